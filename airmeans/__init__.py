@@ -1,0 +1,1 @@
+"""Federated k-means with non-coherent over-the-air computation."""

@@ -1,0 +1,43 @@
+"""What the server knows of the data before the first round: count, mean and spread."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Census:
+    count: int
+    mean: Floats  # (features,)
+    std: Floats  # (features,); exactly 0 for a constant feature
+
+    @classmethod
+    def of(cls, points: Floats) -> "Census":
+        if not len(points):
+            return cls(0, np.zeros(points.shape[1]), np.zeros(points.shape[1]))
+        centred = points - points[0]  # keeps precision far from the origin
+        return cls(len(points), points[0] + centred.mean(axis=0), centred.std(axis=0))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Census"]) -> "Census":
+        """The census of several devices together. At least one must hold a point."""
+        held = [part for part in parts if part.count]
+        counts = np.array([part.count for part in held])
+        weights = counts / counts.sum()
+        means = np.array([part.mean - held[0].mean for part in held])
+        mean = weights @ means
+        variance = weights @ (np.array([part.std for part in held]) ** 2 + (means - mean) ** 2)
+        return cls(int(counts.sum()), held[0].mean + mean, np.sqrt(variance))
+
+    @classmethod
+    def from_range(cls, count: int, low: Floats, high: Floats) -> "Census":
+        """Stand in for a census with the moments of points spread evenly over a box."""
+        return cls(count, (low + high) / 2, (high - low) / np.sqrt(12))
+
+    @property
+    def spread(self) -> float:
+        """The typical distance of a point from the mean, per feature; 1 if all points are equal."""
+        return float(np.sqrt(np.mean(self.std**2))) or 1.0

@@ -1,0 +1,42 @@
+"""Points, and the devices that hold them."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from common.arrays import Floats, Ints
+from common.randomness import generator
+
+
+@dataclass(frozen=True)
+class Dataset:
+    points: Floats  # (points, features), finite
+    features: tuple[str, ...]
+    device: Ints  # (points,) index into `device_names`
+    device_names: tuple[str, ...]  # a device may hold no point; empty if the source names none
+    rows: Ints  # (points,) place among the source's data rows, from 1
+    skipped_rows: int = 0  # rows left out for a missing feature
+
+    def dealt(self, devices: int, seed: int) -> "Dataset":
+        """Deal the points out to `devices` devices, evenly and at random."""
+        device = generator(seed, "deal").permutation(len(self.points)) % devices
+        return replace(self, device=device, device_names=numbered_names(devices))
+
+    def share_of(self, name: str) -> "Dataset":
+        """The points of one device."""
+        own = self.device == self.device_names.index(name)
+        return Dataset(
+            self.points[own], self.features, self.device[own] * 0, (name,), self.rows[own]
+        )
+
+    def digest(self) -> str:
+        """A fingerprint that tells whether a run is resumed on the same data."""
+        digest = hashlib.sha256(repr((self.features, self.device_names)).encode())
+        digest.update(np.ascontiguousarray(self.points).data)
+        digest.update(np.ascontiguousarray(self.device).data)
+        return digest.hexdigest()
+
+
+def numbered_names(devices: int) -> tuple[str, ...]:
+    return tuple(f"d{number}" for number in range(1, devices + 1))

@@ -1,0 +1,153 @@
+"""Every setting of a run. docs/experiment.md explains each key.
+
+`None` means "chosen for you": by the scheme, the air's preset or the data.
+"""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, field
+
+from common import limits
+
+FORMAT_VERSION = 1
+
+Name = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
+Positive = Annotated[float, Meta(gt=0, le=limits.MAX_MAGNITUDE)]
+Seconds = Annotated[float, Meta(gt=0, le=1e6)]
+GainDb = Annotated[float, Meta(ge=-100, le=100)]
+CarrierHz = Annotated[float, Meta(ge=1e6, le=1e10)]
+Coordinate = Annotated[float, Meta(ge=-limits.MAX_MAGNITUDE, le=limits.MAX_MAGNITUDE)]
+Backend = Literal["loopback", "virtual-pluto", "virtual-usrp", "pluto", "usrp"]
+Source = Literal["internal", "external", "gpsdo"]
+ChannelModel = Literal["exact", "awgn", "flat", "selective"]
+
+
+class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A group of settings."""
+
+
+class Data(Section, frozen=True):
+    file: str | None = None
+    builtin: Literal["mall", "bench"] | None = None
+    device_column: Name | None = None
+    devices: Annotated[int, Meta(ge=1, le=limits.MAX_DEVICES)] | None = None
+    columns: Annotated[tuple[Name, ...], Meta(min_length=1)] | None = None
+    standardize: bool = False
+    range: dict[str, tuple[Coordinate, Coordinate]] | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    table: str | None = None
+
+
+class Numerals(Section, frozen=True):
+    base: Annotated[int, Meta(ge=3, le=1001)] | None = None
+    digits: Annotated[int, Meta(ge=1, le=30)] | None = None
+    symbol_energy: Annotated[float, Meta(ge=1e-3, le=1e3)] | None = None
+
+
+class Update(Section, frozen=True):
+    learning_rate: Annotated[float, Meta(gt=0, le=2)] | None = None
+    min_cluster_size: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
+    first_v_max: Positive | None = None
+    v_max_margin: Annotated[float, Meta(gt=0, le=1000)] = 1.2
+    reinit_std: Positive | None = None
+
+
+class Adaptive(Section, frozen=True):
+    tone_budget: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)] = 1000
+    early_stop: bool = False
+
+
+class Channel(Section, frozen=True):
+    model: ChannelModel = "awgn"
+    snr_db: Annotated[float, Meta(ge=-60)] = 20.0
+
+    @property
+    def noise_power(self) -> float:
+        """σ² per complex sample, where a tone of unit energy arrives with unit power."""
+        return float(10 ** (-self.snr_db / 10))
+
+
+class Radio(Section, frozen=True):
+    backend: Backend = "loopback"
+    framing: Literal["burst", "cyclic"] = "cyclic"
+    address: str | None = None
+    carrier_hz: CarrierHz | None = None
+    sample_rate_hz: Annotated[float, Meta(ge=1e5, le=2e8)] = 2e6
+    fft_size: Literal[256, 512, 1024, 2048, 4096] = 1024
+    periods: Annotated[int, Meta(ge=8, le=256)] = 16
+    prefix_samples: Annotated[int, Meta(ge=1, le=256)] = 64
+    lead_s: Annotated[float, Meta(gt=0, le=2)] = 0.1
+    clock_source: Source = "internal"
+    time_source: Source = "internal"
+    max_tx_gain_db: GainDb | None = None
+    correct_frequency: bool = True
+    level_power: bool = True
+    calibration: str | None = None
+    record: bool = False
+
+
+class Air(Section, frozen=True):
+    preset: Literal["ideal", "lab"] = "ideal"
+    random_start: bool | None = None
+    timing_error_samples: Annotated[int, Meta(ge=0, le=4096)] | None = None
+    crystal_ppm: Annotated[float, Meta(ge=0, le=100)] | None = None
+    drift_ppm_per_capture: Annotated[float, Meta(ge=0, le=1)] | None = None
+    path_loss_db: Annotated[float, Meta(ge=0, le=200)] | None = None
+    path_loss_spread_db: Annotated[float, Meta(ge=0, le=100)] | None = None
+    multipath_taps: Annotated[int, Meta(ge=1, le=64)] | None = None
+    dc_offset: Annotated[float, Meta(ge=0, le=0.5)] | None = None
+    iq_imbalance: Annotated[float, Meta(ge=0, le=0.5)] | None = None
+    converter_bits: Annotated[int, Meta(ge=0, le=24)] | None = None
+    interferer_probability: Annotated[float, Meta(ge=0, le=1)] | None = None
+
+
+class Network(Section, frozen=True):
+    bind: str = "tcp://127.0.0.1:5570"
+    keys: str | None = None
+    insecure: bool = False
+    join_timeout_s: Seconds = 120.0
+    deadline_s: Seconds = 5.0
+    quorum: Annotated[float, Meta(gt=0, le=1)] = 0.5
+    patience_s: Seconds = 600.0
+    dropout: Annotated[float, Meta(ge=0, le=0.9)] = 0.0
+
+
+class NodeRadio(Section, frozen=True):
+    """Where one node's radio differs from `radio`."""
+
+    backend: Backend | None = None
+    address: str | None = None
+    max_tx_gain_db: GainDb | None = None
+
+
+class Settings(Section, frozen=True):
+    format_version: int = FORMAT_VERSION
+    scheme: Literal["paper", "adaptive"] = "adaptive"
+    clusters: Annotated[int, Meta(ge=1, le=limits.MAX_CLUSTERS)] | None = None
+    init: str | None = None
+    rounds: Annotated[int, Meta(ge=1, le=limits.MAX_ROUNDS)] = 300
+    seed: Annotated[int, Meta(ge=0, lt=2**63 - 1)] = 0
+    audit: bool = False
+    telemetry: bool = True
+    data: Data = field(default_factory=Data)
+    numerals: Numerals = field(default_factory=Numerals)
+    update: Update = field(default_factory=Update)
+    adaptive: Adaptive = field(default_factory=Adaptive)
+    channel: Channel = field(default_factory=Channel)
+    radio: Radio = field(default_factory=Radio)
+    air: Air = field(default_factory=Air)
+    network: Network = field(default_factory=Network)
+    nodes: dict[Name, NodeRadio] = field(default_factory=dict)
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def filled(section: SectionT, **defaults: Any) -> SectionT:
+    """Give each setting that is still `None` its default."""
+    unset = {key: value for key, value in defaults.items() if getattr(section, key) is None}
+    return msgspec.structs.replace(section, **unset)

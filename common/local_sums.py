@@ -1,0 +1,73 @@
+"""What a k-means step needs from each device's points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over all devices, per cluster: exact, or as estimated from the air."""
+
+    size: Floats  # (clusters,)
+    pull: Floats  # (clusters, features) Σ (point - centroid)
+    sse: Floats | None = None  # (clusters, features) Σ (point - centroid)²
+    utility: Floats | None = None  # (clusters,) the SSE that removing the centroid would add
+
+    def loss(self, scale: Floats) -> float:
+        """The SSE to each cluster's own mean, with each feature multiplied by `scale`."""
+        assert self.sse is not None
+        to_means = self.sse - self.pull**2 / np.maximum(self.size, 1)[:, None]
+        return max(float(to_means.sum(axis=0) @ scale**2), 0.0)
+
+
+@dataclass(frozen=True)
+class LocalSums:
+    """One row for each (device, cluster) pair that holds points, sorted by device, then cluster.
+
+    The columns are those of `Totals`. A node is the case of one device.
+    """
+
+    device: Ints
+    cluster: Ints
+    size: Floats
+    pull: Floats
+    sse: Floats
+    utility: Floats  # zeros unless asked for, and where there is only one cluster
+
+    def totals(self, clusters: int) -> Totals:
+        def add(values: Floats) -> Floats:
+            return np.bincount(self.cluster, values, clusters).astype(np.float64, copy=False)
+
+        features = self.pull.shape[1]
+        cell = (self.cluster[:, None] * features + np.arange(features)).ravel()
+
+        def add_by_feature(values: Floats) -> Floats:
+            sums = np.bincount(cell, values.ravel(), clusters * features)
+            return sums.astype(np.float64, copy=False).reshape(clusters, features)
+
+        return Totals(
+            add(self.size), add_by_feature(self.pull), add_by_feature(self.sse), add(self.utility)
+        )
+
+    def inertia(self, scale: Floats) -> float:
+        """The SSE to the centroids, with each feature multiplied by `scale`."""
+        return float((self.sse @ scale**2).sum())
+
+    def select(self, rows: Ints) -> "LocalSums":
+        columns = (self.size, self.pull, self.sse, self.utility)
+        return LocalSums(self.device[rows], self.cluster[rows], *(c[rows] for c in columns))
+
+    def with_empty_pairs(self, devices: int, clusters: int) -> "LocalSums":
+        """Add a row of zeros for each pair that holds no point."""
+
+        def spread(values: Floats) -> Floats:
+            dense = np.zeros((devices * clusters, *values.shape[1:]))
+            dense[self.device * clusters + self.cluster] = values
+            return dense
+
+        device, cluster = np.divmod(np.arange(devices * clusters), clusters)
+        columns = (self.size, self.pull, self.sse, self.utility)
+        return LocalSums(device, cluster, *map(spread, columns))

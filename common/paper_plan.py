@@ -1,0 +1,27 @@
+"""The tones of the paper's scheme: β for each of the D numerals of each of the C·L values."""
+
+import math
+
+from common.experiment import Numerals, Settings
+from common.numerals import NumeralCode
+from common.scheme import Plan
+
+
+def paper_code(numerals: Numerals) -> NumeralCode:
+    return NumeralCode(numerals.base or 5, numerals.digits or 2)
+
+
+def paper_symbol_energy(numerals: Numerals) -> float:
+    """E_s. The paper's is √β, although β would give a unit mean power."""
+    return numerals.symbol_energy or math.sqrt(paper_code(numerals).base)
+
+
+def paper_plan(settings: Settings, clusters: int, features: int) -> Plan:
+    code = paper_code(settings.numerals)
+    return Plan(
+        tones=clusters * features * code.tones_per_value,
+        scales=1,
+        link_values_per_device=clusters + 1,
+        mean_tone_energy=paper_symbol_energy(settings.numerals) / code.base,
+        needs_utility=False,
+    )

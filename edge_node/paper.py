@@ -1,0 +1,28 @@
+"""The device half of the paper's scheme."""
+
+import numpy as np
+
+from common.arrays import Ids
+from common.experiment import Settings
+from common.local_sums import LocalSums
+from common.paper_plan import paper_code, paper_symbol_energy
+from common.scheme import Broadcast, LitTones, Report
+
+
+class PaperDevice:
+    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
+        self._code = paper_code(settings.numerals)
+        self._symbol_energy = paper_symbol_energy(settings.numerals)
+        self._clusters, self._features = clusters, features
+
+    def encode(self, sums: LocalSums, broadcast: Broadcast, ids: Ids) -> LitTones:
+        """Light one of β tones for each numeral of each value in `sums`."""
+        value_index = sums.cluster[:, None] * self._features + np.arange(self._features)
+        tone = self._code.tones(sums.pull / broadcast.scales[0], value_index).ravel()
+        device = sums.device.repeat(self._features * self._code.digits)
+        return LitTones(device, tone, np.full(len(tone), self._symbol_energy))
+
+    def report(self, sums: LocalSums) -> Report:
+        sizes = np.bincount(sums.cluster, sums.size, self._clusters).astype(np.float64)
+        # The paper has no absolute value here; without it negative updates would be clipped.
+        return Report(sizes, float(np.abs(sums.pull).max(initial=0.0)))

@@ -1,0 +1,9 @@
+"""Choose a scheme's device half by its name."""
+
+from common.experiment import Settings
+from common.scheme import DeviceHalf
+from edge_node.paper import PaperDevice
+
+
+def device_half(settings: Settings, clusters: int, features: int) -> DeviceHalf:
+    return PaperDevice(settings, clusters, features)

@@ -1,0 +1,1 @@
+"""The server: samples to tone energies to new centroids; calibration; the run folder."""

@@ -1,0 +1,1 @@
+"""Radios behind one small interface, and the simulated air that stands in for a bench."""

@@ -1,0 +1,59 @@
+"""The one interface to every radio. A radio plays and captures samples, and knows nothing else.
+
+Every method returns within a deadline, or raises `RadioError` with the cause and the cure.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from common.arrays import Samples
+
+
+@dataclass(frozen=True)
+class RadioInfo:
+    """What a tuned radio reads back."""
+
+    serial: str
+    carrier_hz: float
+    sample_rate_hz: float
+    tx_gain_range_db: tuple[float, float]
+    rx_gain_range_db: tuple[float, float]
+    # none: cannot start on time. pps: can, once its time is set. shared: can, as it is.
+    timing: Literal["none", "pps", "shared"]
+
+
+@dataclass(frozen=True)
+class Capture:
+    samples: Samples  # contiguous, and taken after the call began; may be short
+    faults: tuple[str, ...] = ()  # such as "overflow" or "late"
+
+
+class Radio(Protocol):
+    """Opens muted. `offset_hz` shifts the transmitter from the tuned carrier."""
+
+    def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
+        """Mute, and set both directions. Comes before any other call, and may be repeated."""
+
+    def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        """Repeat `samples` in place of whatever was playing. They are on the air on return."""
+
+    def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
+        """Queue one burst for the radio's time `time_s`, and return without waiting for it."""
+
+    def mute(self) -> None:
+        """Stop transmitting. Cheap if nothing plays."""
+
+    def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture: ...
+
+    def take_faults(self) -> list[str]:
+        """Transmit faults since the last call, such as "late" or "underflow"."""
+
+    def time_s(self) -> float: ...
+
+    def wait_for_pps(self) -> float:
+        """Wait for the next pulse per second, and return the radio's time at that pulse."""
+
+    def set_time_at_next_pps(self, time_s: float) -> None: ...
+
+    def close(self) -> None:
+        """Mute and let go. Safe to call twice, and after any failure."""
