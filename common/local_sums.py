@@ -6,6 +6,22 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 
+_FEW_FEATURES = 4  # numpy broadcasts slowly along so short an axis
+
+
+def add_rows(values: Floats, group: Ints, groups: int) -> Floats:
+    """Add the rows of `values`, (rows,) or (rows, features), by `group`, in their order."""
+    if values.ndim == 1:
+        return np.bincount(group, values, groups).astype(np.float64, copy=False)
+    features = values.shape[1]
+    if features > _FEW_FEATURES:
+        cell = (group[:, None] * features + np.arange(features)).ravel()
+        return add_rows(values.ravel(), cell, groups * features).reshape(groups, features)
+    sums = np.empty((groups, features))
+    for feature in range(features):
+        sums[:, feature] = np.bincount(group, values[:, feature], groups)
+    return sums
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -38,19 +54,8 @@ class LocalSums:
     utility: Floats  # zeros unless asked for, and where there is only one cluster
 
     def totals(self, clusters: int) -> Totals:
-        def add(values: Floats) -> Floats:
-            return np.bincount(self.cluster, values, clusters).astype(np.float64, copy=False)
-
-        features = self.pull.shape[1]
-        cell = (self.cluster[:, None] * features + np.arange(features)).ravel()
-
-        def add_by_feature(values: Floats) -> Floats:
-            sums = np.bincount(cell, values.ravel(), clusters * features)
-            return sums.astype(np.float64, copy=False).reshape(clusters, features)
-
-        return Totals(
-            add(self.size), add_by_feature(self.pull), add_by_feature(self.sse), add(self.utility)
-        )
+        columns = (self.size, self.pull, self.sse, self.utility)
+        return Totals(*(add_rows(column, self.cluster, clusters) for column in columns))
 
     def inertia(self, scale: Floats) -> float:
         """The SSE to the centroids, with each feature multiplied by `scale`."""
