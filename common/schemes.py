@@ -2,6 +2,7 @@
 
 import msgspec
 
+from common.adaptive_plan import adaptive_code, adaptive_plan, adaptive_symbol_energy
 from common.errors import InputError
 from common.experiment import Settings, filled
 from common.limits import MAX_TONES
@@ -10,6 +11,8 @@ from common.scheme import Plan
 
 
 def plan_for(settings: Settings, clusters: int, features: int) -> Plan:
+    if settings.scheme == "adaptive":
+        return adaptive_plan(settings, clusters, features)
     plan = paper_plan(settings, clusters, features)
     if plan.tones > MAX_TONES:
         raise InputError(
@@ -22,11 +25,13 @@ def plan_for(settings: Settings, clusters: int, features: int) -> Plan:
 
 def with_scheme_defaults(settings: Settings) -> Settings:
     """Fill in the settings whose defaults depend on the scheme."""
-    code, energy = paper_code(settings.numerals), paper_symbol_energy(settings.numerals)
+    numerals = settings.numerals
+    if settings.scheme == "adaptive":
+        code, energy, rate = adaptive_code(numerals), adaptive_symbol_energy(numerals), 1.0
+    else:
+        code, energy, rate = paper_code(numerals), paper_symbol_energy(numerals), 0.1
     return msgspec.structs.replace(
         settings,
-        numerals=filled(
-            settings.numerals, base=code.base, digits=code.digits, symbol_energy=energy
-        ),
-        update=filled(settings.update, learning_rate=0.1),
+        numerals=filled(numerals, base=code.base, digits=code.digits, symbol_energy=energy),
+        update=filled(settings.update, learning_rate=rate),
     )
