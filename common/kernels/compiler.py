@@ -9,7 +9,6 @@ import numba
 log = logging.getLogger("airmeans")
 
 Kernel = Callable[..., Any]
-INTEGER = numba.int64
 
 
 def reads(dtype: str, axes: int) -> Any:
