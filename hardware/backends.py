@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
-from common.errors import RadioError
 from common.experiment import Backend, Source
 from hardware.air_port import AirPort
 from hardware.loopback import LoopbackRadio
+from hardware.pluto import PlutoRadio
 from hardware.radio import Radio
+from hardware.usrp import UsrpRadio, checked_usrp_address
+from hardware.vendor_libraries import load_uhd
+from hardware.virtual_usrp import VirtualUsrp
 
 REAL_BACKENDS = ("pluto", "usrp")
 AIR_BACKENDS = ("loopback", "virtual-usrp")  # their address is the simulated air's
@@ -23,7 +26,13 @@ class RadioChoice:
 
 def open_radio(choice: RadioChoice, air: AirPort | None = None) -> Radio:
     """`air` is needed for `AIR_BACKENDS`; the others reach their radio by its address."""
-    if choice.backend == "loopback":
-        assert air is not None
-        return LoopbackRadio(air, choice.name)
-    raise RadioError(f"There is no driver for {choice.backend}.")
+    sources = choice.clock_source, choice.time_source
+    if choice.backend in ("pluto", "virtual-pluto"):
+        return PlutoRadio(choice.address, only_virtual=choice.backend == "virtual-pluto")
+    if choice.backend == "usrp":
+        address = checked_usrp_address(choice.address)
+        return UsrpRadio(load_uhd(), address, *sources)
+    assert air is not None
+    if choice.backend == "virtual-usrp":
+        return UsrpRadio(VirtualUsrp(air, choice.name).uhd, f"name={choice.name}", *sources)
+    return LoopbackRadio(air, choice.name)
