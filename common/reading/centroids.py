@@ -1,0 +1,65 @@
+"""Starting centroids, from a file such as a run's centroids.csv."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from common import limits
+from common.arrays import Floats
+from common.errors import InputError
+from common.experiment import Data
+from common.reading.features import choose_features
+from common.reading.formats import read_table
+from common.reading.messages import listed, quoted
+from common.reading.names import from_spreadsheet_text
+from common.reading.table import Column, Request, Table
+
+log = logging.getLogger("airmeans")
+
+
+def read_centroids(
+    path: str | Path, features: tuple[str, ...] | None, *, header: bool | None = None
+) -> tuple[tuple[str, ...], Floats]:
+    """The features and the centroids, shape (clusters, features).
+
+    Without `features`, they are the file's numeric columns. `header=True` suits a file that is
+    known to have one: names such as 2019 could not be told from a centroid.
+    """
+    options = Data(columns=features or None, header=header)
+    request = Request(options, need_labels=False, is_init=True)
+    table = read_table(Path(path), request)
+    if not 0 < table.row_count <= limits.MAX_CLUSTERS:
+        raise InputError(
+            f"{table.label} holds {table.row_count:,} centroids.",
+            f"--init needs one in each row, and 1 to {limits.MAX_CLUSTERS:,} rows.",
+        )
+    columns = _columns(table, features, request, header)
+    centroids = np.column_stack([table.numbers(column) for column in columns])
+    for row, at in np.argwhere(np.isnan(centroids))[:1]:
+        raise InputError(
+            f"{table.place(row)}: column {quoted(columns[at].name)} has no value.",
+            "Give every centroid every feature.",
+        )
+    used = set(map(id, columns))
+    if unused := [c.name for c in table.columns if c.is_named and id(c) not in used]:
+        log.info("%s: not used: %s.", table.label, listed(unused))
+    return features or tuple(from_spreadsheet_text(column.name) for column in columns), centroids
+
+
+def _columns(
+    table: Table, features: tuple[str, ...] | None, request: Request, header: bool | None
+) -> list[Column]:
+    if features and not table.has_header:
+        columns = [column for column in table.columns if column.number_count]
+        if len(columns) != len(features):
+            raise InputError(
+                f"{table.label} has no header and {len(columns)} columns of numbers, but the data "
+                f"has {len(features)} features: {listed(features)}.",
+                "Give it one column for each feature, or a header that names them.",
+            )
+        return columns
+    if not features:
+        for column in table.columns:
+            column.is_declared = bool(header)
+    return choose_features([table], request, table.label)[0]

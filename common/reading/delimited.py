@@ -1,0 +1,151 @@
+"""CSV and its kin."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import TextIO
+
+from common import limits
+from common.errors import InputError
+from common.reading.delimiter import SEP_LINE, SPACES, find_delimiter, split_lines
+from common.reading.encoding import detect_encoding
+from common.reading.layout import SAMPLE_ROWS, Row, find_layout
+from common.reading.messages import quoted
+from common.reading.table import Request, Table
+from common.reading.text_columns import Block, block_of, read_blocks
+
+_BLOCK_CHARACTERS = 2**17  # small enough for its cells to stay in the processor's cache
+_MIN_BLOCK_ROWS = 64  # in a wide table, so that each column's share is worth a call
+
+
+def read_delimited(path: Path, label: str, request: Request) -> Table:
+    cure = request.cure(
+        "If that is wrong, name the encoding, as in --set data.encoding=cp1250.",
+        "If that is wrong, save it as UTF-8.",
+    )
+    encoding = request.options.encoding
+    if encoding is None:
+        with path.open("rb") as raw:
+            encoding = detect_encoding(iter(partial(raw.read, 2**18), b""), label, cure)
+    try:
+        with path.open(encoding=_codec(encoding)) as file:
+            return _Text(file, label).read(request)
+    except UnicodeError:
+        raise InputError(f"{label} is not text in the encoding {encoding}.", cure) from None
+
+
+def _codec(encoding: str) -> str:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(
+            f"data.encoding cannot be {quoted(encoding)}.",
+            "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis.",
+        ) from None
+    return "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+
+
+class _Text:
+    def __init__(self, file: TextIO, label: str) -> None:
+        self._file = file
+        self._label = label
+        self._delimiter = ","
+        self._next_line = 1
+
+    def read(self, request: Request) -> Table:
+        lines = self._first_lines()
+        self._delimiter = find_delimiter(lines, request, self._label)
+        sample = list(self._rows(lines))
+        if lines and SEP_LINE.fullmatch(lines[0]):
+            del sample[0]
+        layout = find_layout(sample, request, self._label, "line")
+        width = len(layout.names)
+        first_rows = [row for row in sample if row.line >= layout.first_line]
+        blocks = chain([self._block(first_rows, width)], self._blocks(width)) if width else ()
+        mark = request.options.decimal or (";" if self._delimiter == ";" else None)
+        return read_blocks(Table(self._label, line_word="line"), layout, blocks, request, mark)
+
+    def _first_lines(self) -> list[str]:
+        lines: list[str] = []
+        filled = size = 0
+        while filled < SAMPLE_ROWS and size < 4 * limits.MAX_LINE_LENGTH and (line := self._line()):
+            lines.append(line)
+            filled += bool(line.strip(",; \t\n"))
+            size += len(line) + 50  # an empty line costs memory too
+        return lines
+
+    def _line(self) -> str:
+        line = self._file.readline(limits.MAX_LINE_LENGTH + 1)
+        if len(line) > limits.MAX_LINE_LENGTH:
+            raise InputError(
+                f"{self._label} has a line of more than {limits.MAX_LINE_LENGTH:,} characters, "
+                "which is the limit.",
+                "Each line is one point: transpose the table if need be.",
+            )
+        return line.rstrip("\n\x1a") + "\n" if line else ""  # DOS ends a file with ^Z
+
+    def _blocks(self, width: int) -> Iterator[Block]:
+        size = max(_BLOCK_CHARACTERS, min(16 * width * _MIN_BLOCK_ROWS, limits.MAX_LINE_LENGTH))
+        while text := self._file.read(size):
+            text = (text + self._line()).removesuffix("\n").rstrip("\x1a") + "\n"
+            block = self._plain_block(text, width)
+            yield block or self._block(self._rows(list(io.StringIO(text))), width)
+
+    def _plain_block(self, text: str, width: int) -> Block | None:
+        """Split a block at once, if it has no quotes or comments and its rows are all whole."""
+        if '"' in text or "#" in text:
+            return None
+        count, delimiter = text.count("\n"), self._delimiter
+        # Each line's end becomes a cell of its own, and must turn up after every `width` cells.
+        if delimiter == SPACES:
+            end = "#"
+            cells = list(filter(None, text.replace("\t", " ").replace("\n", " # ").split(" ")))
+        else:
+            end = "\n"
+            cells = text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)[:-1]
+        if len(cells) != count * (width + 1) or cells[width :: width + 1].count(end) != count:
+            return None
+        lines = range(self._next_line, self._next_line + count)
+        self._next_line += count
+        return Block(lines, [cells[at :: width + 1] for at in range(width)])
+
+    def _block(self, rows: Iterable[Row], width: int) -> Block:
+        # Between spaces an empty cell leaves no trace, so a short row's cells may have shifted.
+        return block_of(rows, width, f"{self._label}, line", may_be_short=self._delimiter != SPACES)
+
+    def _rows(self, lines: list[str]) -> Iterator[Row]:
+        """The rows that begin in `lines`. A quoted cell may run on past them."""
+        count, first_line = len(lines), self._next_line
+
+        def more_lines() -> Iterator[str]:
+            while line := self._line():
+                lines.append(line)
+                yield line
+
+        reader = split_lines(chain(lines[:], more_lines()), self._delimiter)
+        done = 0
+        try:
+            while done < count:
+                cells = next(reader)
+                if reader.line_num > done + 1 or (cells and cells[-1].endswith("\n")):
+                    self._check_quotes(lines[done : reader.line_num])
+                yield Row(first_line + done, cells)
+                done = reader.line_num
+        except csv.Error:
+            raise InputError(
+                f"{self._label}, line {first_line + done}: a double quote is never closed, or a "
+                f"cell is longer than {csv.field_size_limit():,} characters.",
+                'Close the quote. Inside a quoted cell, write it twice ("").',
+            ) from None
+        self._next_line = first_line + done
+
+    def _check_quotes(self, lines: list[str]) -> None:
+        """A stray quote would swallow the rows below it, so a cell of several lines must be exact."""
+        if self._delimiter != SPACES:
+            lines = [re.sub(r'" +', '"', line) for line in lines]
+        list(split_lines(lines, self._delimiter, strict=True))
