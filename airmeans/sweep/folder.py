@@ -1,0 +1,171 @@
+"""A sweep's folder: claiming it, the rules for resuming in it, and its finished runs."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import filelock
+import msgspec
+
+from airmeans.sweep.grid import Grid, RunId
+from airmeans.sweep.task import FORMAT_VERSION, Result, release
+from common.errors import AirmeansError, InputError
+from common.experiment_file import load_settings
+from common.storage import check_version, replacing
+from edge_server.run_folder import CHECKPOINT, Destination, flat_settings
+
+log = logging.getLogger("airmeans")
+
+RECORD = "sweep.json"
+FINISHED = "finished"
+RESULTS = "results.csv"
+MEDIANS = "medians.csv"
+FIGURES = (
+    "final",
+    "convergence",
+    "paper-scenario",
+    "paper-loss-smin0",
+    "paper-loss-smin5",
+    "paper-centroids-smin0",
+    "paper-centroids-smin5",
+    "paper-adaptive",
+    "paper-resources",
+)
+FIGURE_FORMATS = ("png", "pdf")
+
+_DERIVED = (RESULTS, MEDIANS, *(f"{name}.{kind}" for name in FIGURES for kind in FIGURE_FORMATS))
+_RESUME_AS_IT_WAS = "Give only --out and --resume to carry on with the folder's own settings."
+
+Stored = TypeVar("Stored")
+
+
+class Record(msgspec.Struct, frozen=True):
+    format_version: int
+    release: str
+    grid: Grid
+    digests: dict[str, str]
+
+
+class _Versioned(msgspec.Struct):
+    format_version: int
+
+
+@dataclass(frozen=True)
+class SweepFolder:
+    path: Path
+    grid: Grid
+
+    def save(self, run: RunId, result_json: bytes) -> None:
+        with replacing(self._file_of(run)) as file:
+            file.write(result_json)
+
+    def result(self, run: RunId) -> Result | None:
+        """None if the run has not finished, or if its file is damaged."""
+        try:
+            return _read(self._file_of(run), Result)
+        except FileNotFoundError:
+            return None
+        except msgspec.DecodeError:
+            log.warning("%s is damaged, so its run counts as unfinished.", self._file_of(run))
+            return None
+
+    def results_at(self, place: int) -> list[Result]:
+        """Of one point, in the order of the seeds."""
+        return [found for seed in self.grid.seeds if (found := self.result((place, seed)))]
+
+    def _file_of(self, run: RunId) -> Path:
+        return self.path / FINISHED / f"point{run[0] + 1}-seed{run[1]}.json"
+
+
+def read_record(path: Path) -> Record:
+    try:
+        return _read(path / RECORD, Record)
+    except FileNotFoundError:
+        raise InputError(
+            f"{path} holds no sweep to resume: it has no {RECORD}.",
+            "Name the folder that a sweep wrote with --out.",
+        ) from None
+    except msgspec.DecodeError as error:
+        raise InputError(
+            f"{path / RECORD} is damaged: {error}.", "Restore it, or start anew with --overwrite."
+        ) from None
+
+
+@contextlib.contextmanager
+def claim(destination: Destination, grid: Grid, digests: dict[str, str]) -> Iterator[SweepFolder]:
+    """Hold the folder for one sweep. Disk trouble inside the block becomes a clear error."""
+    path = destination.path
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(path / ".lock", timeout=0):
+            record = Record(FORMAT_VERSION, release(), grid, digests)
+            _make_way(destination, record)
+            with replacing(path / RECORD) as file:
+                file.write(msgspec.json.format(msgspec.json.encode(record)) + b"\n")
+            (path / FINISHED).mkdir(exist_ok=True)
+            yield SweepFolder(path, grid)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another sweep or run is using {path}.",
+            "Wait for it, or choose another folder with --out.",
+        ) from None
+    except OSError as error:
+        raise AirmeansError(
+            f"Cannot write {error.filename or path}: {error.strerror or error}.",
+            "Free some space or mend the path. Finished runs are kept: --resume carries on.",
+        ) from error
+
+
+def _read(file: Path, kind: type[Stored]) -> Stored:
+    content = file.read_bytes()
+    check_version(
+        msgspec.json.decode(content, type=_Versioned).format_version, FORMAT_VERSION, file
+    )
+    return msgspec.json.decode(content, type=kind)
+
+
+def _make_way(destination: Destination, record: Record) -> None:
+    path = destination.path
+    if destination.resume and (path / RECORD).exists():
+        _check_resumable(path, read_record(path), record)
+        return
+    if (path / CHECKPOINT).exists():
+        raise InputError(f"{path} holds a single run.", "Choose another folder with --out.")
+    # The record goes first, so that a kill half-way leaves nothing that --resume would trust.
+    in_the_way = [path / name for name in (RECORD, *_DERIVED) if (path / name).exists()]
+    in_the_way += (path / FINISHED).glob("point*-seed*.json")
+    if in_the_way and not destination.overwrite:
+        resumable = ", carry on with --resume," if (path / RECORD).exists() else ""
+        raise InputError(
+            f"{path} already holds {in_the_way[0].relative_to(path)}.",
+            f"Choose another folder with --out{resumable} or use --overwrite.",
+        )
+    for file in in_the_way:
+        file.unlink()
+
+
+def _check_resumable(path: Path, before: Record, now: Record) -> None:
+    def refusal(cause: str, cure: str = _RESUME_AS_IT_WAS) -> InputError:
+        return InputError(f"Cannot resume {path}: {cause}.", cure)
+
+    was, is_now = (flat_settings(load_settings(r.grid.experiment)) for r in (before, now))
+    for key in sorted(was | is_now):
+        if was.get(key) != is_now.get(key):
+            raise refusal(f"{key} was {was.get(key)!r}, and is now {is_now.get(key)!r}")
+    if (before.grid.kind, before.grid.points) != (now.grid.kind, now.grid.points):
+        raise refusal(f"it has another grid, over {', '.join(before.grid.keys) or 'seeds alone'}")
+    if dropped := set(before.grid.seeds) - set(now.grid.seeds):
+        raise refusal(
+            f"it has {len(before.grid.seeds)} seeds, and seed {min(dropped)} is now left out"
+        )
+    for file, digest in now.digests.items():
+        if before.digests.get(file) != digest:
+            raise refusal(
+                f"{file} has changed since the sweep began",
+                "Restore it, or start a new sweep in another folder with --out.",
+            )
+    if before.release != now.release:
+        log.warning("This sweep began on airmeans %s, and this is %s.", before.release, now.release)

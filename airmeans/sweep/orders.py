@@ -1,0 +1,68 @@
+"""Check every point of a grid, and read its files here, since workers may not see them."""
+
+import hashlib
+
+import msgspec
+
+from airmeans.inputs import load_dataset, load_init, resolved
+from airmeans.simulated_devices import start_for
+from airmeans.sweep.grid import Grid, RunId, point_text
+from airmeans.sweep.task import Order, pack_dataset
+from common.dataset import Dataset
+from common.errors import InputError
+from common.experiment import Data, Settings
+from common.reading import read_dataset
+from common.schemes import plan_for
+from common.sharing import shared_out
+
+
+class Orders:
+    def __init__(self, grid: Grid) -> None:
+        self.datasets: dict[str, bytes] = {}  # packed, by digest
+        self.digests: dict[str, str] = {}  # of what was read, by file
+        self._read: dict[Data, tuple[Dataset, str]] = {}
+        self._orders: list[tuple[Order, str | None]] = []
+        for place, point in enumerate(grid.points):
+            try:
+                self._orders.append(self._prepare(resolved(grid.settings_at(place))))
+            except InputError as error:
+                if not point:
+                    raise
+                raise InputError(f"With {point_text(point)}: {error}") from None
+        self._read.clear()
+
+    def packed(self, run: RunId) -> tuple[bytes, str | None]:
+        """A run's order, and the key of its dataset unless that is built in."""
+        place, seed = run
+        order, dataset_key = self._orders[place]
+        seeded = Order(msgspec.structs.replace(order.settings, seed=seed), order.init)
+        return msgspec.msgpack.encode(seeded), dataset_key
+
+    def _prepare(self, settings: Settings) -> tuple[Order, str | None]:
+        if settings.data.file:
+            as_read, dataset_key = self._read_once(settings.data)
+            dataset = shared_out(as_read, settings)
+        else:
+            dataset, dataset_key = load_dataset(settings), None
+        init = load_init(settings, dataset.features)
+        if init is not None:
+            self._note(str(settings.init), hashlib.sha256(init.tobytes()).hexdigest())
+        plan_for(settings, *start_for(settings, dataset, init).centroids.shape)
+        return Order(settings, None if init is None else init.tolist()), dataset_key
+
+    def _read_once(self, data: Data) -> tuple[Dataset, str]:
+        how = msgspec.structs.replace(data, standardize=False, range=None)
+        if how not in self._read:
+            dataset = read_dataset(data)
+            digest = dataset.digest()
+            self._note(str(data.file), digest)
+            if digest not in self.datasets:
+                self.datasets[digest] = pack_dataset(dataset)
+            self._read[how] = dataset, digest
+        return self._read[how]
+
+    def _note(self, file: str, digest: str) -> None:
+        """One file may be read in several ways."""
+        self.digests[file] = hashlib.sha256(
+            (self.digests.get(file, "") + digest).encode()
+        ).hexdigest()

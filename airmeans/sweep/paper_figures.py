@@ -1,0 +1,191 @@
+"""The figures of `sweep paper`. docs/paper.md shows and discusses them."""
+
+import itertools
+import logging
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
+
+from airmeans.sweep import drawing
+from airmeans.sweep.drawing import COLOURS, PAGE_WIDTH_IN, saved_figure
+from airmeans.sweep.folder import MEDIANS, SweepFolder
+from airmeans.sweep.grid import Point
+from airmeans.sweep.paper import (
+    CHANNELS,
+    MIN_SIZES,
+    NUMERALS,
+    SNRS_DB,
+    adaptive_point,
+    air_point,
+    baseline_point,
+)
+from airmeans.sweep.table import cells_of
+from airmeans.sweep.task import Result
+from common.arrays import Floats
+from common.scenarios import builtin_dataset, mall_tile_centres
+from common.schemes import plan_for
+from common.storage import csv_text, write_text
+
+log = logging.getLogger("airmeans")
+
+# The paper's digital link: 8 bits a number, compressed to a fifth, at 1 bit/s/Hz.
+RESOURCES_PER_NUMBER = 8 / 5
+
+_CHANNEL_NAMES = {"awgn": "AWGN", "flat": "Flat fading", "selective": "Selective fading"}
+_ADAPTIVE_COLOUR = "#7B3294"
+
+
+def draw_paper(folder: SweepFolder) -> None:
+    results = [folder.results_at(place) for place in range(len(folder.grid.points))]
+    if any(len(of_point) < len(folder.grid.seeds) for of_point in results):
+        log.warning("The paper's figures are drawn once every run has finished.")
+        return
+    figures = _Figures(folder, results)
+    figures.write_medians()
+    figures.draw_scenario()
+    for min_size in MIN_SIZES:
+        figures.draw_loss(min_size)
+        figures.draw_centroids(min_size)
+    figures.draw_adaptive()
+    _draw_resources(folder)
+
+
+def pooled_inertia(seed: int) -> float:
+    """Of scikit-learn's k-means with all the mall's points in one place."""
+    with threadpool_limits(1):  # threads would change the last bits
+        pooled = KMeans(len(mall_tile_centres()), n_init=10, random_state=seed % 2**32)
+        return float(pooled.fit(builtin_dataset("mall", seed).points).inertia_)
+
+
+class _Figures:
+    def __init__(self, folder: SweepFolder, results: list[list[Result]]) -> None:
+        self._folder, self._results = folder, results
+        self._pooled = np.array([pooled_inertia(seed) for seed in folder.grid.seeds])
+        self._points = builtin_dataset("mall", folder.grid.seeds[0]).points
+
+    def _at(self, point: Point) -> list[Result]:
+        return self._results[self._folder.grid.points.index(point)]
+
+    def _final(self, point: Point, score: str) -> Floats:
+        return np.array([result.summary[score] for result in self._at(point)])
+
+    def write_medians(self) -> None:
+        keys = self._folder.grid.keys
+        rows: list[list[Any]] = [[*keys, "loss", "loss_over_baseline", "inertia_over_pooled"]]
+        for point in self._folder.grid.points:
+            loss = self._final(point, "loss")
+            baseline = self._final(baseline_point(point.get("update.min_cluster_size", 0)), "loss")
+            by_seed = (loss, loss / baseline, self._final(point, "inertia") / self._pooled)
+            rows.append([*cells_of(point, keys), *np.median(by_seed, axis=1).tolist()])
+        write_text(self._folder.path / MEDIANS, csv_text(rows))
+
+    def draw_scenario(self) -> None:
+        with saved_figure(self._folder, "paper-scenario", 3.5, 3.6) as figure:
+            axes = figure.subplots()
+            self._map(axes, mall_tile_centres(), "100 tiles, and the first centroids")
+            axes.set(xticks=range(0, 101, 10), yticks=range(0, 101, 10), ylabel="y (m)")
+
+    def draw_loss(self, min_size: int) -> None:
+        with saved_figure(self._folder, f"paper-loss-smin{min_size}", PAGE_WIDTH_IN, 5) as figure:
+            panels = figure.subplots(len(SNRS_DB), len(CHANNELS), sharex=True, sharey=True)
+            airs = itertools.product(SNRS_DB, CHANNELS)
+            for axes, (snr_db, channel) in zip(panels.flat, airs, strict=True):
+                for (base, digits), colour in zip(NUMERALS, COLOURS, strict=False):
+                    point = air_point(min_size, channel, snr_db, base, digits)
+                    style = "--" if base == 3 else "-"
+                    self._loss(axes, point, colour, f"β = {base}, D = {digits}", style)
+                self._loss(axes, baseline_point(min_size), "black", "Baseline (exact sums)", "-")
+                self._loss(
+                    axes, adaptive_point(channel, snr_db), _ADAPTIVE_COLOUR, "Adaptive", "-."
+                )
+                axes.axhline(np.median(self._pooled), color="0.4", ls=":", label="Pooled k-means")
+                axes.set(title=f"{_CHANNEL_NAMES[channel]}, {snr_db:g} dB")
+                axes.set(xlabel="Round", ylabel="Loss (m²)")
+                axes.margins(x=0)
+                drawing.use_log_scale(axes, steps=(1, 1.5, 2, 3, 4, 6, 8))
+                axes.label_outer()
+            figure.suptitle(f"S_min = {min_size}")
+            drawing.legend_below(figure, 5)
+
+    def _loss(self, axes: Axes, point: Point, colour: str, label: str, style: str) -> None:
+        rounds, loss = drawing.curves(self._at(point), "loss")
+        drawing.draw_spread(axes, rounds, loss, colour, label=label, linestyle=style)
+
+    def draw_centroids(self, min_size: int) -> None:
+        points = {"Baseline (exact sums)": baseline_point(min_size)}
+        for channel in CHANNELS:
+            points[_CHANNEL_NAMES[channel]] = air_point(min_size, channel, 10.0, 5, 3)
+        name = f"paper-centroids-smin{min_size}"
+        with saved_figure(self._folder, name, PAGE_WIDTH_IN, 2.3) as figure:
+            panels = figure.subplots(1, len(points), sharey=True)
+            for axes, (title, point) in zip(panels, points.items(), strict=True):
+                self._map(axes, np.array(self._at(point)[0].centroids), title)
+            panels[0].set_ylabel("y (m)")
+            figure.suptitle(f"S_min = {min_size}; over the air, β = 5, D = 3 and 10 dB")
+
+    def draw_adaptive(self) -> None:
+        adaptive = adaptive_point("selective", 10.0)
+        lines = [
+            (air_point(0, "selective", 10.0, 5, 2), COLOURS[3], "β = 5, D = 2, S_min = 0"),
+            (air_point(5, "selective", 10.0, 5, 2), COLOURS[0], "β = 5, D = 2, S_min = 5"),
+            (baseline_point(5), "black", "Exact sums, S_min = 5"),
+            (adaptive, _ADAPTIVE_COLOUR, "Adaptive"),
+        ]
+        with saved_figure(self._folder, "paper-adaptive", PAGE_WIDTH_IN, 3.3) as figure:
+            axes, beside = figure.subplots(1, 2, width_ratios=[3, 2])
+            for point, colour, label in lines:
+                rounds, inertia = drawing.curves(self._at(point), "inertia")
+                ratio = inertia / self._pooled[:, None]
+                drawing.draw_spread(axes, rounds, ratio, colour, label=label)
+            axes.axhline(1, color="0.4", ls=":", label="Pooled k-means")
+            axes.set(title="Selective fading, 10 dB", xlabel="Round", ylabel="Inertia ÷ pooled")
+            axes.margins(x=0)
+            drawing.use_log_scale(axes, steps=(1, 1.5, 2, 3, 5, 7))
+            self._map(beside, np.array(self._at(adaptive)[0].centroids), "Adaptive")
+            beside.set_ylabel("y (m)")
+            drawing.legend_below(figure, 3)
+
+    def _map(self, axes: Axes, centroids: Floats, title: str) -> None:
+        axes.plot(*self._points.T, ".", color="0.6", markersize=1.5, mew=0, rasterized=True)
+        axes.plot(*centroids.T, "+", color=COLOURS[3], markersize=3.5, mew=0.7)
+        axes.set(title=title, xlim=(0, 100), ylim=(0, 100), aspect="equal", xlabel="x (m)")
+
+
+def _draw_resources(folder: SweepFolder) -> None:
+    grid, (clusters, features) = folder.grid, mall_tile_centres().shape
+    paper, adaptive = (
+        plan_for(grid.settings_at(grid.points.index(point)), clusters, features)
+        for point in (air_point(0, "awgn", 20.0, 5, 2), adaptive_point("awgn", 20.0))
+    )
+    devices = np.geomspace(1, 10_000, 100)
+    per_number = RESOURCES_PER_NUMBER * devices
+    updates = clusters * features * per_number
+    lines = [
+        (updates + clusters * per_number, "black", "-", "Without the air"),
+        (updates, "black", "--", "Without the air, sizes left out"),
+        (
+            paper.tones + paper.link_values_per_device * per_number,
+            COLOURS[3],
+            "-",
+            "Paper's scheme",
+        ),
+        (paper.tones + 0 * devices, COLOURS[3], "--", "Paper's scheme, sizes left out"),
+        (
+            adaptive.tones + adaptive.link_values_per_device * per_number,
+            _ADAPTIVE_COLOUR,
+            "-",
+            "Adaptive",
+        ),
+    ]
+    with saved_figure(folder, "paper-resources", 4.5, 3.4) as figure:
+        axes = figure.subplots()
+        for resources, colour, style, label in lines:
+            axes.plot(devices, resources, style, color=colour, label=label)
+        axes.set(xlabel="Devices", ylabel="Uplink resources per round")
+        axes.margins(x=0)
+        for which in "xy":
+            drawing.use_log_scale(axes, which, (1,))
+        axes.legend()

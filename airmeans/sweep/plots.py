@@ -1,0 +1,137 @@
+"""The plots of any grid: medians over the seeds, with their quartiles."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from airmeans.sweep import drawing
+from airmeans.sweep.folder import RESULTS, SweepFolder
+from airmeans.sweep.grid import Grid, value_text
+from common.errors import plain
+from common.experiment_file import PATH_KEYS
+
+log = logging.getLogger("airmeans")
+
+_MAX_PANELS = 12
+_MAX_LINES = 16
+_PANEL_COLUMNS = 3
+_LABEL_LENGTH = 32
+
+Groups = dict[tuple[str, ...], list[int]]  # places of points, by their values of some keys
+
+
+def draw_grid(folder: SweepFolder) -> None:
+    if folder.grid.keys:
+        _draw_final(folder)
+    _draw_convergence(folder)
+
+
+def _draw_final(folder: SweepFolder) -> None:
+    """The first key runs along x, the second has a line per value, and the rest make panels."""
+    grid = folder.grid
+    key, *others = grid.keys
+    texts = {value_text(point[key]): point[key] for point in grid.points}
+    numeric = all(type(value) in (int, float) for value in texts.values())
+    x_of = {text: value if numeric else n for n, (text, value) in enumerate(texts.items())}
+    panels = _groups(grid, range(len(grid.points)), others[1:], _MAX_PANELS)
+    with drawing.saved_figure(folder, "final", *_size_in(len(panels))) as figure:
+        for axes, places in _panels(figure, panels, others[1:], key, "final inertia"):
+            for label, line, colour in _lines(grid, places, others[:1]):
+                spreads = [
+                    (x_of[value_text(grid.points[place][key])], *drawing.quartiles(finals))
+                    for place in line
+                    if (finals := [r.summary["inertia"] for r in folder.results_at(place)])
+                ]
+                x, low, median, high = np.array(sorted(spreads)).reshape(-1, 4).T
+                bars = [np.maximum(median - low, 0), np.maximum(high - median, 0)]
+                axes.errorbar(x, median, bars, fmt="none", ecolor=colour, capsize=2)
+                axes.plot(x, median, "o-" if numeric else "o", color=colour, label=label)
+            if not numeric:
+                labels = [_label(key, text) for text in texts]
+                axes.set_xticks(range(len(texts)), labels, rotation=20, ha="right")
+                axes.set_xlim(-0.5, len(texts) - 0.5)
+            elif min(x_of.values()) > 0 and max(x_of.values()) >= 100 * min(x_of.values()):
+                drawing.use_log_scale(axes, "x", (1,))
+        _finish(figure, grid, others[:1])
+
+
+def _draw_convergence(folder: SweepFolder) -> None:
+    """The first key has a line per value, and the rest make panels."""
+    grid = folder.grid
+    line_keys, panel_keys = grid.keys[:1], grid.keys[1:]
+    panels = _groups(grid, range(len(grid.points)), panel_keys, _MAX_PANELS)
+    with drawing.saved_figure(folder, "convergence", *_size_in(len(panels))) as figure:
+        for axes, places in _panels(figure, panels, panel_keys, "round", "inertia"):
+            for label, (place,), colour in _lines(grid, places, line_keys):
+                if results := folder.results_at(place):
+                    rounds, inertia = drawing.curves(results, "inertia")
+                    drawing.draw_spread(axes, rounds, inertia, colour, label=label)
+        _finish(figure, grid, line_keys)
+
+
+def _groups(grid: Grid, places: Sequence[int], keys: Sequence[str], most: int) -> Groups:
+    groups: Groups = {}
+    for place in places:
+        groups.setdefault(tuple(value_text(grid.points[place][k]) for k in keys), []).append(place)
+    if len(groups) > most:
+        log.warning(
+            "A plot shows only the first %d of the %d values of %s; %s has them all.",
+            *(most, len(groups), " × ".join(keys), RESULTS),
+        )
+    return dict(list(groups.items())[:most])
+
+
+def _size_in(panels: int) -> tuple[float, float]:
+    rows = math.ceil(panels / _PANEL_COLUMNS)
+    return (drawing.PAGE_WIDTH_IN, 2.2 * rows + 1) if panels > 1 else (5.0, 3.8)
+
+
+def _panels(
+    figure: Figure, panels: Groups, keys: Sequence[str], x_label: str, y_label: str
+) -> Iterator[tuple[Axes, list[int]]]:
+    rows = math.ceil(len(panels) / _PANEL_COLUMNS)
+    columns = math.ceil(len(panels) / rows)
+    # Inertias of different data cannot be compared.
+    comparable = not any(key.startswith("data") for key in keys)
+    for number, (texts, places) in enumerate(panels.items()):
+        shared = figure.axes[0] if number and comparable else None
+        axes = figure.add_subplot(rows, columns, number + 1, sharey=shared)
+        title = (f"{plain(key)} = {_label(key, t)}" for key, t in zip(keys, texts, strict=True))
+        axes.set(title="\n".join(title), xlabel=plain(x_label))
+        axes.set_ylabel("" if number % columns else y_label)
+        yield axes, places
+
+
+def _lines(
+    grid: Grid, places: list[int], keys: Sequence[str]
+) -> Iterator[tuple[str, list[int], Any]]:
+    """Each line's label, points and colour. There is one key, or none."""
+    lines = _groups(grid, places, keys, _MAX_LINES)
+    colours: Any = drawing.COLOURS
+    if len(lines) > len(colours):
+        colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.95, len(lines)))
+    for (texts, line), colour in zip(lines.items(), colours, strict=False):
+        yield _label(keys[0], texts[0]) if keys else "", line, colour
+
+
+def _label(key: str, text: str) -> str:
+    text = plain(PurePath(text).name if key in PATH_KEYS else text)
+    return text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…"
+
+
+def _finish(figure: Figure, grid: Grid, line_keys: Sequence[str]) -> None:
+    for axes in figure.axes:
+        low, high = axes.dataLim.intervaly
+        if 0 < 10 * low < high:
+            drawing.use_log_scale(axes, steps=(1, 2, 5) if high < 300 * low else (1,))
+    seeds = len(grid.seeds)
+    figure.suptitle(f"Median and quartiles of {seeds} seeds" if seeds > 1 else "One seed")
+    if line_keys:
+        drawing.legend_below(figure, 4, plain(line_keys[0]))

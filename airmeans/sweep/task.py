@@ -1,0 +1,102 @@
+"""One run on a worker. It takes bytes and returns bytes, and reads no file."""
+
+import functools
+import importlib.metadata
+import logging
+import threading
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from airmeans.inputs import load_dataset
+from airmeans.simulation import run_simulation
+from common.dataset import Dataset
+from common.errors import PeerError
+from common.experiment import Settings
+from common.sharing import shared_out
+
+FORMAT_VERSION = 1
+_MAX_CURVE_POINTS = 1000
+
+
+class Order(msgspec.Struct, frozen=True):
+    settings: Settings
+    init: list[list[float]] | None
+
+
+class Result(msgspec.Struct, frozen=True):
+    """What a sweep keeps of a run. docs/sweeps.md describes it."""
+
+    format_version: int
+    summary: dict[str, Any]
+    centroids: list[list[float]]
+    round: list[int]
+    inertia: list[float]
+    loss: list[float]
+    warnings: list[str]
+
+
+@functools.cache
+def release() -> str:
+    return importlib.metadata.version("airmeans")
+
+
+def pack_dataset(dataset: Dataset) -> bytes:
+    arrays = (dataset.points.astype("<f8").tobytes(), dataset.device.astype("<i8").tobytes())
+    names = (dataset.features, dataset.device_names)
+    return msgspec.msgpack.encode((*arrays, *names, dataset.skipped_rows))
+
+
+def _unpack_dataset(packed: bytes) -> Dataset:
+    points, device, features, device_names, skipped_rows = msgspec.msgpack.decode(
+        packed, type=tuple[bytes, bytes, tuple[str, ...], tuple[str, ...], int]
+    )
+    table = np.frombuffer(points, "<f8").reshape(-1, len(features)).astype(np.float64)
+    owners, rows = np.frombuffer(device, "<i8").astype(np.int64), np.arange(1, len(table) + 1)
+    return Dataset(table, features, owners, device_names, rows, skipped_rows)
+
+
+def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | None) -> bytes:
+    """The `Result` as JSON. Without a dataset, the settings name a built-in one."""
+    if sender_release != release():
+        raise PeerError(f"A worker has airmeans {release()}, and this is {sender_release}.")
+    order = msgspec.msgpack.decode(packed_order, type=Order)
+    settings, init = order.settings, None if order.init is None else np.array(order.init)
+    log, warnings = logging.getLogger("airmeans"), _WarningsOfThisThread()
+    log.addHandler(warnings)
+    try:
+        if packed_dataset is None:
+            dataset = load_dataset(settings)
+        else:
+            dataset = shared_out(_unpack_dataset(packed_dataset), settings)
+        run = run_simulation(settings, dataset=dataset, init=init)
+    finally:
+        log.removeHandler(warnings)
+    kept = np.unique(np.linspace(0, len(run.rounds["round"]) - 1, _MAX_CURVE_POINTS).round())
+    round, inertia, loss = (
+        run.rounds[name][kept.astype(int)] for name in ("round", "inertia", "loss")
+    )
+    result = Result(
+        FORMAT_VERSION,
+        run.summary,
+        run.centroids.tolist(),
+        round.astype(int).tolist(),
+        inertia.tolist(),
+        loss.tolist(),
+        warnings.messages,
+    )
+    return msgspec.json.encode(result)
+
+
+class _WarningsOfThisThread(logging.Handler):
+    """A worker may have several runs going, and nobody reads its terminal."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread:
+            self.messages.append(record.getMessage())
