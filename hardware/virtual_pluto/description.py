@@ -2,6 +2,7 @@
 
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+MODEL = "Virtual PlutoSDR (airmeans)"
 PHY, DAC, ADC = "iio:device0", "iio:device2", "iio:device3"
 _NAMES = {PHY: "ad9361-phy", DAC: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
 
@@ -74,7 +75,7 @@ def power_on_attributes() -> Attributes:
 
 def describe(attributes: Attributes, serial: str) -> bytes:
     context = Element("context", name="network", description="airmeans virtual Pluto")
-    facts = {"hw_model": "Virtual PlutoSDR (airmeans)", "hw_serial": serial, "fw_version": "v0.39"}
+    facts = {"hw_model": MODEL, "hw_serial": serial, "fw_version": "v0.39"}
     for name, value in facts.items():
         SubElement(context, "context-attribute", name=name, value=value)
     devices = {key: SubElement(context, "device", id=key, name=_NAMES[key]) for key in _NAMES}

@@ -1,0 +1,40 @@
+"""`airmeans doctor`."""
+
+import argparse
+
+from airmeans.commands.options import add_set_argument
+from common.errors import InputError, plain
+
+HELP = "Check the radio libraries, and one radio or all of a lab file's. Nothing is transmitted."
+EXAMPLE = """airmeans doctor
+airmeans doctor --backend pluto --address ip:192.168.3.1
+airmeans doctor lab.yaml"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("experiment", nargs="?", metavar="EXPERIMENT", help="a lab file")
+    parser.add_argument("--backend", metavar="B", help="pluto, usrp, or a virtual one")
+    parser.add_argument("--address", metavar="A", help="check only the radio at this address")
+    add_set_argument(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from airmeans.doctor import examine, radios_of
+    from common.experiment_file import load_settings, parse_assignment
+
+    flags = {"radio.backend": args.backend, "radio.address": args.address}
+    overrides = dict(map(parse_assignment, args.set))
+    overrides |= {key: value for key, value in flags.items() if value is not None}
+    settings = load_settings(args.experiment, overrides)
+    choices = radios_of(settings)
+    if args.address is not None:
+        if settings.radio.backend == "loopback":
+            raise InputError("--address needs to know the kind of radio.", "Add --backend.")
+        choices = choices[:1]
+    failures = 0
+    for finding in examine(choices, settings.radio):
+        subject = "radio" if finding.subject == "server" and not settings.nodes else finding.subject
+        first, *rest = map(plain, finding.text.split("\n"))
+        print(f"{finding.status:<5}{plain(subject)}: {first}", *rest, sep="\n     ", flush=True)
+        failures += finding.status == "fail"
+    return 1 if failures else 0

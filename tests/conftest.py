@@ -1,0 +1,50 @@
+"""Options and markers for the tests that need a vendor's library, or real radios."""
+
+import functools
+
+import pytest
+
+from common.errors import RadioError
+from hardware.vendor_libraries import load_iio, load_uhd
+
+LOADERS = {"pluto": load_iio, "usrp": load_uhd}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--lab",
+        metavar="FILE",
+        help="also test the radios of this lab file; they transmit on its carrier",
+    )
+    parser.addoption(
+        "--require-drivers",
+        action="store_true",
+        help="fail, rather than skip, each test whose libiio or UHD is missing",
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "pluto: needs libiio")
+    config.addinivalue_line("markers", "usrp: needs UHD's Python module")
+    config.addinivalue_line("markers", "lab: needs the radios of a lab file, given with --lab")
+    if config.getoption("--lab") and config.getoption("numprocesses", None):
+        raise pytest.UsageError("--lab needs the radios to itself: leave out -n.")
+
+
+@functools.cache
+def why_missing(marker):
+    try:
+        LOADERS[marker]()
+    except RadioError as error:
+        return " ".join(str(error).split())
+    return None
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("lab") and not item.config.getoption("--lab"):
+        pytest.skip("needs radios: pass --lab FILE")
+    for marker in LOADERS:
+        if item.get_closest_marker(marker) and (reason := why_missing(marker)):
+            if item.config.getoption("--require-drivers"):
+                pytest.fail(f"--require-drivers: {reason}", pytrace=False)
+            pytest.skip(reason)

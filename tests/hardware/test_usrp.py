@@ -1,0 +1,327 @@
+"""The USRP driver, on UHD's real types, against each trap of the stand-in."""
+
+import contextlib
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from common.errors import RadioError
+from hardware.air_port import Antenna
+from hardware.backends import RadioChoice, open_radio
+from hardware.usrp import UsrpRadio
+from hardware.virtual_usrp import VirtualUsrp
+from hardware.virtual_usrp.clock import host_time_s
+from tests.support.radios import (
+    CARRIER_HZ,
+    RATE_HZ,
+    WatchedAir,
+    spectrum_db,
+    strongest_tone,
+    tone,
+    wait_until,
+)
+
+pytestmark = pytest.mark.usrp
+
+TOP_DB = 89.75
+LEAD_S = 0.7  # room for a busy machine, and longer than any fixed timeout in the driver
+
+
+@pytest.fixture
+def air():
+    return WatchedAir(timing_error_samples=0)
+
+
+@pytest.fixture
+def unit(air):
+    return VirtualUsrp(air, "unit")
+
+
+@pytest.fixture
+def connect():
+    with contextlib.ExitStack() as stack:
+
+        def connect(unit, source="external", **options):
+            radio = UsrpRadio(unit.uhd, "name=test", source, source, **options)
+            stack.callback(radio.close)
+            radio.tune(CARRIER_HZ, RATE_HZ)
+            return radio
+
+        yield connect
+
+
+@pytest.fixture
+def radio(connect, unit):
+    return connect(unit)
+
+
+def noise(count):
+    return (0.1 * np.random.default_rng(0).standard_normal(2 * count)).astype("f4").view("c8")
+
+
+def neighbour_plays(air, samples):
+    air.play(Antenna("neighbour", CARRIER_HZ, RATE_HZ, 0.0), samples)
+
+
+def faults_once_out(radio, time_s):
+    wait_until(lambda: radio.time_s() > time_s + 0.05)
+    return radio.take_faults()
+
+
+@pytest.mark.parametrize("address", [None, "", "type=b200", "serial=", "serial= ,type=x300", "3A"])
+def test_an_address_that_would_start_a_search_is_refused(address, unit, monkeypatch):
+    monkeypatch.setattr("hardware.backends.load_uhd", lambda: unit.uhd)
+    with pytest.raises(RadioError, match="serial=NUMBER"):
+        open_radio(RadioChoice("a", "usrp", address)).close()
+
+
+def test_the_address_reaches_uhd_and_its_refusal_reaches_the_user(unit, monkeypatch):
+    def not_found(address):
+        raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\n  {address}")
+
+    unit.uhd.usrp.MultiUSRP = not_found
+    monkeypatch.setattr("hardware.backends.load_uhd", lambda: unit.uhd)
+    with pytest.raises(RadioError, match="No devices found for -----> type=b200,serial=3A"):
+        open_radio(RadioChoice("a", "usrp", "type=b200,serial=3A"))
+
+
+def test_the_stand_in_has_no_method_that_uhd_lacks():
+    import uhd
+
+    methods = {name for name in vars(VirtualUsrp) if not name.startswith("_")}
+    assert methods <= set(dir(uhd.usrp.MultiUSRP))
+
+
+def test_a_missing_reference_is_noticed(connect, unit):
+    unit.faults.reference_is_connected = False
+    with pytest.raises(RadioError, match=r"did not lock.*\nCheck the 10 MHz"):
+        connect(unit, deadline_s=0.4)
+
+
+def test_a_slow_lock_is_waited_for(connect, unit):
+    unit.faults.reference_is_connected = False
+    threading.Timer(0.1, setattr, (unit.faults, "reference_is_connected", True)).start()
+    connect(unit)
+    assert unit.faults.reference_is_connected
+
+
+def test_a_source_that_the_radio_lacks_is_refused(connect, unit):
+    unit.get_clock_sources = lambda mboard: ["internal", "external"]
+    with pytest.raises(RadioError, match=r"no gpsdo clock source.*\n.*internal, external"):
+        connect(unit, "gpsdo")
+
+
+def test_a_missing_pps_is_noticed(radio, unit):
+    unit.clock.has_pps = False
+    with pytest.raises(RadioError, match="no pulse per second"):
+        radio.wait_for_pps()
+
+
+def test_without_a_shared_pps_it_cannot_start_on_time(connect, unit):
+    radio = connect(unit, "internal")
+    assert radio.tune(CARRIER_HZ, RATE_HZ).timing == "none"
+    with pytest.raises(RadioError, match="keeps its own time"):
+        radio.send_at(tone(50), 0, 0, radio.time_s() + 1)
+
+
+def test_a_pulse_that_sets_the_last_pulses_time_again_is_still_seen(radio):
+    last_s = radio.wait_for_pps()
+    radio.set_time_at_next_pps(last_s)
+    assert radio.wait_for_pps() == pytest.approx(last_s, abs=1e-6)
+
+
+def test_stand_ins_in_two_processes_agree_once_their_time_is_set(radio):
+    script = (
+        "from hardware.backends import RadioChoice, open_radio\n"
+        "from hardware.virtual_usrp.clock import host_time_s\n"
+        "from tests.support.radios import WatchedAir\n"
+        "choice = RadioChoice('b', 'virtual-usrp', None, 'external', 'external')\n"
+        "radio = open_radio(choice, WatchedAir())\n"
+        "print(host_time_s() - radio.time_s(), flush=True)\n"
+        "radio.set_time_at_next_pps(float(input()))\n"
+        "print(radio.wait_for_pps(), host_time_s() - radio.time_s())"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], text=True, **pipes) as other:
+        zero_s = host_time_s() - radio.time_s()
+        assert float(other.stdout.readline()) > zero_s + 0.05
+        next_s = radio.wait_for_pps() + 1
+        latched_s, other_zero_s = map(float, other.communicate(f"{next_s!r}\n")[0].split())
+    assert latched_s == pytest.approx(next_s, abs=1e-6)
+    assert other_zero_s == pytest.approx(zero_s, abs=0.2)
+
+
+def test_a_coerced_rate_is_read_back(radio):
+    assert radio.tune(CARRIER_HZ, 3e6).sample_rate_hz == pytest.approx(32e6 / 11)
+
+
+def test_a_carrier_out_of_reach_is_refused_and_nothing_is_sent(radio, air):
+    with pytest.raises(RadioError, match="tuned to 70000000 Hz when asked for 30000000"):
+        radio.tune(30e6, RATE_HZ)
+    with pytest.raises(RadioError, match="must be tuned"):
+        radio.loop(tone(50), 0, 0)
+    assert not air.history
+
+
+def test_the_lo_stays_out_of_the_band_and_does_not_move(radio, air, unit):
+    places_hz = []
+    for offset_hz in (0, 5000):
+        radio.loop(tone(50), TOP_DB, offset_hz)
+        assert abs(air.on_air["unit"][1].mean()) < 1e-4
+        places_hz.append(unit.front_end.tx.carrier_hz + unit.front_end.tx.lo_offset_hz)
+    assert places_hz[0] == pytest.approx(places_hz[1], abs=0.1)
+
+
+def test_the_top_gain_is_the_airs_0_db_and_none_is_rounded_up(radio, air):
+    for gain_db, expected_db in ((TOP_DB, 0), (TOP_DB - 10.05, -10.25)):
+        radio.loop(tone(50), gain_db, 0)
+        assert air.on_air["unit"][0].gain_db == expected_db
+
+
+def test_any_array_is_sent_as_contiguous_complex64_within_full_scale(radio, air):
+    samples = np.repeat(noise(1024).astype(complex), 2)
+    samples[0] = 3
+    radio.loop(samples[::2], TOP_DB, 0)
+    np.testing.assert_array_equal(air.on_air["unit"][1], [1, *noise(1024)[1:]])
+
+
+@pytest.mark.parametrize("length", [1000, 4096, 30000])
+def test_a_loop_survives_short_sends_without_a_seam(radio, air, unit, length):
+    radio.loop(noise(length), TOP_DB, 0)
+    np.testing.assert_array_equal(air.on_air["unit"][1], noise(length))
+    plays, until_s = len(air.history), radio.time_s() + 0.1
+    wait_until(lambda: radio.time_s() > until_s)
+    assert len(air.history) == plays
+
+
+def test_a_capture_survives_short_receives_without_a_seam(radio, air):
+    neighbour_plays(air, tone(50))
+    capture = radio.capture(40960, 20)
+    assert capture.faults == ()
+    np.testing.assert_allclose(np.abs(capture.samples), 0.25, atol=1e-3)
+    frequencies_hz, levels_db = spectrum_db(capture.samples)
+    assert levels_db[np.abs(frequencies_hz - 50 * RATE_HZ / 1024) > 5e3].max() < -80
+
+
+def test_a_long_burst_goes_out_whole_and_on_its_sample(radio, air, unit):
+    time_s = radio.time_s() + LEAD_S
+    radio.send_at(noise(20000), TOP_DB, 0, time_s)
+    assert faults_once_out(radio, time_s) == []
+    antenna, samples = air.on_air["unit"]
+    np.testing.assert_array_equal(samples, noise(20000))
+    assert antenna.start_s == pytest.approx(unit.clock.to_host_s(time_s), abs=0.6 / RATE_HZ)
+
+
+def test_times_are_whole_samples(radio, air, unit):
+    ticks = round((radio.time_s() + LEAD_S) * RATE_HZ)
+    radio.send_at(tone(50), TOP_DB, 0, (ticks + 0.4) / RATE_HZ)
+    wait_until(lambda: air.on_air)
+    expected_s = unit.clock.to_host_s(ticks / RATE_HZ)
+    assert air.on_air["unit"][0].start_s == pytest.approx(expected_s, abs=0.1 / RATE_HZ)
+
+
+def test_a_timed_capture_waits_for_its_time(radio, air, unit):
+    time_s = radio.time_s() + LEAD_S
+    capture = radio.capture(2048, 20, time_s)
+    assert (len(capture.samples), capture.faults) == (2048, ())
+    assert air.heard[0][0].start_s == pytest.approx(unit.clock.to_host_s(time_s), abs=1e-6)
+
+
+def test_a_late_burst_is_reported_once_and_never_sent(radio, air):
+    radio.send_at(tone(50), TOP_DB, 0, radio.time_s() - 0.01)
+    assert faults_once_out(radio, radio.time_s()) == ["late"]
+    assert radio.take_faults() == []
+    assert not air.history
+
+
+@pytest.mark.parametrize(
+    ("trouble", "fault"), [("underflows", "underflow"), ("loses_acks", "unacknowledged")]
+)
+def test_trouble_in_a_burst_is_reported(radio, unit, trouble, fault):
+    setattr(unit.faults, trouble, 1)
+    time_s = radio.time_s() + LEAD_S
+    radio.send_at(tone(50), TOP_DB, 0, time_s)
+    assert faults_once_out(radio, time_s) == [fault]
+
+
+def test_an_underflow_in_a_loop_is_reported(radio, unit):
+    unit.faults.underflows = 1
+    radio.loop(tone(50), TOP_DB, 0)
+    assert radio.take_faults() == ["underflow"]
+    assert radio.take_faults() == []
+
+
+def test_a_burst_far_ahead_is_refused_before_it_can_block_the_radio(radio, air, unit):
+    with pytest.raises(RadioError, match="ahead of this USRP's clock"):
+        radio.send_at(tone(50), TOP_DB, 0, radio.time_s() + 8)
+    assert not air.history
+    assert unit.front_end.tx.gain_db == 0
+
+
+def test_a_late_capture_is_reported(radio):
+    assert radio.capture(2048, 20, radio.time_s() - 0.01).faults == ("late",)
+
+
+@pytest.mark.parametrize("fault", ["overflow", "timeout"])
+def test_a_broken_capture_is_reported_and_does_not_spoil_the_next(radio, air, unit, fault):
+    neighbour_plays(air, tone(50))
+    setattr(unit.faults, f"{fault}s", 1)
+    broken = radio.capture(40960, 20)
+    assert broken.faults == (fault,)
+    assert len(broken.samples) < 40960
+    neighbour_plays(air, tone(60))
+    assert strongest_tone(radio.capture(4096, 20).samples) == 60
+
+
+@pytest.mark.parametrize("way_out", ["mute", "close"])
+def test_muting_ends_the_stream_and_turns_the_gain_down(radio, air, unit, way_out):
+    radio.loop(tone(50), TOP_DB, 0)
+    getattr(radio, way_out)()
+    assert not air.on_air
+    assert unit.front_end.tx.gain_db == 0
+    assert radio.take_faults() == []
+
+
+def test_a_queued_burst_that_is_muted_goes_out_at_the_least_gain(radio, air):
+    radio.send_at(tone(50), TOP_DB, 0, radio.time_s() + 2)
+    wait_until(lambda: air.on_air)
+    radio.mute()
+    assert air.on_air["unit"][0].gain_db == -TOP_DB
+
+
+def test_a_refused_loop_leaves_the_old_one_off(radio, air):
+    radio.loop(tone(50), TOP_DB, 0)
+    with pytest.raises(RadioError, match="transmit gain"):
+        radio.loop(tone(60), TOP_DB + 1, 0)
+    assert not air.on_air
+
+
+def test_a_pulled_cable_gives_uhds_words_and_closing_still_works(radio, unit, caplog):
+    radio.loop(tone(50), TOP_DB, 0)
+    unit.faults.unplugged = True
+    with pytest.raises(RadioError, match=r"usb transfer failed.*\nCheck its cable"):
+        radio.capture(2048, 20)
+    radio.close()
+    assert "Switch it off" in caplog.text
+
+
+def test_a_hung_receive_meets_the_deadline_and_the_loop_ends(connect, unit, air):
+    radio = connect(unit, deadline_s=1)
+    radio.loop(tone(50), TOP_DB, 0)
+    unit.faults.recv_hangs_until = released = threading.Event()
+    backstop = threading.Timer(10, released.set)
+    backstop.start()
+    try:
+        started_s = time.monotonic()
+        with pytest.raises(RadioError, match="did not answer in time"):
+            radio.capture(2048, 20)
+        wait_until(lambda: not air.on_air)
+        assert time.monotonic() - started_s < 10
+    finally:
+        backstop.cancel()
+        released.set()
+    wait_until(lambda: unit.front_end.tx.gain_db == 0)
