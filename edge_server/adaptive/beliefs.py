@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Floats, Ints
 from common.census import Census
 
-_FLOOR = 0.02  # of an average cluster's SSE: lets an estimate of zero recover
+# How many looks the past counts for: at the start, beside a move, and at rest.
+_FIRST_MEMORY, _STIRRED_MEMORY, _RESTING_MEMORY = 1.0, 3.0, 30.0
+# Scales have floors, as shares of an average cluster's SSE, so that a belief of 0 can recover.
+_SSE_FLOOR, _UTILITY_FLOOR = 0.02, 0.1
 _TINY = 1e-24  # of the data's variance
+# No device's pull can exceed √(size·SSE), nor half of that once the centroid is at rest.
 _PULL_RANGE = 0.8
-_EXCESS_RANGE = 0.25
+_EXCESS_RANGE = 0.25  # of the inertia
 
 
 class Beliefs:
@@ -16,40 +20,77 @@ class Beliefs:
 
     def __init__(self, census: Census, centroids: Floats) -> None:
         clusters, features = centroids.shape
-        self._census = census
-        self.values = np.empty(clusters * (2 + features))
-        self.size, self.utility = self.values[:clusters], self.values[clusters : 2 * clusters]
-        self.sse = self.values[2 * clusters :].reshape(clusters, features)
-        self.looks = np.full(len(self.values), 0.5)  # how much evidence stands behind each value
-        variance = (census.std / census.spread) ** 2
-        self._floor_shape = _FLOOR * variance / (clusters * features)
+        self._census, self._shape = census, (clusters, features)
         self._tiny = _TINY * census.spread**2
-        self.size[:] = census.count / clusters
-        offset = (centroids - census.mean) ** 2
-        self.sse[:] = self.size[:, None] * (census.std**2 + offset) / clusters ** (1 / features)
-        self.utility[:] = self.sse.sum(axis=1)
+        shape_of_floor = np.tile((census.std / census.spread) ** 2 / features, clusters)
+        self._floor_per_inertia = np.concatenate(
+            [np.zeros(clusters), np.full(clusters, _UTILITY_FLOOR), _SSE_FLOOR * shape_of_floor]
+        )
+        self._floor_per_inertia /= clusters
+        self._least = np.full(clusters * (2 + features), self._tiny)
+        self._least[:clusters] = 1.0
 
-    def absorb(self, heard: Floats, looks: Floats | float, memory: float) -> None:
-        """Average `heard` in, with the past counting for at most `memory` looks."""
-        self.looks = np.minimum(self.looks, memory) + looks
-        self.values += looks / self.looks * (heard - self.values)
+        self.values = np.empty(len(self._least))
+        self.size, self.utility, self.sse = self._parts(self.values)
+        self.size[:] = census.count / clusters
+        self.sse[:] = self._sse_of_all_points(centroids) / clusters ** (1 + 1 / features)
+        self.utility[:] = self.sse.sum(axis=1)
+        self._inertia = float(self.sse.sum())
+        self._looks = np.full(len(self.values), _FIRST_MEMORY / 2)  # the evidence for each value
+        self._memory = np.full(len(self.values), _FIRST_MEMORY)
+
+    def absorb(self, heard: Floats, looks: Floats | float, inertia: float) -> None:
+        """Average in a round's statistics, each of them worth `looks`."""
+        self._looks = np.minimum(self._looks, self._memory) + looks
+        self.values += looks / self._looks * (heard - self.values)
         np.maximum(self.values, 0.0, out=self.values)
+        total = float(self.sse.sum())
+        self._inertia = min(max((self._inertia + inertia) / 2, total / 2), 2 * total)
 
     def bound(self, centroids: Floats) -> None:
-        """Rule out what the census rules out, with room for a census made from a range."""
-        census = self._census
-        np.minimum(self.size, 2 * census.count, out=self.size)
-        most = 4 * census.count * (census.std**2 + (centroids - census.mean) ** 2)
-        np.minimum(self.sse, most, out=self.sse)
+        """Rule out what the census rules out, with room for one that was made from a range."""
+        most = 4 * self._sse_of_all_points(centroids)
+        np.minimum(self.size, 2 * self._census.count, out=self.size)
         np.minimum(self.utility, 1e6 * most.sum(), out=self.utility)
+        np.minimum(self.sse, most, out=self.sse)
 
-    def scales(self, inertia: float) -> Floats:
+    def expect(self, cluster: int, size: float, utility: float, sse: Floats) -> None:
+        self.size[cluster], self.utility[cluster], self.sse[cluster] = size, utility, sse
+
+    def stir(self, clusters: Ints) -> None:
+        """These clusters are about to change: forget their past quickly, until `settle`."""
+        for memory in self._parts(self._memory):
+            memory[clusters] = _STIRRED_MEMORY
+
+    def settle(self) -> None:
+        self._memory[:] = _RESTING_MEMORY
+
+    def seems_empty(self, cluster: int) -> bool:
+        return bool(self.size[cluster] < 0.5)
+
+    def scales(self) -> Floats:
         """What devices divide by; see common/adaptive_plan.py."""
-        inertia = max(inertia, self._tiny)
-        size = np.maximum(self.size, 1.0)
-        utility = np.maximum(self.utility, 5 * _FLOOR * inertia / len(size))
-        sse = np.maximum(self.sse, inertia * self._floor_shape + self._tiny)
-        # No device's pull can exceed √(size·SSE), nor half of that once the centroid is at rest.
+        inertia = max(self._inertia, self._tiny)
+        statistics = np.maximum(self.values, inertia * self._floor_per_inertia + self._least)
+        size, _, sse = self._parts(statistics)
         pull = _PULL_RANGE * np.sqrt(size[:, None] * sse)
         excess = (_EXCESS_RANGE * inertia, inertia / self._census.count)
-        return np.concatenate([size, utility, sse.ravel(), pull.ravel(), excess])
+        return np.concatenate([statistics, pull.ravel(), excess])
+
+    def state(self) -> dict[str, Floats]:
+        table = np.stack([self.values, self._looks, self._memory])
+        return {"beliefs": table, "inertia": np.array(self._inertia)}
+
+    def restore(self, state: dict[str, Floats]) -> None:
+        self.values[:], self._looks[:], self._memory[:] = state["beliefs"]
+        self._inertia = float(state["inertia"])
+
+    def _parts(self, flat: Floats) -> tuple[Floats, Floats, Floats]:
+        clusters = self._shape[0]
+        sse = flat[2 * clusters :].reshape(self._shape)
+        return flat[:clusters], flat[clusters : 2 * clusters], sse
+
+    def _sse_of_all_points(self, centroids: Floats) -> Floats:
+        census = self._census
+        sse: Floats = census.count * (census.std**2 + (centroids - census.mean) ** 2)
+        return sse

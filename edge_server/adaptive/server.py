@@ -1,44 +1,50 @@
 """One round of the adaptive scheme at the server."""
 
+import logging
 import math
 
 import numpy as np
 
 from common.arrays import Floats
-from common.experiment import Settings
+from common.experiment import Settings, Update
 from common.local_sums import Totals
 from common.scheme import Broadcast, Reception, Report
 from edge_server.adaptive.beliefs import Beliefs
 from edge_server.adaptive.decoder import MAX_LOOKS, Decoder, Reading
+from edge_server.adaptive.schedule import Schedule
 from edge_server.adaptive.search import Search
 from edge_server.start import Start
 
-_STEP = 1.2
-_DAMP = 1.0
-_MAX_STEP = 1.0
+log = logging.getLogger("airmeans")
+
+_FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step
+_PAPER_KEYS = ("min_cluster_size", "first_v_max", "v_max_margin", "reinit_std")
+_FEW_SWEEPS = 60
 
 
 class AdaptiveServer:
     def __init__(self, settings: Settings, start: Start) -> None:
         assert settings.update.learning_rate is not None
         census = start.census
-        self._learning_rate, self._points = settings.update.learning_rate, census.count
+        self._full_step = _FULL_STEP * settings.update.learning_rate
+        self._points = census.count
         self.centroids = start.centroids
         self._decoder = Decoder(settings, *start.centroids.shape)
-        self._beliefs = Beliefs(census, start.centroids)
         exact = settings.channel.model == "exact"
-        self._looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
-        self._search = Search(settings, census, self._beliefs, self._looks)
-        self._inertia = float(self._beliefs.sse.sum())
-        reach = 10 * math.sqrt(census.count) * census.std
-        self._low, self._high = census.mean - reach, census.mean + reach
+        self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
+        self._beliefs = Beliefs(census, start.centroids)
+        schedule = Schedule(settings, self._usual_looks)
+        self._search = Search(settings.seed, census, schedule, self._beliefs)
+        self._low, self._high = census.mean + np.outer([-10, 10], census.std) * math.sqrt(census.count)
+        _warn_of_paper_keys(settings.update)
+        _warn_of_few_sweeps(settings, self._usual_looks)
 
     @property
     def converged(self) -> bool:
         return self._search.converged
 
     def broadcast(self, round: int) -> Broadcast:
-        return Broadcast(round, self.centroids, self._beliefs.scales(self._inertia))
+        return Broadcast(round, self.centroids, self._beliefs.scales())
 
     def decode(self, broadcast: Broadcast, heard: Reception, report: Report | None) -> Totals:
         return self._decoder.read(broadcast, heard)
@@ -47,31 +53,45 @@ class AdaptiveServer:
         reading = totals if isinstance(totals, Reading) else Reading.of_exact(totals)
         if reading.silent:
             return
-        beliefs, search = self._beliefs, self._search
-        memory, calm = search.pace(round)
-        beliefs.absorb(reading.statistics / share, reading.statistic_looks, memory)
-        looks = reading.pull_looks
-        rate = self._learning_rate * _STEP * looks / (looks + _DAMP + calm * self._looks)
-        size = np.maximum(beliefs.size, 1.0)[:, None]
-        radius = _MAX_STEP * np.sqrt(beliefs.sse / size)
-        step = np.minimum(np.maximum(rate * reading.pull / (share * size), -radius), radius)
         inertia = reading.baseline * self._points + reading.excess / share
-        moved = search.after_round(round, self.centroids + step, inertia)
+        self._beliefs.absorb(reading.statistics / share, reading.statistic_looks, inertia)
+        moved = self.centroids + self._step(reading, share, self._search.calm(round))
+        self._search.follow(round, moved, inertia)
+        # No point lies more than √N deviations out. A fence well beyond that keeps a run that
+        # noise has derailed finite, and holds a constant feature in place.
         self.centroids = np.minimum(np.maximum(moved, self._low), self._high)
-        beliefs.bound(self.centroids)
-        believed = float(beliefs.sse.sum())
-        self._inertia = min(max(0.5 * (self._inertia + inertia), believed / 2), believed * 2)
+        self._beliefs.bound(self.centroids)
+
+    def _step(self, reading: Reading, share: float, calm: float) -> Floats:
+        """Towards each cluster's mean: the further, the better its pull was heard."""
+        looks = reading.pull_looks
+        rate = self._full_step / share * looks / (looks + (1 + calm * self._usual_looks))
+        size = np.maximum(self._beliefs.size, 1.0)[:, None]
+        radius = np.sqrt(self._beliefs.sse / size)
+        step: Floats = np.minimum(np.maximum(rate * reading.pull / size, -radius), radius)
+        return step
 
     def state(self) -> dict[str, Floats]:
-        return {
-            "centroids": self.centroids,
-            "inertia": np.array(self._inertia),
-            "beliefs": self._beliefs.values.copy(),
-            "looks": self._beliefs.looks,
-            **self._search.state(),
-        }
+        return {"centroids": self.centroids, **self._beliefs.state(), **self._search.state()}
 
     def restore(self, state: dict[str, Floats]) -> None:
-        self.centroids, self._inertia = state["centroids"], float(state["inertia"])
-        self._beliefs.values[:], self._beliefs.looks = state["beliefs"], state["looks"]
+        self.centroids = state["centroids"]
+        self._beliefs.restore(state)
         self._search.restore(state)
+
+
+def _warn_of_paper_keys(update: Update) -> None:
+    keys = [f"update.{key}" for key in _PAPER_KEYS if getattr(update, key) != getattr(Update(), key)]
+    if keys:
+        log.warning("The adaptive scheme ignores %s: that needs `scheme: paper`.", ", ".join(keys))
+
+
+def _warn_of_few_sweeps(settings: Settings, looks: float) -> None:
+    if looks < 0.5 and looks * settings.rounds < _FEW_SWEEPS:
+        log.warning(
+            "In %d tones the whole update takes %.1f rounds, so %d rounds may not be enough. "
+            "Raise adaptive.tone_budget or rounds.",
+            settings.adaptive.tone_budget,
+            1 / looks,
+            settings.rounds,
+        )

@@ -1,0 +1,74 @@
+"""Whether a trial lowered the inertia, judged from noisy readings and from what was expected."""
+
+import math
+from dataclasses import dataclass
+
+_HOPELESS_DEVIATIONS = 2.5
+_NOISE_WEIGHT = 0.3  # of one trial, in the running estimate of the readings' noise
+_SMALLEST_GAIN = 0.002  # of the inertia
+
+
+@dataclass
+class Referee:
+    """Inertias are in units of the data's total variance, so that their squares stay finite."""
+
+    # The trial under way.
+    expected_change: float = 0.0
+    doubt: float = 0.0  # the standard deviation of `expected_change`; 0 if nothing was moved
+    readings: float = 0
+    mean: float = 0.0
+    scatter: float = 0.0  # Σ (reading - mean)²
+    # The centroids that were last kept.
+    kept: float = 0.0
+    kept_variance: float = 0.0
+    # The run so far.
+    trials: float = 0
+    idle_trials: float = 0  # since the last clear gain
+    relative_variance: float = 0.0  # of one reading
+
+    def open_trial(self, expected_change: float, doubt: float) -> None:
+        self.expected_change, self.doubt = expected_change, doubt
+        self.readings = self.mean = self.scatter = 0
+
+    def note(self, inertia: float) -> None:
+        self.readings += 1
+        surprise = inertia - self.mean
+        self.mean += surprise / self.readings
+        self.scatter += surprise * (inertia - self.mean)
+
+    def can_tell(self, doubt: float) -> bool:
+        """Whether a change of about this size would show through the noise."""
+        return doubt**2 > 2 * self.kept_variance
+
+    @property
+    def hopeless(self) -> bool:
+        if not (self.doubt and self.readings):
+            return False
+        margin = _HOPELESS_DEVIATIONS * math.sqrt(self._variance + self.kept_variance)
+        return self.mean > self.kept + margin and not self._looks_better
+
+    def close_trial(self) -> bool:
+        """Whether to keep the trial's centroids."""
+        self.trials += 1
+        if self.readings > 1 and self.scatter and not self.hopeless:
+            variance = self.scatter / (self.readings - 1)
+            # The first trial's readings still fall steeply, so the second replaces its estimate.
+            weight = 1.0 if self.trials <= 2 else _NOISE_WEIGHT
+            relative = variance / (self.mean**2 + variance)
+            self.relative_variance += weight * (relative - self.relative_variance)
+        keep = not self.doubt or self._looks_better
+        margin = _SMALLEST_GAIN * self.kept + math.sqrt(self._variance + self.kept_variance)
+        self.idle_trials = 0 if keep and self.mean < self.kept - margin else self.idle_trials + 1
+        if keep:
+            self.kept, self.kept_variance = self.mean, self._variance
+        return keep
+
+    @property
+    def _variance(self) -> float:
+        return self.relative_variance * self.mean**2 / self.readings
+
+    @property
+    def _looks_better(self) -> bool:
+        """Weigh the measured change against the expected one, each by its precision."""
+        noise = self._variance + self.kept_variance
+        return (self.mean - self.kept) * self.doubt**2 + self.expected_change * noise <= 0
