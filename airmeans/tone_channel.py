@@ -1,5 +1,7 @@
 """The per-tone model of the air: y = Σ h·x + w, drawn anew each round."""
 
+import math
+
 import numpy as np
 
 from common.arrays import Floats, Ids, Symbols
@@ -31,4 +33,5 @@ def receive(
 
 
 def _complex_normal(rng: np.random.Generator, count: int) -> Symbols:
-    return (rng.standard_normal(2 * count) * np.sqrt(0.5)).view(np.complex128)
+    draws: Symbols = (rng.standard_normal(2 * count) * math.sqrt(0.5)).view(np.complex128)
+    return draws

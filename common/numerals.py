@@ -11,13 +11,15 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 
+_MAX_TABULATED_LEVEL = 4096
+
 
 @dataclass(frozen=True)
 class NumeralCode:
     base: int
     digits: int
 
-    @property
+    @cached_property
     def top_level(self) -> int:
         """ξ."""
         return int(self.base**self.digits - 1) // 2
@@ -48,8 +50,18 @@ class NumeralCode:
 
     def tones(self, shares: Floats, value_index: Ints) -> Ints:
         """The tone β·D·q + β·d + b of each numeral of each value q, shape (..., D)."""
-        first = self.tones_per_value * value_index[..., None] + self.base * np.arange(self.digits)
-        return first + self.to_digits(self.levels(shares))
+        levels, first = self.levels(shares), self.tones_per_value * value_index
+        if self.top_level > _MAX_TABULATED_LEVEL:
+            return first[..., None] + self._own_tones(levels)
+        return first[..., None] + self._tones_by_level.take(levels + self.top_level, axis=0)
+
+    def _own_tones(self, levels: Ints) -> Ints:
+        return self.base * np.arange(self.digits) + self.to_digits(levels)
+
+    @cached_property
+    def _tones_by_level(self) -> Ints:
+        """Looking up is several times as fast as dividing."""
+        return self._own_tones(np.arange(-self.top_level, self.top_level + 1))
 
     def sum_of(self, counts: Floats) -> Floats:
         """Each value's sum, as a share of v_max, from how many devices lit each tone."""

@@ -45,7 +45,8 @@ def _bits(key: int, ids: Ids, slot: Ints) -> Ids:
 
 def uniform(key: int, ids: Ids, slot: Ints) -> Floats:
     """One draw in [0, 1) for each (device, slot). The two arrays broadcast."""
-    return (_bits(key, ids, slot) >> np.uint64(11)).view(np.int64) * 2.0**-53
+    draws: Floats = (_bits(key, ids, slot) >> np.uint64(11)).view(np.int64).astype(np.float64)
+    return draws * 2.0**-53
 
 
 def qpsk(key: int, ids: Ids, slot: Ints) -> Symbols:

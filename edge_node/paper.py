@@ -14,10 +14,11 @@ class PaperDevice:
         self._code = paper_code(settings.numerals)
         self._symbol_energy = paper_symbol_energy(settings.numerals)
         self._clusters, self._features = clusters, features
+        self._value_index = np.arange(clusters * features).reshape(clusters, features)
 
     def encode(self, sums: LocalSums, broadcast: Broadcast, ids: Ids) -> LitTones:
         """Light one of β tones for each numeral of each value in `sums`."""
-        value_index = sums.cluster[:, None] * self._features + np.arange(self._features)
+        value_index = self._value_index.take(sums.cluster, axis=0)
         tone = self._code.tones(sums.pull / broadcast.scales[0], value_index).ravel()
         device = sums.device.repeat(self._features * self._code.digits)
         return LitTones(device, tone, np.full(len(tone), self._symbol_energy))

@@ -72,8 +72,22 @@ def _if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(_LANES, _LANES, _LANES, _LANES), emit
 
 
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of a flat index. An index past the end does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, *[ir.IntType(32)] * 3])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch")
+        read, keep_close, data = map(ir.IntType(32), (0, 3, 1))
+        builder.call(function, [address, read, keep_close, data])
+
+    return types.void(array, types.int64), emit
+
+
 load: Callable[..., Any] = intrinsic(_load)
 store: Callable[..., Any] = intrinsic(_store)
+prefetch: Callable[..., Any] = intrinsic(_prefetch)
 filled: Callable[..., Any] = intrinsic(_filled)
 multiply_add: Callable[..., Any] = intrinsic(_multiply_add)
 if_less: Callable[..., Any] = intrinsic(_if_less)

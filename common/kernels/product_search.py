@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from common.arrays import Floats, Ints
 from common.kernels.compiler import Kernel, compiled, reads, writes
-from common.kernels.lanes import WIDTH, filled, if_less, load, multiply_add, store
+from common.kernels.lanes import WIDTH, filled, if_less, load, multiply_add, prefetch, store
 
 Singles = NDArray[np.float32]
 
@@ -102,6 +102,12 @@ def _kernel(with_gaps: bool) -> Kernel:
             best = second = third = filled(np.inf)
             winner = runner_up = filled(0)
             for t in range(len(tiles)):
+                # Memory is slow: fetch what comes next, a share with each tile. Lines hold 64 bytes.
+                for line in range(t, features * WIDTH // 16, len(tiles)):
+                    prefetch(blocks, (b + 1) * features * WIDTH + 16 * line)
+                if with_gaps:
+                    for line in range(t, features * WIDTH // 8, len(tiles)):
+                        prefetch(points, b * features * WIDTH + 8 * line)
                 s0, s1 = filled(tiles[t, features, 0]), filled(tiles[t, features, 1])
                 s2, s3 = filled(tiles[t, features, 2]), filled(tiles[t, features, 3])
                 for f in range(features):
@@ -144,7 +150,11 @@ def _kernel(with_gaps: bool) -> Kernel:
                                 rival, next_least = c, exact
                 labels[point] = label
                 if with_gaps:
-                    gaps[point] = distance(point, rival) - distance(point, label)
+                    least, next_least = 0.0, 0.0
+                    for f in range(features):  # two sums in one loop wait for each other less
+                        least += (points[point, f] - centroids[label, f]) ** 2
+                        next_least += (points[point, f] - centroids[rival, f]) ** 2
+                    gaps[point] = next_least - least
 
     table, column = reads("float64", 2), reads("float64", 1)
     inputs = (reads("float32", 3), reads("float32", 3), table, column, table, column)
