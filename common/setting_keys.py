@@ -110,11 +110,13 @@ class _Walk:
     ) -> list[tuple[object, object]]:
         if isinstance(value, Mapping):
             return list(value.items())
-        items = as_items(value) if isinstance(kind.value_type, types.StructType) else None
-        if items is None:
+        by_name = isinstance(kind.value_type, types.StructType)
+        items = as_items(value) if by_name else None
+        if items is None or (isinstance(value, str) and value.isdecimal()):  # a count, not a name
             raise InputError(
                 f"{place}{_dotted(path)} cannot be {quoted(value)}.",
-                'It must hold "name: value" lines.',
+                'It must hold "name: value" lines'
+                + (", or list names as in [a, b]." if by_name else "."),
             )
         entries: dict[object, object] = {}
         for item in items:

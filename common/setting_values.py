@@ -43,7 +43,8 @@ def typed_value(value: object, kind: types.Type, key: str, place: str) -> Any:
             cure += f" Did you mean {close}?" if close else ""
         elif isinstance(kind, types.IntType | types.FloatType) and "," in str(value):
             cure += " Write decimals with a point, and thousands without a mark."
-        raise InputError(f"{place}{plain(key)} cannot be {quoted(value)}.", cure) from None
+        shown = quoted(_text(value) if isinstance(value, bool) else value)
+        raise InputError(f"{place}{plain(key)} cannot be {shown}.", cure) from None
 
 
 def as_items(value: object) -> list[object] | None:

@@ -13,12 +13,13 @@ import yaml
 
 from common import limits
 from common.errors import InputError, plain
-from common.reading.encoding import detect_encoding
+from common.reading.encoding import STRAY_BYTES, detect_encoding
 from common.reading.messages import explaining_os_errors, label_of, quoted
 
 NULL_WORDS = ("", "~", "null", "Null", "NULL")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _PASTED_INDENT = re.compile(r"^[ \xa0]+|(?<=[:-])\xa0", re.MULTILINE)
+_FENCE = re.compile(r"^```\w*(?=\s*$)", re.MULTILINE)  # copied along with a manual's example
 
 
 class Key(str):
@@ -43,10 +44,11 @@ def read_yaml(path: Path) -> object:
     cure = "Settings are YAML text, best saved as UTF-8."
     encoding = detect_encoding([raw], label, cure)
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding, STRAY_BYTES)
     except UnicodeError:
         raise InputError(f"{label} is not valid {encoding} text.", cure) from None
     text = _PASTED_INDENT.sub(lambda spaces: " " * len(spaces[0]), text)
+    text = _FENCE.sub("", text)
     return parse_yaml(text.rstrip("\x1a"), label)
 
 
@@ -57,11 +59,17 @@ def parse_yaml(text: str, label: str) -> object:
         line = error.problem_mark.line if error.problem_mark else 0
         began = error.context_mark.line if error.context_mark else line
         context = f" {error.context} from line {began + 1}" if began != line else ""
+        for number, content in enumerate(text.splitlines()[began : line + 1], began + 1):
+            if re.match(r" *\t", content):
+                raise InputError(
+                    f"{label}, line {number}: a tab indents this line, which YAML forbids.",
+                    "Indent with spaces.",
+                ) from None
         raise InputError(
             f"{label}, line {line + 1}: this is not valid YAML "
             f"({plain(str(error.problem))}{context}).",
-            'Write "key: value", indent with spaces and not tabs, and put text that holds any of '
-            ": # * @ \\ in single quotes.",
+            'Write "key: value", line up the keys of a section, and put text that holds any of '
+            ", : # * @ \\ in single quotes.",
         ) from None
     except (yaml.YAMLError, UnicodeError):
         raise InputError(
@@ -117,7 +125,8 @@ class _Builder:
                 "Write plain numbers, text, lists and mappings.",
             )
         size_before, deepest_before, self._deepest = self._size, self._deepest, depth
-        self._count(event, 1, depth)
+        # Long text counts as many values: an alias repeats all of it.
+        self._count(event, 1 + len(getattr(event, "value", "")) // 64, depth)
         value: object
         if isinstance(event, yaml.ScalarEvent):
             is_null = not event.style and event.value in NULL_WORDS
@@ -145,10 +154,10 @@ class _Builder:
                 raise InputError(f"{place}: a key must be text.", 'Write "key: value".')
             if name in lines:
                 raise InputError(
-                    f"{place}: the key {quoted(name)} is given twice (first on line {lines[name]}).",
+                    f"{place}: the key {quoted(name)} is doubled (first on line {lines[name]}).",
                     "Keep one of the two.",
                 )
-            lines[name] = event.start_mark.line + 1
+            lines[name] = _line_of(event)
             if name == "<<" and not getattr(event, "style", None):
                 for source in reversed(value) if isinstance(value, list) else [value]:
                     if not isinstance(source, dict):
@@ -176,4 +185,8 @@ class _Builder:
             )
 
     def _place(self, event: Any) -> str:
-        return f"{self._label}, line {event.start_mark.line + 1}"
+        return f"{self._label}, line {_line_of(event)}"
+
+
+def _line_of(event: Any) -> int:
+    return int(event.start_mark.line) + 1

@@ -17,6 +17,7 @@ _AS_NAN = {spelt: "nan" for word in MISSING_WORDS for spelt in (word, word.upper
 _JSON_NUMBERS = msgspec.json.Decoder(list[float])
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "∞": "inf"}
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
     | dict.fromkeys("\ufeff\u200b\u200e\u200f")
 )
 _EXCEL_TEXT = re.compile(r'="(.*)"|\'(.*)')
@@ -59,18 +60,24 @@ def read_number(cell: str, mark: str) -> float | None:
 
 def read_plain_numbers(cells: Sequence[str], mark: str) -> Floats | None:
     """Many cells at once, NaN where missing; None if any needs `read_number`."""
-    text = "\n".join(cells)
-    if OTHER_MARK[mark] in text or "_" in text:
-        return None
-    text = text.replace(mark, ".")
+    if mark == ",":
+        text = "\n".join(cells)
+        if "." in text:
+            return None
+        text = text.replace(",", ".").replace("\n", ",")
+    else:
+        text = ",".join(cells)
     values: list[float]
     try:
         # A JSON parser rounds as correctly as float() does, and is several times faster.
-        values = _JSON_NUMBERS.decode("[" + text.replace("\n", ",") + "]")
+        values = _JSON_NUMBERS.decode(f"[{text}]")
     except msgspec.DecodeError:
-        pointed = text.split("\n")
+        if "_" in text or not text.isascii():  # float() would take 1_000
+            return None
+        pointed = text.split(",")
         try:
             values = list(map(float, map(_AS_NAN.get, pointed, pointed)))
         except ValueError:
             return None
+    # A cell that held a separator has made the list longer.
     return np.fromiter(values, np.float64, len(values)) if len(values) == len(cells) else None

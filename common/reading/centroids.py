@@ -34,6 +34,9 @@ def read_centroids(
             f"{table.label} holds {table.row_count:,} centroids.",
             f"--init needs one in each row, and 1 to {limits.MAX_CLUSTERS:,} rows.",
         )
+    for column in table.columns:
+        if not column.is_declared:
+            column.name = from_spreadsheet_text(column.name)
     columns = _columns(table, features, request, header)
     centroids = np.column_stack([table.numbers(column) for column in columns])
     for row, at in np.argwhere(np.isnan(centroids))[:1]:
@@ -44,7 +47,7 @@ def read_centroids(
     used = set(map(id, columns))
     if unused := [c.name for c in table.columns if c.is_named and id(c) not in used]:
         log.info("%s: not used: %s.", table.label, listed(unused))
-    return features or tuple(from_spreadsheet_text(column.name) for column in columns), centroids
+    return features or tuple(column.name for column in columns), centroids
 
 
 def _columns(

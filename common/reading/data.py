@@ -1,6 +1,7 @@
 """The points in a data file, or in a folder of them."""
 
 import logging
+import os
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
     if data.file is None:
         raise InputError("No data file is named.", "Name one with --data.")
     path = Path(data.file)
-    label, is_folder = label_of(path), path.is_dir()
+    label, is_folder = label_of(path), os.path.isdir(path)
     by_file = is_folder and data.device_column is None and data.devices is None
     request = Request(data, need_labels=data.devices is None and not by_file)
     files = device_files(path) if is_folder else {"": path}

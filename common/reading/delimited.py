@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import TextIO
 from common import limits
 from common.errors import InputError
 from common.reading.delimiter import SEP_LINE, SPACES, find_delimiter, split_lines
-from common.reading.encoding import detect_encoding
+from common.reading.encoding import STRAY_BYTES, detect_encoding
 from common.reading.layout import SAMPLE_ROWS, Row, find_layout
 from common.reading.messages import quoted
 from common.reading.table import Request, Table
@@ -32,8 +32,9 @@ def read_delimited(path: Path, label: str, request: Request) -> Table:
     if encoding is None:
         with path.open("rb") as raw:
             encoding = detect_encoding(iter(partial(raw.read, 2**18), b""), label, cure)
+    errors = "strict" if request.options.encoding else STRAY_BYTES
     try:
-        with path.open(encoding=_codec(encoding)) as file:
+        with path.open(encoding=_codec(encoding), errors=errors) as file:
             return _Text(file, label).read(request)
     except UnicodeError:
         raise InputError(f"{label} is not text in the encoding {encoding}.", cure) from None
@@ -48,6 +49,11 @@ def _codec(encoding: str) -> str:
             "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis.",
         ) from None
     return "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+
+
+def _tidy(text: str) -> str:
+    """End the last line. Fixed-width exports pad with NULs, and DOS ends a file with ^Z."""
+    return text.replace("\0", " ").removesuffix("\n").rstrip("\x1a") + "\n"
 
 
 class _Text:
@@ -87,32 +93,43 @@ class _Text:
                 "which is the limit.",
                 "Each line is one point: transpose the table if need be.",
             )
-        return line.rstrip("\n\x1a") + "\n" if line else ""  # DOS ends a file with ^Z
+        return _tidy(line) if line else ""
 
     def _blocks(self, width: int) -> Iterator[Block]:
         size = max(_BLOCK_CHARACTERS, min(16 * width * _MIN_BLOCK_ROWS, limits.MAX_LINE_LENGTH))
         while text := self._file.read(size):
-            text = (text + self._line()).removesuffix("\n").rstrip("\x1a") + "\n"
-            block = self._plain_block(text, width)
-            yield block or self._block(self._rows(list(io.StringIO(text))), width)
+            text = _tidy(text + self._line())
+            count = text.count("\n")
+            split = self._split_quoted if '"' in text else self._split_plain
+            columns = split(text, count, width)
+            if columns is None or ("#" in text and "#" in "".join(columns[0])):
+                yield self._block(self._rows(list(io.StringIO(text))), width)
+            else:
+                yield Block(range(self._next_line, self._next_line + count), columns)
+                self._next_line += count
 
-    def _plain_block(self, text: str, width: int) -> Block | None:
-        """Split a block at once, if it has no quotes or comments and its rows are all whole."""
-        if '"' in text or "#" in text:
-            return None
-        count, delimiter = text.count("\n"), self._delimiter
+    def _split_plain(self, text: str, count: int, width: int) -> Sequence[Sequence[str]] | None:
+        """The columns of `count` lines at once; None unless each line is one whole row."""
+        delimiter = self._delimiter
         # Each line's end becomes a cell of its own, and must turn up after every `width` cells.
+        text = text.replace("\n", f"{delimiter}\n{delimiter}")
         if delimiter == SPACES:
-            end = "#"
-            cells = list(filter(None, text.replace("\t", " ").replace("\n", " # ").split(" ")))
+            cells = list(filter(None, text.replace("\t", " ").split(" ")))
         else:
-            end = "\n"
-            cells = text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)[:-1]
-        if len(cells) != count * (width + 1) or cells[width :: width + 1].count(end) != count:
+            cells = text.split(delimiter)
+            cells.pop()
+        if len(cells) != count * (width + 1) or cells[width :: width + 1].count("\n") != count:
             return None
-        lines = range(self._next_line, self._next_line + count)
-        self._next_line += count
-        return Block(lines, [cells[at :: width + 1] for at in range(width)])
+        return [cells[at :: width + 1] for at in range(width)]
+
+    def _split_quoted(self, text: str, count: int, width: int) -> Sequence[Sequence[str]] | None:
+        try:
+            rows = list(split_lines(io.StringIO(text), self._delimiter, strict=True))
+        except csv.Error:
+            return None
+        if len(rows) != count or set(map(len, rows)) != {width}:
+            return None
+        return list(zip(*rows, strict=True))
 
     def _block(self, rows: Iterable[Row], width: int) -> Block:
         # Between spaces an empty cell leaves no trace, so a short row's cells may have shifted.
@@ -145,7 +162,7 @@ class _Text:
         self._next_line = first_line + done
 
     def _check_quotes(self, lines: list[str]) -> None:
-        """A stray quote would swallow the rows below it, so a cell of several lines must be exact."""
+        """A stray quote would swallow the rows below, so a cell of several lines must be exact."""
         if self._delimiter != SPACES:
             lines = [re.sub(r'" +', '"', line) for line in lines]
         list(split_lines(lines, self._delimiter, strict=True))

@@ -94,9 +94,8 @@ def _score(lines: list[str], delimiter: str) -> float:
         return -1.0
     if not numeric_share:  # a header alone, perhaps
         return 0.0 if delimiter == ONE_COLUMN else count / len(body) / 2
-    first = next(
-        at for at, row in enumerate(rows) if len(row) == width and any(map(is_number, row))
-    )
+    whole = (at for at, row in enumerate(rows) if len(row) == width and any(map(is_number, row)))
+    first = next(whole, 0)
     above = rows[first - 1] if first else []
     has_header = len(above) - (above[:1] == ["#"]) == width
     if delimiter == ONE_COLUMN and has_header and re.search(r"[,;\t|]", above[0]):

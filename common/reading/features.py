@@ -16,7 +16,9 @@ log = logging.getLogger("airmeans")
 
 _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1")  # an index that was read and saved again
 _INDEX_NAMES = ("index", "level_0")
-_NUMBER_WITH_UNIT = re.compile(r"\s*([$€£]\s*-?[\d.,]+|-?[\d.,]+(\s*[%°$€£]|\s+[^\d\s]+))\s*")
+_NUMBER_WITH_UNIT = re.compile(
+    r"\s*([$€£(]\s*-?[\d.,]+\)?|-?[\d.,]+(\s*[-%°$€£]|\s+[^\d\s]+|(?<=\.\d)\d*[^\d\s]+))\s*"
+)
 
 
 def choose_features(tables: Sequence[Table], request: Request, label: str) -> list[list[Column]]:
@@ -27,6 +29,7 @@ def choose_features(tables: Sequence[Table], request: Request, label: str) -> li
         names = _numeric_names(tables, request, label)
         cure = "Give every file the same columns, or choose the shared ones with --columns."
         chosen = [[table.require(name, cure) for name in names] for table in tables]
+        _warn_of_row_numbers(chosen[0], label)
     _check_names(chosen[0], label)
     return chosen
 
@@ -105,6 +108,17 @@ def _warn_if_nearly_numeric(columns: list[Column], label: str) -> None:
         log.warning(
             "%s: column %s is not used, because most of it is text such as %s.",
             *(label, quoted(columns[0].name), quoted(flaw.cell)),
+        )
+
+
+def _warn_of_row_numbers(columns: list[Column], label: str) -> None:
+    values = columns[0].values
+    if len(columns) == 1 or columns[0].is_declared or values is None or len(values) < 5:
+        return
+    if values[0] in (0, 1) and np.array_equal(values, np.arange(len(values)) + values[0]):
+        log.warning(
+            "%s: the feature %s only counts the rows. To leave it out, use --columns.",
+            *(label, quoted(columns[0].name)),
         )
 
 

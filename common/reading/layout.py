@@ -18,7 +18,8 @@ log = logging.getLogger("airmeans")
 
 SAMPLE_ROWS = 400
 _JUDGED_CELLS = 20_000
-_COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]+[!?]?\s*$)|%\s)")  # but not #N/A or #DIV/0!
+_COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]+[!?]?\s*$)|%\s|```)")  # but not #N/A or #DIV/0!
+_UNIT = re.compile(r"\s*(\[.*\]|\(\D.*\)|-|)\s*")
 
 
 class Row(NamedTuple):
@@ -41,6 +42,10 @@ class Row(NamedTuple):
     def is_comment(self) -> bool:
         return bool(self.cells and _COMMENT.match(self.cells[0]))
 
+    @property
+    def is_units(self) -> bool:
+        return all(map(_UNIT.fullmatch, self.cells))
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -52,7 +57,7 @@ def find_layout(sample: Sequence[Row], request: Request, label: str, line_word: 
     rows = [row for row in sample if row.extent]
     if not rows:
         return Layout([], 1)
-    body = _Body(rows)
+    body = _Body(rows, request)
     # The header is among the rows down to the first that is plainly data.
     top_count = next((i + 1 for i, row in enumerate(rows) if body.is_plain_data(row)), len(rows))
     top = rows[:top_count]
@@ -70,13 +75,16 @@ def find_layout(sample: Sequence[Row], request: Request, label: str, line_word: 
     if header is None:
         return Layout([""] * body.width, start)
     below = [row for row in rows if row.line > start and not row.is_comment]
+    if below and below[0].is_units:
+        start = below.pop(0).line
     return Layout(_names(header, below, body), start + 1)
 
 
 class _Body:
     """What the rows of data look like. The sample's later half is clear of any title."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[Row], request: Request) -> None:
+        self._request = request
         rows = [row for row in rows if not row.is_comment] or rows
         rows = rows[len(rows) // 2 :]
         self.rows = rows[: max(5, _JUDGED_CELLS // len(rows[0].cells))]
@@ -104,6 +112,19 @@ class _Body:
             return True
         return row.filled == 1 < self.filled and not is_number("".join(row.cells))
 
+    def uncommented(self, row: Row) -> Row:
+        """numpy writes the header as a comment; but a name may begin with # or % too."""
+        if not row.is_comment:
+            return row
+        first, *rest = row.cells
+        if len(first.strip()) == 1 and row.extent > self.extent:
+            return Row(row.line, rest)
+        request = self._request
+        is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
+        if is_name or (request.is_init and request.options.header):
+            return row
+        return Row(row.line, [first.strip()[1:], *rest])
+
     def _is_numeric(self, position: int) -> bool:
         cells = self.column(position)
         return 0 < len(cells) <= 2 * sum(map(is_number, cells))
@@ -113,21 +134,12 @@ def _commonest(counts: list[int]) -> int:
     return max(Counter(counts).items(), key=lambda pair: pair[::-1])[0]
 
 
-def _uncommented(row: Row, body: _Body) -> Row:
-    """numpy and Octave write the header as a comment."""
-    if not row.is_comment or re.match(r"\s*#\w", row.cells[0]):
-        return row
-    first = row.cells[0].strip()[1:]
-    has_own_cell = not first and row.extent > body.extent
-    return Row(row.line, row.cells[1:] if has_own_cell else [first, *row.cells[1:]])
-
-
 def _named_header(top: list[Row], body: _Body, request: Request) -> Row | None:
     """The row that holds the names asked for, even if they are numbers."""
     for row in top:
-        keys = set(map(name_key, _uncommented(row, body).cells))
-        has_names = request.column_keys <= keys if request.column_keys else False
-        fits = len(_uncommented(row, body).cells) == body.width
+        keys = set(map(name_key, body.uncommented(row).cells))
+        has_names = bool(request.column_keys) and request.column_keys <= keys
+        fits = len(body.uncommented(row).cells) == body.width
         if fits and (has_names or request.device_key in keys):
             return row
     return None
@@ -139,14 +151,16 @@ def _text_header(top: list[Row], body: _Body, label: str, line_word: str) -> Row
         return max(top, key=lambda row: (not row.is_comment, row.filled))
     ranked = []
     for row in top:
-        bare = _uncommented(row, body)
+        bare = body.uncommented(row)
         numbers, words = body.numbers_and_words(bare)
         is_lone_title = bare.filled == 1 < body.filled and bare.extent < body.extent
         if numbers or not words or is_lone_title or (row.is_comment and bare.extent != body.extent):
             continue
         misfit = min(abs(bare.extent - body.extent), abs(bare.extent - body.width))
         is_distinct = len(set(words)) == len(words)
-        ranked.append(((-misfit, not row.is_comment, bare.filled, is_distinct), row))
+        ranked.append(
+            ((not row.is_units, -misfit, not row.is_comment, bare.filled, is_distinct), row)
+        )
     if not ranked:
         return None
     best = max(rank for rank, _ in ranked)
@@ -170,20 +184,26 @@ def _is_numeric_header(row: Row, body: _Body, request: Request, label: str, word
     rest_has_fractions = all(
         any(not cell.lstrip("+-").isdecimal() for cell in body.column(at)) for at in body.numeric
     )
-    looks_like_names = is_series and (len(counts) > 2 or steps == {1}) and rest_has_fractions
-    if words or looks_like_names:
+    is_pandas = is_series and counts[:2] == [0, 1]
+    is_years = is_series and counts[0] >= 1900 and counts[-1] <= 2100
+    if words or (rest_has_fractions and (is_pandas or is_years or (is_series and len(counts) > 4))):
         raise InputError(
-            f"{label}, {word} {row.line}: {listed(row.cells, 8)} could be a header or a row of data.",
+            f"{label}, {word} {row.line}: {listed(row.cells, 8)} could be a header or a point.",
             request.cure(
                 "Say which with --set data.header=true or --set data.header=false.",
                 "Put the features' names in the first row, and only numbers below it.",
             ),
         )
+    if is_pandas and not request.is_init:
+        log.warning(
+            "%s, %s %d is read as a point. If it is a header, use --set data.header=true.",
+            *(label, word, row.line),
+        )
     return False
 
 
 def _names(header: Row, below: list[Row], body: _Body) -> list[str]:
-    names = [trimmed(cell) for cell in _uncommented(header, body).cells]
+    names = [trimmed(cell) for cell in body.uncommented(header).cells]
     # R's write.table gives the column of row names no header cell at all.
     if below and all(row.extent == len(names) + 1 for row in below):
         labels = [row.cells[0].strip() for row in below]

@@ -1,5 +1,6 @@
 """MATLAB's .mat files, up to version 7."""
 
+import math
 import struct
 import warnings
 import zlib
@@ -63,8 +64,8 @@ def read_matlab(path: Path, label: str, request: Request) -> Table:
         # A matrix of one row or one column is a vector, unless it is plainly the table.
         for name, array in arrays.items():
             is_main = name in (POINTS, request.options.table) or len(arrays) == 1
-            if len(array.shape) == 2 and 1 in array.shape and not is_main:
-                length = array.shape[0] * array.shape[1]
+            length = math.prod(array.shape)
+            if length in array.shape and not is_main:
                 is_scalar = length == 1 and name != FEATURES
                 arrays[name] = StoredArray(() if is_scalar else (length,), array.load)
         return table_of(arrays, label, request)

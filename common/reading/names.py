@@ -24,8 +24,8 @@ def trimmed(cell: str) -> str:
 
 def name_key(name: str) -> str:
     """What is left of a name when letter case, spacing and escaping are set aside."""
-    text = unicodedata.normalize("NFKC", from_spreadsheet_text(trimmed(name)))
-    return " ".join(text.casefold().split())
+    text = unicodedata.normalize("NFKC", trimmed(name))
+    return " ".join((text.lstrip("'") if _FORMULA.match(text) else text).casefold().split())
 
 
 class NameIndex:
@@ -35,7 +35,7 @@ class NameIndex:
         self._exact: dict[str, list[int]] = {}
         self._loose: dict[str, list[int]] = {}
         for position, name in enumerate(names):
-            self._exact.setdefault(from_spreadsheet_text(name), []).append(position)
+            self._exact.setdefault(name, []).append(position)
             self._loose.setdefault(name_key(name), []).append(position)
 
     def positions(self, name: str) -> list[int]:

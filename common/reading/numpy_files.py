@@ -17,7 +17,7 @@ from common.reading.table import Request, Table
 
 
 def read_npy(path: Path, label: str, request: Request) -> Table:
-    array = _stored(partial(path.open, "rb"), path.stat().st_size, label)
+    array = _stored(lambda: path.open("rb"), path.stat().st_size, label)
     return table_of({request.options.table or POINTS: array}, label, request)
 
 

@@ -155,7 +155,7 @@ def check_size(label: str, rows: int, columns: int, values: int) -> None:
 def check_bytes(label: str, size: int, limit: int, state: str = "") -> None:
     if size > limit:
         raise InputError(
-            f"{label} takes {size / 2**30:,.1f} GiB{state}, and the limit is {limit / 2**30:g} GiB.",
+            f"{label} takes {size / 2**30:,.1f} GiB{state}; the limit is {limit / 2**30:g} GiB.",
             "Use a sample of the rows, or fewer columns.",
         )
 

@@ -2,9 +2,8 @@
 
 import logging
 from array import array
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import compress, islice
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError
 from common.reading.cells import OTHER_MARK, is_missing, read_number, read_plain_numbers
+from common.reading.decimal_mark import MARK_WORDS, decimal_cure, decimal_mark
 from common.reading.layout import Layout, Row
 from common.reading.messages import quoted
 from common.reading.table import (
@@ -26,9 +26,8 @@ from common.reading.table import (
 
 log = logging.getLogger("airmeans")
 
-_MARK_WORDS = {".": "point", ",": "comma"}
+_TOTAL_WORDS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average")
 _SURELY_TEXT = 1000  # cells of text, after which a column with few numbers is read no further
-_VOTERS = 100  # cells of each column that vote on the decimal mark
 
 
 class Block(NamedTuple):
@@ -61,7 +60,7 @@ def block_of(rows: Iterable[Row], width: int, place: str, *, may_be_short: bool 
 def read_blocks(
     table: Table, layout: Layout, blocks: Iterable[Block], request: Request, mark: str | None
 ) -> Table:
-    """Fill `table`. `mark` is the decimal mark, None if unknown, or ";" if semicolons hint at it."""
+    """Fill `table`. `mark` is the decimal mark; if unknown, ";" between semicolons, else None."""
     check_size(table.label, 0, len(layout.names), 0)
     has_header = any(layout.names)
     table.columns = [
@@ -79,9 +78,11 @@ def read_blocks(
         if request.wants_labels(column.name)
     }
     lines = array("q")
+    last_cells: list[str] = []
     for block in filter(lambda block: block.lines, map(_without_empty_rows, blocks)):
         if mark not in OTHER_MARK:
-            mark = _decimal_mark(table, block, numbers, request, mark == ";") or mark
+            voters = [block.columns[at] for at in numbers]
+            mark = decimal_mark(table, block.lines, voters, request, mark == ";") or mark
         for at, reader in list(numbers.items()):
             reader.add(block.columns[at], len(lines), "," if mark == "," else ".")
             if reader.column.text_count > _SURELY_TEXT + 10 * reader.column.number_count:
@@ -89,14 +90,32 @@ def read_blocks(
         for at, collector in labels.items():
             collector.add(block.columns[at])
             check_device_count(table.label, len(collector.codes))
-        lines.extend(block.lines)
+        lines.fromlist(list(block.lines))
+        last_cells = [cells[-1] for cells in block.columns]
         check_size(table.label, len(lines), 0, len(lines) * len(numbers))
     table.row_count, table.lines = len(lines), np.frombuffer(lines, np.int64)
     for reader in numbers.values():
         reader.finish(table)
     for at, collector in labels.items():
         table.columns[at].labels = np.frombuffer(collector.rows, np.int64), list(collector.codes)
+    if any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in last_cells):
+        _refuse_totals(table)
     return table
+
+
+def _refuse_totals(table: Table) -> None:
+    """A spreadsheet's last row of sums would pass for one far-off point."""
+    for column in table.columns:
+        if column.values is None or column.flaw or column.number_count < 3:
+            continue
+        above, last = column.values[:-1], column.values[-1]
+        with np.errstate(all="ignore"):
+            if last and np.isclose(last, [np.nansum(above), np.nanmean(above)], 1e-3, 0).any():
+                raise InputError(
+                    f"{table.place(table.row_count - 1)}: this row sums up the rows above it, "
+                    "and is not a point.",
+                    "Delete the row.",
+                )
 
 
 def _without_empty_rows(block: Block) -> Block:
@@ -105,49 +124,6 @@ def _without_empty_rows(block: Block) -> Block:
     keep = [bool("".join(cells).strip()) for cells in zip(*block.columns, strict=True)]
     columns = [list(compress(cells, keep)) for cells in block.columns]
     return Block(list(compress(block.lines, keep)), columns)
-
-
-def _decimal_cure(request: Request) -> str:
-    return request.cure(
-        "Name the decimal mark with --set data.decimal=. or --set data.decimal=, (for 1,5).",
-        "Write every number with a decimal point and no thousands mark.",
-    )
-
-
-def _decimal_mark(
-    table: Table, block: Block, positions: Iterable[int], request: Request, has_semicolons: bool
-) -> str | None:
-    """The mark that most cells need; None while no cell has one."""
-    votes: Counter[str] = Counter()
-    doubts: dict[str, str] = {}
-    for at in positions:
-        cells = block.columns[at]
-        if not any(mark in "".join(cells) for mark in OTHER_MARK):
-            continue
-        marked = (pair for pair in enumerate(cells) if "." in pair[1] or "," in pair[1])
-        # Text has no vote; it must not use up the turns of the numbers below it.
-        for row, cell in islice(
-            filter(lambda pair: pair[1].strip()[-1].isdigit(), marked), _VOTERS
-        ):
-            fitting = [mark for mark in OTHER_MARK if read_number(cell, mark) is not None]
-            if len(fitting) == 1:
-                votes[fitting[0]] += 1
-            elif fitting:
-                mark = "," if "," in cell else "."
-                doubts.setdefault(
-                    mark,
-                    f"{table.label}, {table.line_word} {block.lines[row]}: in {quoted(cell)} the "
-                    f"{_MARK_WORDS[mark]} could mark decimals or thousands",
-                )
-    if votes:
-        return "," if votes[","] > votes["."] else "."
-    if has_semicolons and len(doubts) == 1:
-        ((mark, doubt),) = doubts.items()
-        log.warning("%s. It is read as decimals. %s", doubt, _decimal_cure(request))
-        return mark
-    if "," in doubts:
-        raise InputError(f"{doubts[',']}.", _decimal_cure(request))
-    return "." if doubts else None
 
 
 class _Numbers:
@@ -188,15 +164,15 @@ class _Numbers:
             if value is not None:
                 values[row] = value
                 if fits_other and self._doubt is None:
-                    problem = f"whose {_MARK_WORDS[other]} could mark decimals or thousands"
-                    self._doubt = Flaw(first_row + row, cell, problem, _decimal_cure(self._request))
+                    problem = f"whose {MARK_WORDS[other]} could mark decimals or thousands"
+                    self._doubt = Flaw(first_row + row, cell, problem, decimal_cure(self._request))
             elif fits_other:
                 column.number_count += 1  # so that a whole column of these is not taken for text
                 column.flaw = column.flaw or Flaw(
                     first_row + row,
                     cell,
-                    f"but the file is read with a decimal {_MARK_WORDS[mark]}",
-                    f"Use one decimal mark throughout. {_decimal_cure(self._request)}",
+                    f"but the file is read with a decimal {MARK_WORDS[mark]}",
+                    f"Use one decimal mark throughout. {decimal_cure(self._request)}",
                 )
             else:
                 column.text_count += 1
