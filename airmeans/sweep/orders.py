@@ -51,7 +51,10 @@ class Orders:
         return Order(settings, None if init is None else init.tolist()), dataset_key
 
     def _read_once(self, data: Data) -> tuple[Dataset, str]:
-        how = msgspec.structs.replace(data, standardize=False, range=None)
+        # The reader asks only whether the rows will be dealt out, not to how many devices.
+        how = msgspec.structs.replace(
+            data, devices=data.devices and 1, standardize=False, range=None
+        )
         if how not in self._read:
             dataset = read_dataset(data)
             digest = dataset.digest()

@@ -50,8 +50,7 @@ def _draw_final(folder: SweepFolder) -> None:
                     if (finals := [r.summary["inertia"] for r in folder.results_at(place)])
                 ]
                 x, low, median, high = np.array(sorted(spreads)).reshape(-1, 4).T
-                bars = [np.maximum(median - low, 0), np.maximum(high - median, 0)]
-                axes.errorbar(x, median, bars, fmt="none", ecolor=colour, capsize=2)
+                axes.vlines(x, low, high, color=colour, linewidth=4, alpha=0.35)
                 axes.plot(x, median, "o-" if numeric else "o", color=colour, label=label)
             if not numeric:
                 labels = [_label(key, text) for text in texts]

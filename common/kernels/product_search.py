@@ -102,7 +102,7 @@ def _kernel(with_gaps: bool) -> Kernel:
             best = second = third = filled(np.inf)
             winner = runner_up = filled(0)
             for t in range(len(tiles)):
-                # Memory is slow: fetch what comes next, a share with each tile. Lines hold 64 bytes.
+                # Memory is slow: fetch the next 64-byte lines ahead, a share with each tile.
                 for line in range(t, features * WIDTH // 16, len(tiles)):
                     prefetch(blocks, (b + 1) * features * WIDTH + 16 * line)
                 if with_gaps:
