@@ -1,0 +1,115 @@
+"""The public functions."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from airmeans.experiment import Experiment
+from airmeans.inputs import as_matrix, dataset_from_arrays, load_dataset
+from airmeans.run import Run
+from airmeans.simulation import run_simulation
+from airmeans.tone_channel import receive
+from common.arrays import Floats
+from common.dataset import numbered_names
+from common.errors import InputError
+from common.limits import MAX_TONES
+from common.paper_plan import paper_code, paper_symbol_energy
+from common.randomness import device_ids
+from common.value_sums import light_values
+from edge_server.run_folder import Destination
+
+
+def simulate(
+    experiment: Experiment | str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    *,
+    points: ArrayLike | None = None,
+    devices: ArrayLike | None = None,
+    init: ArrayLike | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **keys: Any,
+) -> Run:
+    """Run an experiment on the per-tone model of the air.
+
+    `points` (rows, features) takes the place of the experiment's data, `devices` names each row's
+    device, and `init` (clusters, features) gives the first centroids. Other keywords are settings,
+    as for `Experiment`. Nothing is written unless `out` names a run folder.
+
+    >>> run = simulate("bench", rounds=50, channel={"model": "selective"})
+    >>> run.centroids.shape
+    (6, 2)
+    """
+    if points is not None:
+        keys["data"] = {"file": None, "builtin": None, **keys.get("data", {})}
+    elif devices is not None:
+        raise InputError("devices needs points.", 'To deal rows out, pass data={"devices": K}.')
+    if isinstance(init, str | os.PathLike):
+        keys["init"], init = os.fspath(init), None
+    if resume and out is None:
+        raise InputError("resume needs to know which run.", "Name its folder with out.")
+    settings = Experiment(experiment, **keys)._settings
+    if points is None:
+        dataset = load_dataset(settings)
+    else:
+        dataset = dataset_from_arrays(settings, points, devices)
+    first = None if init is None else as_matrix(init, "init")
+    if first is not None and first.shape[1] != len(dataset.features):
+        raise InputError(
+            f"init has {first.shape[1]} features, but the data has {len(dataset.features)}.",
+            "Give one column for each feature.",
+        )
+    folder = None if out is None else Destination(Path(out), resume, overwrite)
+    run = run_simulation(settings, dataset=dataset, init=first, folder=folder)
+    if folder:
+        from airmeans.report import write_report
+
+        write_report(run, dataset)
+    return run
+
+
+def air_sum(
+    values: ArrayLike,
+    *,
+    v_max: float | None = None,
+    base: int = 5,
+    digits: int = 2,
+    channel: str = "awgn",
+    snr_db: float = 20.0,
+    symbol_energy: float | None = None,
+    seed: int = 0,
+) -> Floats:
+    """Estimate the column sums of `values` (K devices, Q values) from one use of the air.
+
+    Each value is clamped to ±`v_max` (default: the largest magnitude) and sent as `digits`
+    balanced numerals. The estimate is unbiased for the sum of the values so rounded.
+
+    >>> air_sum([[1.0, -2.0], [3.0, 0.5]], channel="exact").tolist()
+    [4.0, -1.5]
+    """
+    matrix = as_matrix(values, "values")
+    settings = Experiment(
+        seed=seed,
+        numerals={"base": base, "digits": digits, "symbol_energy": symbol_energy},
+        channel={"model": channel, "snr_db": snr_db},
+    )._settings
+    if v_max is not None and not 0 < v_max < np.inf:
+        raise InputError(f"v_max is {v_max}.", "Give a positive number, or leave it out.")
+    if channel == "exact":
+        return np.asarray(matrix.sum(axis=0))
+    code, energy = paper_code(settings.numerals), paper_symbol_energy(settings.numerals)
+    tones = matrix.shape[1] * code.tones_per_value
+    if tones > MAX_TONES:
+        raise InputError(
+            f"These values need {tones} tones; the limit is {MAX_TONES}.", "Sum them in parts."
+        )
+    if v_max is None:
+        v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)
+    lit = light_values(matrix / v_max, code, energy)
+    ids = device_ids(numbered_names(len(matrix)))
+    heard = receive(lit, tones, ids, settings.channel, settings.seed, 1)
+    return code.sum_of(heard.energy) * (v_max / energy)

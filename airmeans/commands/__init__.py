@@ -1,0 +1,1 @@
+"""One module per command, each with HELP, EXAMPLE, add_arguments and run."""

@@ -1,0 +1,82 @@
+import argparse
+import contextlib
+import json
+
+from airmeans.commands.options import (
+    add_follow_parent,
+    add_security_arguments,
+    add_set_argument,
+)
+from airmeans.signals import stop_on_signals
+from common.errors import InputError, plain
+
+HELP = "run the simulated air, which sums the samples of simulated radios"
+EXAMPLE = """airmeans air --set air.preset=lab
+airmeans air --virtual-pluto hub --virtual-pluto alpha --pluto-bind 127.0.0.1:30500"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "experiment", nargs="?", metavar="EXPERIMENT", help="gives `air` and `seed`"
+    )
+    parser.add_argument(
+        "--bind", dest="air_bind", metavar="ADDRESS", help="default: tcp://127.0.0.1:5571"
+    )
+    parser.add_argument(
+        "--virtual-pluto", action="append", default=[], metavar="NAME", help="also serve one"
+    )
+    parser.add_argument(
+        "--pluto-bind",
+        default="127.0.0.1:0",
+        metavar="HOST:PORT",
+        help="the first virtual Pluto's; the others count up (default: free loopback ports)",
+    )
+    add_security_arguments(parser)
+    add_set_argument(parser)
+    add_follow_parent(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    with stop_on_signals(follow_parent=args.follow_parent) as stop, contextlib.ExitStack() as stack:
+        import zmq
+
+        from airmeans.commands.options import settings_from
+        from common.keys import read_keys
+        from common.sockets import Security, bound_endpoint, is_loopback, listening, split_endpoint
+        from hardware.air import SimulatedAir
+        from hardware.air_link import DEFAULT_AIR
+        from hardware.air_server import serve_air
+        from hardware.impairments import with_air_defaults
+        from hardware.virtual_pluto import VirtualPluto
+
+        settings = settings_from(args)
+        # The testbed's own air is on a private loopback port, and its nodes hold no keys.
+        keys = None if args.follow_parent else read_keys(settings.network.keys)
+        security = Security(keys, settings.network.insecure)
+        host, port = split_endpoint(args.pluto_bind)
+        if args.virtual_pluto and not (is_loopback(host) or security.insecure):
+            raise InputError(
+                f"A virtual Pluto on {host} would obey anyone: its protocol has no keys.",
+                "Keep it on 127.0.0.1, or accept the risk with --insecure.",
+            )
+        air = SimulatedAir(with_air_defaults(settings.air, settings.channel.model), settings.seed)
+        socket = stack.enter_context(listening(zmq.REP, args.air_bind or DEFAULT_AIR, security))
+        first_port = 0 if port == "*" else int(port)
+        plutos = {
+            name: stack.enter_context(
+                VirtualPluto(air, name, host, first_port and first_port + n)
+            ).uri
+            for n, name in enumerate(args.virtual_pluto)
+        }
+        if args.follow_parent:
+            print(json.dumps({"air": bound_endpoint(socket), "plutos": plutos}), flush=True)
+        else:
+            lines = [f"Virtual Pluto {plain(name)}: {uri}" for name, uri in plutos.items()]
+            print(
+                f"The air ({settings.air.preset}): {bound_endpoint(socket)}",
+                *lines,
+                sep="\n",
+                flush=True,
+            )
+        serve_air(socket, security, air, stop)
+    return 0

@@ -1,0 +1,64 @@
+"""What `calibrate` and `linktest` share: getting the nodes calibrated, and the verdict."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from airmeans.commands import options
+from airmeans.signals import stop_on_signals
+from common.errors import plain
+
+if TYPE_CHECKING:
+    from edge_server.station import Station
+
+
+def add_bench_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_experiment_arguments(parser)
+    parser.add_argument(
+        "--remote", action="store_true", help="wait for nodes that you start, as `server` does"
+    )
+    options.add_network_arguments(parser)
+    options.add_folder_arguments(parser, resume=False)
+
+
+def check_bench(args: argparse.Namespace, trial: Callable[["Station", Path], list[str]]) -> int:
+    """`trial` gets the calibrated bench and the folder, and returns what is wrong."""
+    with stop_on_signals() as stop:
+        from airmeans.inputs import resolved
+        from airmeans.lab_runs import bench_site
+        from edge_server import run_folder
+        from edge_server.calibration import write_calibration
+        from edge_server.course import Control
+        from edge_server.fleet import Stopped
+        from edge_server.program import assembled, calibrated
+
+        settings, control = resolved(options.settings_from(args)), Control(stop)
+        destination = options.destination_from(args, args.command)
+        try:
+            with (
+                run_folder.claim(destination, settings, args.command) as folder,
+                bench_site(settings, control, remote=args.remote) as site,
+                assembled(site, control) as (fleet, receiver),
+            ):
+                station = calibrated(fleet, receiver, control)
+                causes = trial(station, folder.path)
+                write_calibration(folder.path / run_folder.CALIBRATION, station.calibration)
+        except Stopped:
+            print("Stopped.")
+            return stop.exit_status or 1
+    print(plain(f"Results: {destination.path}"))
+    print("FAIL" if causes else "PASS", *(f"  {plain(cause)}" for cause in causes), sep="\n")
+    return 1 if causes else 0
+
+
+def print_nodes(station: "Station", nodes: dict[str, dict[str, float]]) -> None:
+    calibration = station.calibration
+    print(f"Receive gain {calibration.rx_gain_db:g} dB; target SNR {calibration.snr_db:.1f} dB.")
+    width = max([4, *(len(plain(name)) for name in nodes)])
+    print(f"{'node':{width}}  offset, ppm  left, spacings  gain, dB  power, dB")
+    for name, node in nodes.items():
+        print(
+            f"{plain(name):{width}}  {node['offset_ppm']:+11.2f}"
+            f"  {node['residual_spacings']:+14.3f}  {node['gain_db']:8.2f}  {node['power_db']:+9.2f}"
+        )

@@ -1,0 +1,73 @@
+"""What every command that runs an experiment does round it."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from airmeans.commands.options import destination_from, settings_from
+from airmeans.signals import stop_on_signals
+from common.errors import AirmeansError, InputError, plain
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from common.dataset import Dataset
+    from common.experiment import Settings
+    from edge_server.course import Control
+    from edge_server.run_folder import Destination
+
+    Runner = Callable[[Settings, Destination, Control], Dataset | None]
+
+
+def run_experiment(args: argparse.Namespace, runner: "Runner") -> int:
+    """Show progress, stop in good order on a signal, write the report and say what came out."""
+    with stop_on_signals() as stop:
+        from airmeans.inputs import resolved
+        from airmeans.live import showing_progress
+        from edge_server.course import Control
+        from edge_server.fleet import Stopped
+        from edge_server.run_folder import REPORT, SUMMARY
+
+        settings, destination = resolved(settings_from(args)), destination_from(args)
+        control, folder = Control(stop), destination.path
+        try:
+            with showing_progress(control, settings.rounds):
+                dataset = runner(settings, destination, control)
+        except Stopped:
+            print("Stopped before any new round.")
+            return stop.exit_status or 1
+        except AirmeansError as error:
+            finished = (folder / SUMMARY).exists() and not (folder / REPORT).exists()
+            if finished and not isinstance(error, InputError):
+                _conclude(args.command, folder, None)
+            raise
+        _conclude(args.command, folder, dataset)
+        return stop.exit_status
+
+
+def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:
+    import shlex
+
+    from airmeans.report import write_report
+    from airmeans.run import load_run
+
+    run = load_run(folder)
+    summary, written = run.summary, write_report(run, dataset)
+    lines = [
+        f"{summary['status'].capitalize()} after {summary['rounds']} rounds: "
+        f"{summary['clusters']} clusters of {summary['points']} points "
+        f"on {summary['devices']} devices.",
+        f"Features: {', '.join(run.features)}",
+    ]
+    if run.inertia is not None:
+        ratio = written.ratio_to_pooled
+        versus = "" if ratio is None else f" ({ratio:.3f} × pooled k-means)"
+        lines.append(f"Inertia: {run.inertia:.6g}{versus}")
+    lines += [
+        f"A round: {summary['air_resources_per_round']} tones on the air, "
+        f"{summary['link_values_per_round']} numbers on the control link.",
+        f"Report: {written.path}",
+    ]
+    if summary["status"] == "stopped":
+        lines.append(f"To carry on: airmeans {command} --resume --out {shlex.quote(str(folder))}")
+    print("\n".join(map(plain, lines)))

@@ -1,0 +1,63 @@
+import argparse
+import functools
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from airmeans.commands.bench_check import add_bench_arguments, check_bench, print_nodes
+from common.errors import InputError
+
+if TYPE_CHECKING:
+    from edge_server.station import Station
+
+HELP = "sum known values over the air, and say whether the bench is good"
+EXAMPLE = "airmeans linktest bench --set air.preset=lab"
+
+_MAX_VALUES, _MAX_SUMS = 10_000, 10_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_bench_arguments(parser)
+    parser.add_argument("--trials", type=int, default=40, metavar="N", help="default: 40")
+    parser.add_argument("--values", type=int, default=50, metavar="Q", help="a trial; default: 50")
+
+
+def run(args: argparse.Namespace) -> int:
+    if not (1 <= args.values <= _MAX_VALUES and 1 <= args.trials <= _MAX_SUMS // args.values):
+        raise InputError(
+            f"--trials {args.trials} with --values {args.values} is out of range.",
+            f"Use 1 to {_MAX_VALUES} values, at least one trial, and {_MAX_SUMS} sums at most.",
+        )
+    return check_bench(args, functools.partial(_test, args.trials, args.values))
+
+
+def _test(trials: int, values: int, station: "Station", folder: Path) -> list[str]:
+    import numpy as np
+
+    from airmeans.report.plots import linktest_figure
+    from common.storage import csv_text, write_text
+    from common.tone_grid import ToneGrid
+    from edge_server import run_folder
+    from edge_server.linktest import node_troubles, run_linktest
+
+    if len(station.ready_nodes()) < station.fleet.quorum:
+        return node_troubles(station, {})
+    test = run_linktest(station, trials, values)
+    result = test.result
+    write_text(folder / run_folder.LINKTEST, json.dumps(result, indent=2, allow_nan=False) + "\n")
+    rows = [
+        (trial + 1, value, float(true_sum), float(test.estimates[trial, value]))
+        for (trial, value), true_sum in np.ndenumerate(test.true_sums)
+    ]
+    write_text(folder / run_folder.SUMS, csv_text([("trial", "value", "true", "estimate"), *rows]))
+    linktest_figure(ToneGrid(station.settings.radio), test).savefig(folder / run_folder.SPECTRUM)
+    print_nodes(station, result["nodes"])
+    print(
+        f"Measured SNR {result['snr_db']:.1f} dB; captures taken again: "
+        f"{sum(result['retakes'].values())}.\n"
+        f"Bias of the sum: {result['mean_error']:+.3f} v_max, "
+        f"and {100 * result['gain_error']:+.1f}% of its size.\n"
+        f"RMS error: {result['rms_error']:.3f} v_max. The error law gives "
+        f"{result['law_selective']:.3f} with selective fading, {result['law_awgn']:.3f} without."
+    )
+    return list(result["causes"])

@@ -1,0 +1,19 @@
+import argparse
+from pathlib import Path
+
+from common.errors import plain
+
+HELP = "write a run's report.html again, also for a run that is unfinished"
+EXAMPLE = "airmeans report runs/mall-1"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
+
+
+def run(args: argparse.Namespace) -> int:
+    from airmeans.report import write_report
+    from airmeans.run import load_run
+
+    print(plain(f"Report: {write_report(load_run(args.folder), None).path}"))
+    return 0

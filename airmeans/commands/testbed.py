@@ -1,0 +1,19 @@
+import argparse
+
+from airmeans.commands.conclusion import run_experiment
+from airmeans.commands.options import add_experiment_arguments, add_folder_arguments
+
+HELP = "run an experiment as OFDM samples, with one process per device on this machine"
+EXAMPLE = """airmeans testbed bench --set air.preset=lab
+airmeans testbed --data shops.csv --device-column city --clusters 8"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_experiment_arguments(parser)
+    add_folder_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from airmeans.lab_runs import run_testbed
+
+    return run_experiment(args, run_testbed)

@@ -1,0 +1,61 @@
+"""The public form of an experiment."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from common.experiment_file import dump_settings, load_settings
+from common.storage import write_text
+
+
+class Experiment:
+    """Checked settings for a run. An experiment never changes; derive others from it.
+
+    `source` is a YAML file, a built-in name (`mall`, `bench`), a nested mapping or another
+    experiment. `overrides` maps dotted keys to values, and keywords set top-level keys.
+
+    >>> noisy = Experiment("mall", {"channel.snr_db": 10}, rounds=200)
+    >>> noisy["channel.snr_db"], noisy["rounds"]
+    (10.0, 200)
+    """
+
+    def __init__(
+        self,
+        source: "Experiment | str | os.PathLike[str] | Mapping[str, Any] | None" = None,
+        overrides: Mapping[str, Any] | None = None,
+        **keys: Any,
+    ) -> None:
+        if isinstance(source, Experiment):
+            source = source.to_dict()
+        changes = dict(overrides or {})
+        for key, value in keys.items():
+            # A section given as a keyword changes only the keys that it names.
+            is_section = isinstance(value, Mapping) and key != "nodes"
+            changes |= {f"{key}.{k}": v for k, v in value.items()} if is_section else {key: value}
+        path_or_other = Path(source) if isinstance(source, os.PathLike) else source
+        self._settings = load_settings(path_or_other, changes)
+
+    def __getitem__(self, key: str) -> Any:
+        value: Any = self.to_dict()
+        for part in key.split("."):
+            if not isinstance(value, dict) or part not in value:
+                raise KeyError(key)
+            value = value[part]
+        return value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Experiment) and self._settings == other._settings
+
+    def __repr__(self) -> str:
+        return f"Experiment({self.to_dict()!r})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every setting, nested as in the YAML file."""
+        return dict(msgspec.to_builtins(self._settings))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a YAML file that the commands take."""
+        write_text(Path(path), dump_settings(self._settings))

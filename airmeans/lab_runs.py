@@ -1,0 +1,105 @@
+"""Runs on radios: with nodes started here (`testbed`), or elsewhere (`server`)."""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from airmeans.inputs import load_dataset, load_init, made_from, quietly
+from airmeans.scoring import score
+from airmeans.simulated_devices import start_for
+from airmeans.testbed import local_site, radio_choice
+from common.dataset import Dataset, numbered_names
+from common.errors import InputError
+from common.experiment import Settings
+from common.kernels import PointSet
+from common.keys import read_keys
+from common.messages import SERVER_RADIO
+from common.schemes import plan_for
+from common.sharing import DEFAULT_DEVICES
+from common.sockets import Security, guarded_endpoint
+from edge_server.admission import Admission
+from edge_server.course import Control, Course
+from edge_server.node_link import router_link
+from edge_server.program import Site, check_for_radios, run_on_radios
+from edge_server.run_folder import Destination, claim
+from hardware.access import radio_opener
+
+log = logging.getLogger("airmeans")
+
+
+def run_testbed(settings: Settings, destination: Destination, control: Control) -> Dataset:
+    dataset = load_dataset(settings)
+    check_for_radios(settings, len(dataset.device_names))
+    with quietly():  # refuse an impossible problem before any process starts
+        start = start_for(settings, dataset, load_init(settings, dataset.features))
+        plan_for(settings, *start.centroids.shape)
+    with claim(destination, settings, "testbed") as folder:
+        if folder.resumed and not made_from(folder.resumed, dataset):
+            raise InputError(
+                "Cannot resume: the data has changed since the run began.",
+                "Restore it, or start a new run in another folder with --out.",
+            )
+
+        def scorer(course: Course) -> dict[str, Any]:
+            scale = course.start.scale
+            points = PointSet(dataset.points / scale, np.zeros_like(dataset.device))
+            return score(dataset, points, course.server.centroids, scale, folder)[0] | {
+                "unscored_nodes": []
+            }
+
+        with local_site(settings, dataset.device_names, dataset, control) as site:
+            run_on_radios(site, folder, control, "testbed", scorer)
+    return dataset
+
+
+def run_server(settings: Settings, destination: Destination, control: Control) -> None:
+    with remote_site(settings) as site, claim(destination, settings, "server") as folder:
+        run_on_radios(site, folder, control, "server")
+
+
+@contextlib.contextmanager
+def remote_site(settings: Settings, *, needs_data: bool = True) -> Iterator[Site]:
+    """Listen for nodes that the user starts."""
+    network, data = settings.network, settings.data
+    security = Security(read_keys(network.keys), network.insecure)
+    with quietly():
+        guarded_endpoint(network.bind, security)
+    listed = tuple(settings.nodes or (security.keys.nodes if security.keys else ()))
+    names = listed
+    if not (listed or data.devices):
+        if not (data.builtin or (data.file and Path(data.file).exists())):
+            raise InputError(
+                "The server does not know how many nodes to wait for.",
+                "Give their number with --devices, or their names under `nodes`.",
+            )
+        names = load_dataset(settings).device_names
+    features = data.columns or (("x", "y") if data.builtin else None)
+    count = len(settings.nodes) or data.devices or len(names)
+    admission = Admission(settings, count, names, bool(listed), features if needs_data else ())
+    check_for_radios(settings, count)
+    with (
+        router_link(network.bind, security) as link,
+        radio_opener(radio_choice(settings, SERVER_RADIO), security) as open_radio,
+    ):
+        log.info("Listening on %s for %d nodes.", link.endpoint, count)
+        yield Site(link, open_radio, admission)
+
+
+@contextlib.contextmanager
+def bench_site(settings: Settings, control: Control, *, remote: bool) -> Iterator[Site]:
+    """Nodes for a calibration or a link test, which need their names but not their data."""
+    if remote:
+        with remote_site(settings, needs_data=False) as site:
+            yield site
+        return
+    data = settings.data
+    names = tuple(settings.nodes) or numbered_names(data.devices or DEFAULT_DEVICES)
+    if not (settings.nodes or data.devices) and (data.builtin or data.file):
+        names = load_dataset(settings).device_names
+    check_for_radios(settings, len(names))
+    with local_site(settings, names, None, control) as site:
+        yield site

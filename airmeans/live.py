@@ -1,0 +1,70 @@
+"""Show a run's progress: a live table on a terminal, plain lines anywhere else."""
+
+import collections
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from common.errors import plain
+from edge_server.course import Control, NodeStatus
+
+_LINE_EVERY_S = 10.0
+
+
+class _View:
+    def __init__(self, control: Control, rounds: int, console: Console) -> None:
+        self._control, self._rounds, self._console = control, rounds, console
+        self._round = 0
+        self._inertia: float | None = None
+        self._printed_s = time.monotonic()
+
+    def note(self, round: int, inertia: float | None) -> None:
+        self._round, self._inertia = round, inertia
+        if self._console.is_terminal:
+            return
+        now_s = time.monotonic()
+        if round % max(self._rounds // 10, 1) == 0 or now_s - self._printed_s > _LINE_EVERY_S:
+            self._printed_s = now_s
+            print(self._headline(self._control.nodes()), file=sys.stderr, flush=True)
+
+    def _headline(self, nodes: list[NodeStatus]) -> str:
+        parts = [f"round {self._round}/{self._rounds}"]
+        if self._inertia is not None:
+            parts.append(f"inertia {self._inertia:.6g}")
+        if states := collections.Counter(node.state for node in nodes):
+            parts.append("nodes: " + ", ".join(f"{count} {s}" for s, count in states.items()))
+        return "  ".join(parts)
+
+    def __rich__(self) -> RenderableType:
+        nodes = sorted(self._control.nodes(), key=lambda node: node.state == "on air")
+        top = Group(Text(self._headline(nodes)), ProgressBar(self._rounds, self._round, width=50))
+        if not nodes:
+            return top
+        room = max(self._console.height - 7, 3)
+        table = Table("node", "state", "power, dB", "offset, ppm", box=None)
+        for node in nodes[:room]:
+            figures = ["" if x is None else f"{x:+.2f}" for x in (node.power_db, node.offset_ppm)]
+            state = Text(node.state, "green" if node.state == "on air" else "yellow")
+            table.add_row(Text(plain(node.name)), state, *figures)
+        if len(nodes) > room:
+            table.add_row(f"and {len(nodes) - room} more")
+        return Group(top, Text(""), table)
+
+
+@contextlib.contextmanager
+def showing_progress(control: Control, rounds: int) -> Iterator[None]:
+    console = Console(stderr=True, force_terminal=sys.stderr.isatty())
+    view = _View(control, rounds, console)
+    control.on_round = view.note
+    if console.is_terminal:
+        with Live(view, console=console, transient=True, redirect_stdout=False):
+            yield
+    else:
+        yield

@@ -1,0 +1,34 @@
+"""Decode a recorded run again from its samples, with no radio."""
+
+from pathlib import Path
+
+import msgspec
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.experiment_file import load_settings
+from common.tone_grid import ToneGrid
+from edge_server import run_folder
+from edge_server.advance import advance
+from edge_server.checkpoint import read_checkpoint
+from edge_server.recording import read_round
+from edge_server.schemes import server_half
+
+
+def replay(folder: Path) -> Floats:
+    """The final centroids. Of the checkpoint, only the start and the number of rounds are used."""
+    if not (folder / run_folder.RECORDING).is_dir():
+        raise InputError(f"{folder} holds no recording.", "Run with --set radio.record=true.")
+    settings = load_settings(folder / run_folder.EXPERIMENT)
+    checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
+    start, grid = checkpoint.start, ToneGrid(settings.radio)
+    server = None
+    for round in range(1, checkpoint.round + 1):
+        outcome, planned_rounds = read_round(folder / run_folder.RECORDING, round, grid)
+        if server is None or planned_rounds != settings.rounds:  # it was resumed with more
+            settings = msgspec.structs.replace(settings, rounds=planned_rounds)
+            earlier, server = server, server_half(settings, start)
+            if earlier:
+                server.restore(earlier.state())
+        advance(server, server.broadcast(round), outcome)
+    return (server.centroids if server else start.centroids) * start.scale

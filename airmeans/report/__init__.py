@@ -1,0 +1,125 @@
+"""report.html: one page with everything in it, made from a run folder."""
+
+import collections
+import contextlib
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from airmeans.inputs import load_dataset, made_from, quietly
+from airmeans.report import plots
+from airmeans.report.baselines import Baselines, baselines_for
+from airmeans.run import Run
+from common.arrays import Floats
+from common.dataset import Dataset
+from common.errors import InputError, plain
+from common.experiment import Settings
+from common.kernels import PointSet
+from common.schemes import plan_for
+from common.storage import write_text
+from common.tone_grid import ToneGrid
+from edge_server import run_folder
+from edge_server.checkpoint import Checkpoint, read_checkpoint
+from edge_server.round_table import rows_up_to
+
+# The paper's rate for sending a number digitally, with no sum over the air.
+RESOURCES_PER_NUMBER = 1.6
+_MAX_WARNINGS = 20
+_MAX_CELLS = 5000
+
+
+@dataclass(frozen=True)
+class Written:
+    path: Path
+    ratio_to_pooled: float | None
+
+
+def write_report(run: Run, dataset: Dataset | None) -> Written:
+    """Without `dataset`, the experiment's data is used if it is here and unchanged."""
+    folder, settings = run.folder, run.experiment._settings
+    assert folder is not None
+    if not run.features:
+        raise InputError(f"{folder} holds no clustering run.", "Name the folder of one that began.")
+    checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
+    start, dataset = checkpoint.start, dataset or _data_at_hand(settings, checkpoint)
+    baselines = baselines_for(settings, start, dataset) if dataset else Baselines()
+    pooled = baselines.pooled_inertia
+    ratio = run.inertia / pooled if pooled and run.inertia is not None else None
+    figures = _figures(run, folder, checkpoint, dataset, baselines)
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans"), autoescape=True)
+    templates.filters["plain"] = plain
+    templates.filters["number"] = _number
+    page = templates.get_template("report.html.j2").render(
+        name=folder.resolve().name,
+        summary=run.summary,
+        settings=settings,
+        flat_settings=run_folder.flat_settings(settings),
+        features=run.features,
+        clusters=len(run.centroids),
+        centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
+        plan=plan_for(settings, *run.centroids.shape),
+        resources_per_number=RESOURCES_PER_NUMBER,
+        pooled=pooled,
+        ratio=ratio,
+        has_points=dataset is not None,
+        has_exact=baselines.exact_inertia is not None,
+        warnings=_warnings(folder / run_folder.EVENTS),
+        images={name: plots.as_data_uri(figure) for name, figure in figures.items()},
+    )
+    write_text(folder / run_folder.REPORT, page)
+    return Written(folder / run_folder.REPORT, ratio)
+
+
+def _number(value: float | None, digits: int = 6) -> str:
+    if not isinstance(value, int | float):
+        return "not known"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:,.{digits}g}"
+
+
+def _data_at_hand(settings: Settings, checkpoint: Checkpoint) -> Dataset | None:
+    with contextlib.suppress(InputError), quietly():
+        dataset = load_dataset(settings)
+        return dataset if made_from(checkpoint, dataset) else None
+    return None
+
+
+def _figures(
+    run: Run, folder: Path, checkpoint: Checkpoint, dataset: Dataset | None, baselines: Baselines
+) -> dict[str, Any]:
+    settings, scale = run.experiment._settings, checkpoint.start.scale
+    points, labels = dataset.points if dataset else None, run.labels
+    if dataset and labels is None:
+        labels = PointSet(dataset.points / scale, dataset.device).labels(run.centroids / scale)
+    figures = {"map": plots.map_figure(run.features, run.centroids, scale, points, labels)}
+    if np.isfinite(inertia := run.rounds["inertia"]).any():
+        label = "exact sums" if settings.channel.model == "exact" else "over the air"
+        exact, pooled = baselines.exact_inertia, baselines.pooled_inertia
+        figures["convergence"] = plots.convergence_figure(inertia, label, exact, pooled)
+    if (folder / run_folder.TONES).exists():
+        with (folder / run_folder.TONES).open(encoding="utf-8-sig", newline="") as file:
+            energy = np.array([float(row["energy"]) for row in csv.DictReader(file)])
+        figures["tones"] = plots.tones_figure(energy)
+    if nodes := _node_rows(folder / run_folder.NODES, checkpoint.round):
+        figures["nodes"] = plots.nodes_figure(nodes, ToneGrid(settings.radio).spacing_hz)
+    return figures
+
+
+def _node_rows(path: Path, rounds: int) -> dict[str, Floats]:
+    """About 500 evenly spaced rounds of each node."""
+    nodes, stride = collections.defaultdict(list), max(rounds // 500, 1)
+    for round, name, *figures in rows_up_to(path, rounds) if path.exists() else ():
+        if round.isdecimal() and int(round) % stride == 0:
+            nodes[name].append([float(round), *map(float, figures[:3])])
+    return {name: np.array(rows) for name, rows in nodes.items()}
+
+
+def _warnings(path: Path) -> list[str]:
+    lines = path.read_text("utf-8", "replace").splitlines() if path.exists() else []
+    said = list(dict.fromkeys(filter(None, (line.partition(" WARNING ")[2] for line in lines))))
+    if len(said) > _MAX_WARNINGS:
+        return [*said[:_MAX_WARNINGS], f"{len(said) - _MAX_WARNINGS} more are in events.log."]
+    return said

@@ -1,0 +1,27 @@
+"""Score final centroids where all the points are at hand."""
+
+from typing import Any
+
+from common.arrays import Floats, Ints
+from common.dataset import Dataset
+from common.kernels import PointSet
+from common.result_files import write_labels
+from edge_server import run_folder
+from edge_server.run_folder import RunFolder
+
+
+def score(
+    dataset: Dataset, points: PointSet, centroids: Floats, scale: Floats, folder: RunFolder | None
+) -> tuple[dict[str, Any], Ints]:
+    """The summary's scores, and the labels. `points` and `centroids` are divided by `scale`."""
+    sums, labels = points.sums(centroids), points.labels(centroids)
+    if folder:
+        write_labels(folder.path / run_folder.LABELS, dataset, labels)
+    totals = sums.totals(len(centroids))
+    scores = {
+        "inertia": sums.inertia(scale),
+        "loss": totals.loss(scale),
+        "skipped_rows": dataset.skipped_rows,
+        "cluster_sizes": [int(size) for size in totals.size],
+    }
+    return scores, labels

@@ -1,0 +1,152 @@
+"""A whole lab on one machine: the air and each node as a process, and the server in this one."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from airmeans.children import Child, stop_all
+from common.dataset import Dataset
+from common.errors import AirmeansError, InputError
+from common.experiment import Data, NodeRadio, Settings
+from common.experiment_file import dump_settings
+from common.messages import SERVER_RADIO
+from common.sockets import Security
+from edge_node.settings import NodeSettings, OwnRadio
+from edge_server.admission import Admission
+from edge_server.course import Control
+from edge_server.fleet import Stopped
+from edge_server.node_link import router_link
+from edge_server.program import Site
+from hardware.access import radio_opener
+from hardware.backends import AIR_BACKENDS, REAL_BACKENDS, RadioChoice
+
+log = logging.getLogger("airmeans")
+
+_FREE_PORT = "tcp://127.0.0.1:*"
+
+
+def radio_choice(settings: Settings, name: str) -> RadioChoice:
+    radio, own = settings.radio, settings.nodes.get(name, NodeRadio())
+    backend = own.backend or radio.backend
+    shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
+    address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
+    if backend in REAL_BACKENDS and not address:
+        key = "radio.address" if name == SERVER_RADIO else f"nodes.{name}.address"
+        raise InputError(f"A {backend} needs an explicit address.", f"Set {key}.")
+    return RadioChoice(name, backend, address, radio.clock_source, radio.time_source)
+
+
+def own_radio(settings: Settings, choice: RadioChoice) -> OwnRadio:
+    """A node's radio, allowed just what the experiment names."""
+    radio, ceiling_db = settings.radio, settings.nodes.get(choice.name, NodeRadio()).max_tx_gain_db
+    return OwnRadio(
+        choice.backend,
+        choice.address,
+        radio.carrier_hz,
+        radio.max_tx_gain_db if ceiling_db is None else ceiling_db,
+        radio.sample_rate_hz,
+        choice.clock_source,
+        choice.time_source,
+    )
+
+
+@contextlib.contextmanager
+def local_site(
+    settings: Settings, names: tuple[str, ...], dataset: Dataset | None, control: Control
+) -> Iterator[Site]:
+    choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
+    with contextlib.ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
+        link = stack.enter_context(router_link(_FREE_PORT, Security()))
+        air: list[Child] = []
+        nodes: list[Child] = []
+        stack.callback(stop_all, air)
+        stack.callback(stop_all, nodes)  # first, while there is still an air to mute in
+        if any(choice.address is None for choice in choices):
+            choices = _start_air(settings, choices, scratch, air)
+        log.info("Starting %d nodes.", len(names))
+        for number, choice in enumerate(choices[1:]):
+            if control.stop.is_set():
+                raise Stopped
+            data = _hand_over(dataset, choice.name, scratch / f"{number}.npz")
+            node = NodeSettings(
+                name=choice.name,
+                server=link.endpoint,
+                data=data,
+                radio=own_radio(settings, choice),
+                silence_s=2 * settings.network.deadline_s,
+            )
+            (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")  # type: ignore[arg-type]
+            title = f"Node {choice.name!r}"
+            nodes.append(Child.start(title, ["node", str(path)], scratch / f"{number}.log"))
+        features = dataset.features if dataset else ()
+        admission = Admission(settings, len(names), names, only_named=True, features=features)
+        open_radio = stack.enter_context(radio_opener(choices[0], Security()))
+        with _watching(air, nodes, control):
+            yield Site(link, open_radio, admission)
+
+
+def _hand_over(dataset: Dataset | None, name: str, path: Path) -> Data:
+    """A node gets a file with its own points, and no others."""
+    if dataset is None:
+        return Data()
+    np.savez(path, points=dataset.share_of(name).points, features=np.array(dataset.features))
+    return Data(file=str(path), columns=dataset.features)
+
+
+def _start_air(
+    settings: Settings, choices: list[RadioChoice], scratch: Path, started: list[Child]
+) -> list[RadioChoice]:
+    """Returns the choices with their addresses filled in."""
+    (path := scratch / "air.yaml").write_text(dump_settings(settings), "utf-8")
+    plutos = [c.name for c in choices if c.backend == "virtual-pluto" and c.address is None]
+    arguments = [
+        "air",
+        str(path),
+        f"--bind={_FREE_PORT}",
+        *(f"--virtual-pluto={n}" for n in plutos),
+    ]
+    air = Child.start("The simulated air", arguments, scratch / "air.log", talks=True)
+    started.append(air)
+    assert air.process.stdout is not None
+    if not (line := air.process.stdout.readline()):
+        air.process.wait()
+        raise AirmeansError(air.last_words())
+    found = json.loads(line)
+    return [
+        dataclasses.replace(c, address=c.address or found["plutos"].get(c.name, found["air"]))
+        for c in choices
+    ]
+
+
+@contextlib.contextmanager
+def _watching(air: list[Child], nodes: list[Child], control: Control) -> Iterator[None]:
+    """Stop the run if the air dies, or a node dies before all have joined."""
+    over, dead = threading.Event(), list[Child]()
+
+    def watch() -> None:
+        while not (dead or over.wait(0.2)):
+            vital = air if control.gathered else air + nodes
+            dead.extend(child for child in vital if child.process.poll() is not None)
+        if dead:
+            control.stop.set()
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    except Stopped:
+        if not dead:
+            raise
+    finally:
+        over.set()
+        thread.join()
+    if dead:
+        raise AirmeansError(dead[0].last_words())

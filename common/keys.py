@@ -1,0 +1,86 @@
+"""CURVE keys on disk: a folder with this end's `secret.key`, and `public.json`."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import msgspec
+import zmq
+
+from common.errors import InputError
+from common.storage import check_version
+
+FORMAT_VERSION = 1
+SECRET, PUBLIC = "secret.key", "public.json"
+
+Key = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-zA-Z.:+=^!/*?&<>()\[\]{}@%$#-]{40}\Z")]
+
+
+class _SecretFile(msgspec.Struct):
+    format_version: int
+    secret: Key
+
+
+class _PublicFile(msgspec.Struct):
+    format_version: int
+    server: Key
+    nodes: dict[str, Key] = {}
+
+
+_FileT = TypeVar("_FileT", _SecretFile, _PublicFile)
+
+
+@dataclass(frozen=True)
+class Keys:
+    secret: str = field(repr=False)
+    server: str  # the server's public key
+    nodes: dict[str, str]  # the allowed nodes' public keys, by name
+
+    @property
+    def public(self) -> str:
+        return zmq.curve_public(self.secret.encode()).decode()
+
+
+def new_lab_keys(names: list[str]) -> tuple[Keys, dict[str, Keys]]:
+    """Keys for a server, and for each of its nodes."""
+    server_public, server_secret = (key.decode() for key in zmq.curve_keypair())
+    secrets = {name: zmq.curve_keypair()[1].decode() for name in names}
+    nodes = {name: Keys(secret, server_public, {}) for name, secret in secrets.items()}
+    allowed = {name: keys.public for name, keys in nodes.items()}
+    return Keys(server_secret, server_public, allowed), nodes
+
+
+def write_keys(folder: Path, keys: Keys) -> None:
+    folder.mkdir(mode=0o700, parents=True)
+    descriptor = os.open(folder / SECRET, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with open(descriptor, "wb") as file:
+        file.write(msgspec.json.encode(_SecretFile(FORMAT_VERSION, keys.secret)) + b"\n")
+    public = msgspec.json.encode(_PublicFile(FORMAT_VERSION, keys.server, keys.nodes))
+    (folder / PUBLIC).write_bytes(msgspec.json.format(public) + b"\n")
+
+
+def read_keys(folder: str | None) -> Keys | None:
+    if folder is None:
+        return None
+    secret_path = Path(folder) / SECRET
+    secret, public = _read(secret_path, _SecretFile), _read(Path(folder) / PUBLIC, _PublicFile)
+    if os.name == "posix" and secret_path.stat().st_mode & 0o077:
+        raise InputError(f"Other users can read {secret_path}.", f"Run: chmod 600 {secret_path}")
+    if len(set(public.nodes.values())) < len(public.nodes):
+        raise InputError(
+            f"{Path(folder) / PUBLIC} lists one key under two names.", "Give each node its own."
+        )
+    return Keys(secret.secret, public.server, public.nodes)
+
+
+def _read(path: Path, kind: type[_FileT]) -> _FileT:
+    cure = "Name a keys folder as `airmeans init` wrote it."
+    try:
+        content = msgspec.json.decode(path.read_text("utf-8-sig"), type=kind)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.", cure) from None
+    except (msgspec.DecodeError, UnicodeError):
+        raise InputError(f"{path} is not a key file.", cure) from None  # never quote it
+    check_version(content.format_version, FORMAT_VERSION, path)
+    return content

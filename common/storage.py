@@ -1,0 +1,47 @@
+"""Write files so that a kill, a power cut or a full disk leaves the old version whole."""
+
+import contextlib
+import csv
+import io
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import IO
+
+from common.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is complete and on the disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """Floats keep their full precision, and `None` is an empty cell."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def check_version(found: object, supported: int, path: Path) -> None:
+    if not isinstance(found, int) or not 1 <= found <= supported:
+        raise InputError(
+            f"{path} has format version {found!r}; this release reads up to {supported}.",
+            "Upgrade airmeans to open it.",
+        )

@@ -1,0 +1,145 @@
+"""A node's side of the protocol: one answer to each message. No sockets, clocks or files."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from common import messages as m
+from common.arrays import Ints
+from common.attendance import sits_out
+from common.census import Census
+from common.dataset import Dataset
+from common.errors import InputError, PeerError
+from common.experiment import Settings
+from common.experiment_file import load_settings
+from common.tone_grid import ToneGrid
+from common.wire import pack_floats
+from edge_node.device import Device
+from edge_node.waveform import modulate, page_spectrum, papr_db, probe_spectrum
+from hardware.safety import Transmitter
+
+log = logging.getLogger("airmeans")
+
+DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
+
+
+class TurnedAway(PeerError):
+    """The server will not have this node."""
+
+
+@dataclass(frozen=True)
+class _Membership:
+    run: int
+    settings: Settings
+    grid: ToneGrid
+    dataset: Dataset
+    device: Device
+
+
+class Agent:
+    def __init__(
+        self,
+        hello: m.Hello,
+        data_source: DataSource,
+        transmitter: Transmitter,
+        on_labels: Callable[[Dataset, Ints], None] = lambda dataset, labels: None,
+    ) -> None:
+        self._hello, self._data_source = hello, data_source
+        self._transmitter, self._on_labels = transmitter, on_labels
+        self._joined: _Membership | None = None
+        self.dismissed = False
+
+    def hello(self) -> m.Hello:
+        return msgspec.structs.replace(self._hello, run=self._joined.run if self._joined else 0)
+
+    def forget_run(self) -> None:
+        self._joined = None
+
+    def handle(self, message: m.ServerMessage) -> m.NodeMessage | None:
+        """Raises `PeerError` at a message that makes no sense, before it reaches the radio."""
+        if isinstance(message, m.Hold):
+            return None
+        if isinstance(message, m.Welcome):
+            return self._join(message)
+        if isinstance(message, m.Refusal):
+            if message.final:
+                raise TurnedAway(f"The server turned this node away: {message.reason}.")
+            log.warning("The server says: %s.", message.reason)
+            return None
+        joined = self._joined
+        if joined is None or message.run != joined.run:
+            self._transmitter.mute()
+            return None  # the next heartbeat asks to join
+        ready = self._obey(joined, message)
+        faults = (
+            tuple(dict.fromkeys(self._transmitter.radio.take_faults()))[:8] if message.token else ()
+        )
+        return msgspec.structs.replace(ready, faults=faults) if message.token else None
+
+    def _obey(self, joined: _Membership, order: m.Order) -> m.Ready:
+        if isinstance(order, m.Transmit):
+            return self._transmit(joined, order)
+        figures = time_s = None
+        if isinstance(order, m.Probe):
+            bins = joined.grid.comb if order.kind == "comb" else joined.grid.sounding
+            spectrum = probe_spectrum(joined.grid, bins, joined.device.ids)
+            samples = modulate(joined.grid, spectrum, burst=False)
+            self._transmitter.play(samples, order.gain_db, order.offset_hz, None)
+        else:
+            self._transmitter.mute()
+        if isinstance(order, m.SetTime):
+            self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
+            time_s = self._transmitter.radio.wait_for_pps()
+        elif isinstance(order, m.Score):
+            figures, labels = joined.device.score(order.model)
+            self._on_labels(joined.dataset, labels)
+        self.dismissed = isinstance(order, m.Goodbye)
+        return m.Ready(order.run, order.token, figures=figures, time_s=time_s)
+
+    def _transmit(self, joined: _Membership, order: m.Transmit) -> m.Ready:
+        """A round, at the node."""
+        payload, ids = order.payload, joined.device.ids
+        round = payload.round if payload else 0
+        may_sit_out = isinstance(payload, m.RoundPayload) and joined.settings.network.dropout
+        if may_sit_out and sits_out(joined.settings, ids, round, payload.call)[0]:  # type: ignore[union-attr]
+            self._transmitter.mute()
+            return m.Ready(order.run, order.token, round, sits_out=True)
+        contribution = joined.device.contribution(payload)
+        spectrum = page_spectrum(
+            joined.grid, order.page, contribution.tones, contribution.symbols, ids
+        )
+        samples = modulate(joined.grid, spectrum, burst=order.start_s is not None)
+        self._transmitter.play(samples, order.gain_db, order.offset_hz, order.start_s)
+        figures = contribution.figures
+        if joined.settings.telemetry and order.page.first == 0:
+            papr = (papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128)))
+            figures = msgspec.structs.replace(figures, papr_db=papr)
+        return m.Ready(order.run, order.token, round, figures=figures)
+
+    def _join(self, welcome: m.Welcome) -> m.Joined:
+        self._joined = None
+        try:
+            settings = load_settings(msgspec.to_builtins(welcome.settings))
+        except InputError as error:
+            raise PeerError(f"settings that are not valid: {error}") from None
+        dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
+        info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
+        device = Device(self._hello.name, settings, dataset.points)
+        self._joined = _Membership(welcome.run, settings, grid, dataset, device)
+        log.info("Joined the run with %d points.", len(dataset.points))
+        census = Census.of(dataset.points) if settings.data.range is None else None
+        return m.Joined(
+            run=welcome.run,
+            points=len(dataset.points),
+            digest=dataset.digest(),
+            mean=pack_floats(census.mean) if census else b"",
+            std=pack_floats(census.std) if census else b"",
+            serial=info.serial,
+            sample_rate_hz=info.sample_rate_hz,
+            min_gain_db=info.tx_gain_range_db[0],
+            max_gain_db=info.tx_gain_range_db[1],
+            timing=info.timing,
+        )

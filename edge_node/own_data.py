@@ -1,0 +1,63 @@
+"""The points that a node holds: from its file, or its share of a built-in data set."""
+
+import msgspec
+import numpy as np
+
+from common.dataset import Dataset
+from common.errors import InputError
+from common.experiment import Data, Settings
+from common.reading import read_dataset
+from common.scenarios import builtin_dataset
+from common.sharing import shared_out, with_features
+
+
+class OwnData:
+    def __init__(self, name: str, data: Data) -> None:
+        self._name, self._data = name, data
+        self._read = self._from_file(data) if data.file else None
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self._read.features if self._read else ()
+
+    def for_run(self, settings: Settings, features: tuple[str, ...]) -> Dataset:
+        """The points, with the run's features in the run's order."""
+        if not features:  # calibration and the link test need no data
+            return self._no_points(())
+        if self._read is None:
+            return with_features(self._builtin(settings), features)
+        if not self._read.features:
+            return self._no_points(features)
+        if len(features) < len(self._read.features):
+            # Rows that lacked only an unused column count again.
+            narrower = msgspec.structs.replace(self._data, columns=features)
+            return with_features(self._from_file(narrower), features)
+        return with_features(self._read, features)
+
+    def _from_file(self, data: Data) -> Dataset:
+        dataset = read_dataset(data, need_devices=False)
+        if self._name in dataset.device_names:
+            return dataset.share_of(self._name)
+        if len(dataset.device_names) > 1 or (dataset.device_names and data.device_column):
+            raise InputError(
+                f"{data.file} has no rows of the device {self._name!r}.",
+                f"Choose --name among {', '.join(dataset.device_names[:10])}.",
+            )
+        return Dataset(
+            dataset.points, dataset.features, dataset.device, (self._name,), dataset.rows
+        )
+
+    def _builtin(self, settings: Settings) -> Dataset:
+        if settings.data.builtin is None:
+            raise InputError("This node has no data.", "Give it a file with --data.")
+        dataset = shared_out(builtin_dataset(settings.data.builtin, settings.seed), settings)
+        if self._name not in dataset.device_names:
+            raise InputError(
+                f"The built-in data has no device {self._name!r}.",
+                f"Choose --name among {', '.join(dataset.device_names[:10])}, or give --data.",
+            )
+        return dataset.share_of(self._name)
+
+    def _no_points(self, features: tuple[str, ...]) -> Dataset:
+        none = np.zeros(0, np.int64)
+        return Dataset(np.zeros((0, len(features))), features, none, (self._name,), none)

@@ -1,0 +1,217 @@
+"""The server as a program: open the radio, gather the nodes, calibrate, and run the rounds."""
+
+import contextlib
+import logging
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from common import messages as m
+from common.census import Census
+from common.errors import AirmeansError, InputError
+from common.experiment import Settings
+from common.reading import read_centroids
+from common.tone_grid import MAX_MEAN_TONE_ENERGY, ToneGrid
+from edge_server import run_folder
+from edge_server.admission import CANNOT_BURST, Admission, max_nodes
+from edge_server.calibration import OFFSET_TOLERANCE, read_calibration, write_calibration
+from edge_server.checkpoint import NODE_DIGEST, NODE_POINTS
+from edge_server.course import Control, Course, NodeStatus
+from edge_server.fleet import Fleet, Stopped
+from edge_server.node_link import Link
+from edge_server.radio_rounds import RadioRounds
+from edge_server.receiver import Receiver
+from edge_server.recording import Recorder
+from edge_server.roster import Roster
+from edge_server.run_folder import RunFolder
+from edge_server.start import Start, census_from_range, choose_start
+from edge_server.station import Station
+from hardware.access import RadioOpener
+from hardware.backends import REAL_BACKENDS
+
+log = logging.getLogger("airmeans")
+
+_LOWEST_SNR_DB = -10
+
+
+@dataclass(frozen=True)
+class Site:
+    """The server's two connections to the world, and whom it expects."""
+
+    link: Link
+    open_radio: RadioOpener
+    admission: Admission
+
+
+def check_for_radios(settings: Settings, nodes: int) -> None:
+    """Refuse what only `simulate` can do, before anything is started."""
+    radio = settings.radio
+    backends = {radio.backend, *(node.backend for node in settings.nodes.values())}
+    if settings.channel.model == "exact":
+        raise InputError(
+            "channel.model is exact, but on radios the sum can only travel as a signal.",
+            "Use `airmeans simulate` for exact sums, or choose another channel.model.",
+        )
+    if settings.channel.snr_db < _LOWEST_SNR_DB:
+        raise InputError(
+            f"channel.snr_db is {settings.channel.snr_db:g}; pilots need {_LOWEST_SNR_DB} or more.",
+            "Raise it, or use `airmeans simulate`.",
+        )
+    if backends.intersection(REAL_BACKENDS) and radio.carrier_hz is None:
+        raise InputError(
+            "Real radios transmit only on a frequency that you name.",
+            "Set radio.carrier_hz to one that you are permitted to use.",
+        )
+    if radio.framing == "burst" and backends & {"pluto", "virtual-pluto"}:
+        raise InputError(f"A Pluto {CANNOT_BURST}.")
+    if nodes > max_nodes(settings):
+        raise InputError(
+            f"The band has pilots for {max_nodes(settings)} nodes, and there are {nodes}.",
+            "Raise radio.fft_size, use fewer devices, or use `airmeans simulate`.",
+        )
+    if radio.calibration:
+        read_calibration(Path(radio.calibration))
+
+
+@contextlib.contextmanager
+def assembled(site: Site, control: Control) -> Iterator[tuple[Fleet, Receiver]]:
+    """The server's radio, tuned, and its nodes, joined. All are muted afterwards."""
+    settings = site.admission.settings
+    receiver = Receiver(site.open_radio, ToneGrid(settings.radio), settings.network.patience_s)
+    with contextlib.closing(receiver):
+        if settings.radio.framing == "burst" and receiver.info.timing == "none":
+            raise InputError(f"The server's radio {CANNOT_BURST}.")
+        roster = Roster(site.link, site.admission, secrets.randbits(62) + 1, receiver.info)
+        fleet = Fleet(site.link, roster, control.stop)
+        receiver.pause = fleet.pause
+        control.nodes = lambda: _statuses(fleet, None)
+        try:
+            fleet.gather()
+            control.gathered = True
+            yield fleet, receiver
+        finally:
+            fleet.release()
+
+
+def calibrated(fleet: Fleet, receiver: Receiver, control: Control) -> Station:
+    log.info("Calibrating %d nodes.", len(fleet.joined()))
+    station = Station(fleet.roster.admission.settings, fleet, receiver)
+    control.nodes = lambda: _statuses(fleet, station)
+    station.ready_nodes()
+    return station
+
+
+def run_on_radios(
+    site: Site,
+    folder: RunFolder,
+    control: Control,
+    fidelity: str,
+    scorer: Callable[[Course], dict[str, Any]] | None = None,
+) -> None:
+    """Finishes the folder, whatever stops the rounds. `scorer` adds to the summary."""
+    admission, resumed = site.admission, folder.resumed
+    known_points: dict[str, int] = {}
+    if resumed:
+        admission.features = resumed.start.features
+        admission.digests = _under(NODE_DIGEST, resumed.digests)
+        known_points = {name: int(n) for name, n in _under(NODE_POINTS, resumed.tallies).items()}
+        admission.names = tuple({*admission.names, *admission.digests})
+        admission.count = max(admission.count, len(admission.digests))
+    with assembled(site, control) as (fleet, receiver):
+        fleet.roster.points |= known_points
+        course = _open_course(fleet, folder, fidelity)
+        station = calibrated(fleet, receiver, control)
+        _require_frequency_lock(station)
+        _pin_nodes(course, fleet)
+        course.open(radio=True)
+        write_calibration(folder.path / run_folder.CALIBRATION, station.calibration)
+        record = admission.settings.radio.record
+        recorder = Recorder(folder.path / run_folder.RECORDING, course.settings) if record else None
+        rounds = RadioRounds(station, course, recorder)
+
+        def on_round(round: int, inertia: float | None) -> None:
+            _pin_nodes(course, fleet)
+            control.on_round(round, inertia)
+
+        failure = None
+        try:
+            course.run(rounds.play, Control(control.stop, on_round))
+        except Stopped:
+            pass
+        except AirmeansError as error:
+            failure = error
+        fleet.stop = threading.Event()  # the last orders go out even after Ctrl-C
+        scores = rounds.final_scores() | rounds.account() | (scorer(course) if scorer else {})
+        write_calibration(folder.path / run_folder.CALIBRATION, station.calibration)
+        course.finish(scores)
+        if failure:
+            log.info("The run stopped after round %d, with its results kept.", course.round)
+            raise failure
+        if course.done:
+            fleet.tell(list(fleet.roster.members), m.Goodbye())
+
+
+def _open_course(fleet: Fleet, folder: RunFolder, fidelity: str) -> Course:
+    settings, features = fleet.roster.admission.settings, fleet.roster.admission.features or ()
+    init = read_centroids(settings.init, features)[1] if settings.init else None
+    start: Start
+    if folder.resumed:
+        start = folder.resumed.start
+    else:
+        members = [fleet.roster.members[name] for name in fleet.joined()]
+        points = sum(member.facts.points for member in members if member.facts)
+        if not points:
+            raise InputError("No node holds any point.", "Start the nodes with --data.")
+        if settings.data.range is None:
+            census = Census.merged([member.census for member in members if member.census])
+        else:
+            census = census_from_range(settings, features, points)
+        start = choose_start(settings, features, len(members), census, init)
+    course = Course(settings, start, fidelity, folder)
+    course.pin_init(init)
+    if course.plan.mean_tone_energy > MAX_MEAN_TONE_ENERGY:
+        raise InputError(
+            "These tones carry more energy than a converter has room for.",
+            "Lower numerals.symbol_energy.",
+        )
+    return course
+
+
+def _require_frequency_lock(station: Station) -> None:
+    grid = ToneGrid(station.settings.radio)
+    for name, node in station.calibration.nodes.items():
+        spacings = abs(node.offset_ppm) * 1e-6 * grid.carrier_hz / grid.spacing_hz
+        if not grid.radio.correct_frequency and spacings > OFFSET_TOLERANCE:
+            raise InputError(
+                f"Node {name!r} is {spacings:.1f} tone spacings off frequency.",
+                "Set radio.correct_frequency to true, or give the radios a common clock.",
+            )
+
+
+def _pin_nodes(course: Course, fleet: Fleet) -> None:
+    """Let the checkpoint remember who has joined, and with what data."""
+    for name, points in fleet.roster.points.items():
+        course.digests[NODE_DIGEST + name] = fleet.roster.admission.digests[name]
+        course.tallies[NODE_POINTS + name] = points
+
+
+def _under(prefix: str, table: dict[str, Any]) -> dict[str, Any]:
+    return {k.removeprefix(prefix): value for k, value in table.items() if k.startswith(prefix)}
+
+
+def _statuses(fleet: Fleet, station: Station | None) -> list[NodeStatus]:
+    """Called from the live view's thread, so it works on copies."""
+    members = fleet.roster.members.copy()
+    nodes = station.calibration.nodes.copy() if station else {}
+    statuses = []
+    for name in sorted({*fleet.roster.admission.names, *fleet.roster.points.copy(), *members}):
+        state: str = members[name].state if name in members else "absent"
+        if state == "joined" and station:
+            state = "left out" if name in station.troubles else "on air" if name in nodes else state
+        node = nodes.get(name)
+        power_db, offset_ppm = (node.power_db, node.offset_ppm) if node else (None, None)
+        statuses.append(NodeStatus(name, state, power_db, offset_ppm))
+    return statuses
