@@ -10,13 +10,15 @@ from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
+import numpy as np
+
 from common import limits
 from common.errors import InputError
 from common.reading.delimiter import SEP_LINE, SPACES, find_delimiter, split_lines
 from common.reading.encoding import STRAY_BYTES, detect_encoding
 from common.reading.layout import SAMPLE_ROWS, Row, find_layout
 from common.reading.messages import quoted
-from common.reading.table import Request, Table
+from common.reading.table import Request, Table, check_size
 from common.reading.text_columns import Block, block_of, read_blocks
 
 _BLOCK_CHARACTERS = 2**17  # small enough for its cells to stay in the processor's cache
@@ -28,16 +30,32 @@ def read_delimited(path: Path, label: str, request: Request) -> Table:
         "If that is wrong, name the encoding, as in --set data.encoding=cp1250.",
         "If that is wrong, save it as UTF-8.",
     )
+    line_count = _line_count(path)
+    check_size(label, line_count - SAMPLE_ROWS, 0, 0)
     encoding = request.options.encoding
     if encoding is None:
-        with path.open("rb") as raw:
-            encoding = detect_encoding(iter(partial(raw.read, 2**18), b""), label, cure)
+        encoding = detect_encoding(_bytes_of(path), label, cure)
     errors = "strict" if request.options.encoding else STRAY_BYTES
     try:
         with path.open(encoding=_codec(encoding), errors=errors) as file:
-            return _Text(file, label).read(request)
+            return _Text(file, label).read(request, line_count)
     except UnicodeError:
         raise InputError(f"{label} is not text in the encoding {encoding}.", cure) from None
+
+
+def _bytes_of(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        yield from iter(partial(file.read, 2**18), b"")
+
+
+def _line_count(path: Path) -> int:
+    """Counted first, so that a file past the limits is refused before any memory is spent."""
+    count = 0
+    for block in _bytes_of(path):
+        count += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        if count > limits.MAX_ROWS + SAMPLE_ROWS:
+            break
+    return count
 
 
 def _codec(encoding: str) -> str:
@@ -63,7 +81,7 @@ class _Text:
         self._delimiter = ","
         self._next_line = 1
 
-    def read(self, request: Request) -> Table:
+    def read(self, request: Request, line_count: int) -> Table:
         lines = self._first_lines()
         self._delimiter = find_delimiter(lines, request, self._label)
         sample = list(self._rows(lines))
@@ -71,6 +89,8 @@ class _Text:
             del sample[0]
         layout = find_layout(sample, request, self._label, "line")
         width = len(layout.names)
+        wanted = sum(map(request.wants_numbers, layout.names))
+        check_size(self._label, 0, 0, (line_count - SAMPLE_ROWS) * wanted)
         first_rows = [row for row in sample if row.line >= layout.first_line]
         blocks = chain([self._block(first_rows, width)], self._blocks(width)) if width else ()
         mark = request.options.decimal or (";" if self._delimiter == ";" else None)

@@ -1,6 +1,7 @@
 """Which character separates the cells of a text table."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,8 @@ from common.reading.table import Request
 if TYPE_CHECKING:
     from _csv import Reader
 
+log = logging.getLogger("airmeans")
+
 SPACES = " "  # any run of spaces and tabs
 ONE_COLUMN = "\x1f"  # a delimiter that no file holds
 SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
@@ -21,6 +24,7 @@ SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _CANDIDATES = ("\t", ";", ",", "|", SPACES)  # the earlier wins a tie
 _BY_NAME = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 _JUDGED_CHARACTERS = 40_000
+_CLOSE_CALL = 0.3  # between two scores
 
 
 def split_lines(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> "Reader":
@@ -48,18 +52,24 @@ def find_delimiter(lines: list[str], request: Request, label: str) -> str:
         for candidate in (*_CANDIDATES, ONE_COLUMN)
         if candidate in text or candidate == ONE_COLUMN or (candidate == SPACES and "\t" in text)
     }
-    best = max(scores, key=scores.__getitem__)
-    # Lines such as 1,5 with no header are two whole numbers, unless the user says otherwise.
-    if best == "," and request.options.decimal == "," and scores[ONE_COLUMN] >= scores[best]:
-        return ONE_COLUMN
-    if best == ONE_COLUMN and not request.options.decimal and _is_titled_pairs(lines):
-        raise InputError(
-            f"{label} could be one column with decimal commas, or two columns under a title.",
-            request.cure(
-                "Say which with --set data.decimal=, or --set data.delimiter=comma.",
-                "Write a header with every feature's name, and numbers with a decimal point.",
-            ),
-        )
+    best, *others = sorted(scores, key=scores.__getitem__, reverse=True)
+    rivals = [other for other in others if scores[other] > max(1, scores[best] - _CLOSE_CALL)]
+    if not ((best == "," and rivals) or (best == ONE_COLUMN and _is_titled_pairs(lines))):
+        return best
+    if request.options.decimal == ".":
+        return ","
+    if request.options.decimal == ",":
+        return rivals[0] if best == "," else best
+    # Lines such as 1,5 are two whole numbers, unless a zero shows that they are not.
+    doubt = f"{label}: its commas could separate columns or mark decimals."
+    cure = request.cure(
+        "Say which with --set data.delimiter=comma or --set data.decimal=, (for 1,5).",
+        "To be sure, write a header with the features' names, and use decimal points.",
+    )
+    if best != "," or re.search(r"-0,|,0\d", text):
+        raise InputError(doubt, cure)
+    if not request.is_init:  # there, the number of features settles it
+        log.warning("%s They are read as separators. %s", doubt, cure)
     return best
 
 
@@ -88,17 +98,22 @@ def _score(lines: list[str], delimiter: str) -> float:
     if not body:
         return 0.0
     width, count = max(Counter(map(len, body)).items(), key=lambda pair: pair[::-1])
-    cells = [cell for row in body for cell in row if not is_missing(cell)]
+    cells = [cell for row in body for cell in row[:200] if not is_missing(cell)]
     numeric_share = sum(map(is_number, cells)) / max(len(cells), 1)
     if width == 1 and delimiter != ONE_COLUMN:
         return -1.0
     if not numeric_share:  # a header alone, perhaps
         return 0.0 if delimiter == ONE_COLUMN else count / len(body) / 2
-    whole = (at for at, row in enumerate(rows) if len(row) == width and any(map(is_number, row)))
+    whole = (
+        at for at, row in enumerate(rows) if len(row) == width and any(map(is_number, row[:200]))
+    )
     first = next(whole, 0)
     above = rows[first - 1] if first else []
     has_header = len(above) - (above[:1] == ["#"]) == width
-    if delimiter == ONE_COLUMN and has_header and re.search(r"[,;\t|]", above[0]):
+    if delimiter == ONE_COLUMN and (
+        (has_header and re.search(r"[,;\t|]", above[0]))
+        or any(re.search(r"\d \d|\d,-", cell) for cell in cells)  # 10 200 is two numbers here
+    ):
         return 0.0
     # Spaces also stand inside names and dates, so they must explain the file better to win.
     handicap = 0.25 * (delimiter == SPACES)

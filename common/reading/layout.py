@@ -12,7 +12,7 @@ from common.errors import InputError
 from common.reading.cells import is_missing, is_number
 from common.reading.messages import listed
 from common.reading.names import name_key, trimmed
-from common.reading.table import Request
+from common.reading.table import Request, check_size
 
 log = logging.getLogger("airmeans")
 
@@ -57,6 +57,7 @@ def find_layout(sample: Sequence[Row], request: Request, label: str, line_word: 
     rows = [row for row in sample if row.extent]
     if not rows:
         return Layout([], 1)
+    check_size(label, 0, max(len(row.cells) for row in rows), 0)
     body = _Body(rows, request)
     # The header is among the rows down to the first that is plainly data.
     top_count = next((i + 1 for i, row in enumerate(rows) if body.is_plain_data(row)), len(rows))
@@ -64,7 +65,10 @@ def find_layout(sample: Sequence[Row], request: Request, label: str, line_word: 
     first = next((row for row in top if not body.is_title(row)), top[-1])
     header = None
     if request.options.header is not False:
-        header = _named_header(top, body, request) or _text_header(top, body, label, line_word)
+        # A title such as "Survey, 2024" can pass for data, so names are sought a little further.
+        further = [row for row in rows[top_count:][:2] if not body.numbers_and_words(row)[0]]
+        header = _named_header(top + further, body, request)
+        header = header or _text_header(top, body, label, line_word)
         if header is None and (
             request.options.header or _is_numeric_header(first, body, request, label, line_word)
         ):
@@ -92,6 +96,8 @@ class _Body:
         self.extent = _commonest([row.extent for row in self.rows])
         self.filled = _commonest([row.filled for row in self.rows])
         self.numeric = [at for at in range(self.width) if self._is_numeric(at)]
+        first = self.column(0)
+        self.is_numbered = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
 
     def column(self, position: int) -> list[str]:
         cells = (row.cells[position] for row in self.rows if position < len(row.cells))
@@ -108,7 +114,7 @@ class _Body:
         return bool(numbers) and not words and row.filled >= self.filled and not row.is_comment
 
     def is_title(self, row: Row) -> bool:
-        if row.is_comment:
+        if row.is_comment or (row.extent != self.extent and not self.numbers_and_words(row)[0]):
             return True
         return row.filled == 1 < self.filled and not is_number("".join(row.cells))
 
@@ -117,7 +123,8 @@ class _Body:
         if not row.is_comment:
             return row
         first, *rest = row.cells
-        if len(first.strip()) == 1 and row.extent > self.extent:
+        # A lone # may also head a column of row numbers.
+        if len(first.strip()) == 1 and (row.extent > self.extent or not self.is_numbered):
             return Row(row.line, rest)
         request = self._request
         is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
@@ -156,10 +163,14 @@ def _text_header(top: list[Row], body: _Body, label: str, line_word: str) -> Row
         is_lone_title = bare.filled == 1 < body.filled and bare.extent < body.extent
         if numbers or not words or is_lone_title or (row.is_comment and bare.extent != body.extent):
             continue
-        misfit = min(abs(bare.extent - body.extent), abs(bare.extent - body.width))
+        unnamed = int(body.is_numbered and bare.extent + 1 == body.extent)  # see _names
+        misfit = min(abs(bare.extent + unnamed - body.extent), abs(bare.extent - body.width))
         is_distinct = len(set(words)) == len(words)
         ranked.append(
-            ((not row.is_units, -misfit, not row.is_comment, bare.filled, is_distinct), row)
+            (
+                (not row.is_units, -misfit, not row.is_comment, bare.filled + unnamed, is_distinct),
+                row,
+            )
         )
     if not ranked:
         return None

@@ -61,7 +61,6 @@ def read_blocks(
     table: Table, layout: Layout, blocks: Iterable[Block], request: Request, mark: str | None
 ) -> Table:
     """Fill `table`. `mark` is the decimal mark; if unknown, ";" between semicolons, else None."""
-    check_size(table.label, 0, len(layout.names), 0)
     has_header = any(layout.names)
     table.columns = [
         Column(name or positional_name(at), is_named=bool(name))

@@ -2,6 +2,7 @@ import csv
 import io
 import logging
 import os
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -109,6 +110,11 @@ def test_no_header(tmp_path, delimiter, mark, title):
         ("3,4", ("column1", "column2"), [[3, 4]]),
         ("# of visits,% share\n3,4", ("# of visits", "% share"), [[3, 4]]),
         ("Gain,10\n" * 150 + "hz,db\n" + "1,2\n" * 300, ("hz", "db"), [[1, 2]] * 300),
+        ("x y\n10 200\n15 300\n", ("x", "y"), [[10, 200], [15, 300]]),
+        ("#,x\n1,5\n2,6\n", ("x",), [[5], [6]]),
+        ("# raw\n0 -1\n0 1\n0 2\n", ("column1", "column2"), [[0, -1], [0, 1], [0, 2]]),
+        ("Survey, 2024\ndevice,x\na,1\nb,2\nb,2\n", ("x",), [[1], [2], [2]]),
+        ("My big survey\n\nx y\n0 1.5 2\n1 3 4\n", ("x", "y"), [[1.5, 2], [3, 4]]),
         ("x,y\n3,4", ("x", "y"), [[3, 4]]),
         (",0,1\n0,1.5,2\n1,3,4\n", ("0", "1"), [[1.5, 2], [3, 4]]),
         (",x\n0,1.5\n1,3\n", ("x",), [[1.5], [3]]),
@@ -137,6 +143,7 @@ def test_small_tables(tmp_path, text, features, points):
         ("site,2019,2020\na,1.5,2.5\nb,3.5,4.5\n", "header", True, [1.5, 2.5]),
         ("x,7\n1.5,2.5\n3.5,4.5\n", "header", True, [1.5, 2.5]),
         ("Survey of the north\n1,5\n2,5\n", "delimiter", "comma", [1, 5]),
+        ("0,06\n1,5\n", "decimal", ",", [0.06]),
         ("x:y\n1:2\n3:4\n", "delimiter", ":", [1, 2]),
         ("名、,x\n、あ,1\n".encode("shift_jis"), "encoding", "shift_jis", [1]),
     ],
@@ -154,6 +161,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
     [
         (CLEAN.encode("cp1252"), "data.encoding"),
         ("x;y\n1,234;2\n", "data.decimal"),
+        ("1,5\n2,25\n", "data.decimal"),
+        ("a 17,9\nb 41,1\n", "data.decimal"),
         ("0,1\n5,6\n7,3\n", "data.header"),
         ("id,x\n1,5\n2,3\n3,8\n4,1\n5,1\n", '"id" only counts the rows'),
         ("x,y\n1,12 m\n2,13 m\n", '"y" is not used'),
@@ -295,6 +304,17 @@ def test_limits(tmp_path, monkeypatch, limit):
     path = saved(tmp_path, "device,w,x,y,z\n" + "".join(f"d{n},1,2,3,4\n" for n in range(4)))
     monkeypatch.setattr(limits, f"MAX_{limit}", 3)
     assert "limit" in refusal(read, path)
+
+
+def test_too_many_rows_are_refused_in_little_memory(tmp_path):
+    path = saved(tmp_path, b"1\n" * (limits.MAX_ROWS + 1000))
+    tracemalloc.start()
+    message = refusal(read, path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    path.unlink()
+    assert "50,000,000 rows" in message
+    assert peak < 5e6
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)
