@@ -29,7 +29,7 @@ MAX_TONE_ENERGY = 4.0
 _MAX_REPEATS = 64  # of the whole payload; more would cost airtime and gain nothing
 _MAX_TURNS = 10  # rounds to send the whole payload once
 # A part's share of the tones is its weight times the square root of its length.
-_WEIGHTS = (1.0, 0.8, 1.3, 6.0)
+_WEIGHTS = (1.0, 0.8, 1.3, 5.0)
 
 
 def adaptive_code(numerals: Numerals) -> NumeralCode:

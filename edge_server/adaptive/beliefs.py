@@ -18,8 +18,10 @@ _EXCESS_RANGE = 0.25  # of the inertia
 class Beliefs:
     """`size`, `utility` and `sse` are views of `values`, which is in the payload's order."""
 
-    def __init__(self, census: Census, centroids: Floats) -> None:
+    def __init__(self, census: Census, centroids: Floats, haste: float) -> None:
+        """`haste`, from 1 up, shortens the memory for a short run."""
         clusters, features = centroids.shape
+        self._haste = haste
         self._census, self._shape = census, (clusters, features)
         self._tiny = _TINY * census.spread**2
         shape_of_floor = np.tile((census.std / census.spread) ** 2 / features, clusters)
@@ -44,8 +46,7 @@ class Beliefs:
         self._looks = np.minimum(self._looks, self._memory) + looks
         self.values += looks / self._looks * (heard - self.values)
         np.maximum(self.values, 0.0, out=self.values)
-        total = float(self.sse.sum())
-        self._inertia = min(max((self._inertia + inertia) / 2, total / 2), 2 * total)
+        self._believe_inertia((self._inertia + inertia) / 2)
 
     def bound(self, centroids: Floats) -> None:
         """Rule out what the census rules out, with room for one that was made from a range."""
@@ -57,13 +58,17 @@ class Beliefs:
     def expect(self, cluster: int, size: float, utility: float, sse: Floats) -> None:
         self.size[cluster], self.utility[cluster], self.sse[cluster] = size, utility, sse
 
-    def stir(self, clusters: Ints) -> None:
+    def go_back(self, values: Floats, inertia: float) -> None:
+        self.values[:] = values
+        self._believe_inertia(inertia)
+
+    def stir(self, clusters: list[Ints]) -> None:
         """These clusters are about to change: forget their past quickly, until `settle`."""
         for memory in self._parts(self._memory):
-            memory[clusters] = _STIRRED_MEMORY
+            memory[np.array(clusters, dtype=np.int64)] = _STIRRED_MEMORY / self._haste
 
     def settle(self) -> None:
-        self._memory[:] = _RESTING_MEMORY
+        self._memory[:] = _RESTING_MEMORY / self._haste
 
     def seems_empty(self, cluster: int) -> bool:
         return bool(self.size[cluster] < 0.5)
@@ -84,6 +89,10 @@ class Beliefs:
     def restore(self, state: dict[str, Floats]) -> None:
         self.values[:], self._looks[:], self._memory[:] = state["beliefs"]
         self._inertia = float(state["inertia"])
+
+    def _believe_inertia(self, inertia: float) -> None:
+        total = float(self.sse.sum())
+        self._inertia = min(max(inertia, total / 2), 2 * total)
 
     def _parts(self, flat: Floats) -> tuple[Floats, Floats, Floats]:
         clusters = self._shape[0]

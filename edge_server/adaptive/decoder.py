@@ -39,8 +39,8 @@ class Reading(Totals):
             statistics=np.concatenate([totals.size, totals.utility, totals.sse.ravel()]),
             statistic_looks=MAX_LOOKS,
             pull_looks=MAX_LOOKS,
-            excess=float(totals.sse.sum()),
-            baseline=0.0,
+            excess=0.0,
+            baseline=float(totals.sse.sum() / max(totals.size.sum(), 1)),
             silent=not totals.size.any(),
         )
 

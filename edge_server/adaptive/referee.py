@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 _HOPELESS_DEVIATIONS = 2.5
 _NOISE_WEIGHT = 0.3  # of one trial, in the running estimate of the readings' noise
+_STALE_ERROR = 0.3  # of the distance by which the baseline lagged above the readings
+_RECHECK_WEIGHT = 0.15  # the least weight of a new reading of the kept centroids
 _SMALLEST_GAIN = 0.002  # of the inertia
 
 
@@ -18,6 +20,7 @@ class Referee:
     readings: float = 0
     mean: float = 0.0
     scatter: float = 0.0  # Σ (reading - mean)²
+    baseline: float = 0.0  # its mean; a reading's error is in proportion to it
     # The centroids that were last kept.
     kept: float = 0.0
     kept_variance: float = 0.0
@@ -28,13 +31,22 @@ class Referee:
 
     def open_trial(self, expected_change: float, doubt: float) -> None:
         self.expected_change, self.doubt = expected_change, doubt
-        self.readings = self.mean = self.scatter = 0
+        self.readings = self.mean = self.scatter = self.baseline = 0
 
-    def note(self, inertia: float) -> None:
+    def note(self, inertia: float, baseline: float) -> None:
         self.readings += 1
         surprise = inertia - self.mean
         self.mean += surprise / self.readings
         self.scatter += surprise * (inertia - self.mean)
+        self.baseline += (baseline - self.baseline) / self.readings
+
+    def recheck(self, inertia: float, baseline: float) -> None:
+        """Read the kept centroids again, lest one lucky score defeat every later trial."""
+        variance = self.relative_variance * baseline**2
+        if variance > 0:
+            weight = max(self.kept_variance / (self.kept_variance + variance), _RECHECK_WEIGHT)
+            self.kept += weight * (inertia - self.kept)
+            self.kept_variance = (1 - weight) ** 2 * self.kept_variance + weight**2 * variance
 
     def can_tell(self, doubt: float) -> bool:
         """Whether a change of about this size would show through the noise."""
@@ -50,11 +62,11 @@ class Referee:
     def close_trial(self) -> bool:
         """Whether to keep the trial's centroids."""
         self.trials += 1
-        if self.readings > 1 and self.scatter and not self.hopeless:
+        if self.scatter and not self.hopeless:
             variance = self.scatter / (self.readings - 1)
             # The first trial's readings still fall steeply, so the second replaces its estimate.
             weight = 1.0 if self.trials <= 2 else _NOISE_WEIGHT
-            relative = variance / (self.mean**2 + variance)
+            relative = variance / (self.baseline**2 + variance)
             self.relative_variance += weight * (relative - self.relative_variance)
         keep = not self.doubt or self._looks_better
         margin = _SMALLEST_GAIN * self.kept + math.sqrt(self._variance + self.kept_variance)
@@ -65,7 +77,8 @@ class Referee:
 
     @property
     def _variance(self) -> float:
-        return self.relative_variance * self.mean**2 / self.readings
+        lag = _STALE_ERROR * max(self.baseline - self.mean, 0)
+        return self.relative_variance * self.baseline**2 / self.readings + lag**2
 
     @property
     def _looks_better(self) -> bool:

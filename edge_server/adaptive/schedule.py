@@ -22,6 +22,7 @@ class Schedule:
         stretch = min(settings.rounds / 300, 1 if self._early_stop else 4) / min(looks, 1)
         self.trial_rounds = max(4, round(_TRIAL_ROUNDS * math.sqrt(stretch)))
         self.settling_rounds = int(self.trial_rounds * _SETTLING_SHARE)
+        self.haste = max(1.0, _TRIAL_ROUNDS / self.trial_rounds)
 
     def allows_trial(self, round: int, idle_trials: float) -> bool:
         if self._early_stop and idle_trials >= _PATIENCE_TRIALS:

@@ -17,6 +17,7 @@ _DOUBT = 0.5  # how wrong a move's forecast may be, as a share of its gain plus 
 _PROBE_CHANCE = 0.3
 _FAILURE_MEMORY = 0.7  # per trial that is kept
 _STIRRED = 5  # clusters that change at each end of a move
+_JUST_UNDONE = -1  # the age of the round between an undone trial and the next
 
 
 class Search:
@@ -42,15 +43,22 @@ class Search:
             return self._schedule.cooling_calm(round, self._cooled)
         return self._schedule.trial_calm(self._age)
 
-    def follow(self, round: int, centroids: Floats, inertia: float) -> None:
+    def follow(self, round: int, centroids: Floats, inertia: float, baseline: float) -> None:
         """Take note of a round's inertia, and relocate `centroids` in place if it is time to."""
+        reading = self._in_units(inertia), self._in_units(baseline)
         if self._cooled:
             # A run that is resumed with more rounds takes up its trials again.
             self._cooled = 0 if self._allows_trial(round) else self._cooled + 1
-            return
+        elif self._age == _JUST_UNDONE:
+            self._referee.recheck(*reading)
+            self._open_trial(round, centroids)
+        else:
+            self._continue_trial(round, centroids, reading)
+
+    def _continue_trial(self, round: int, centroids: Floats, reading: tuple[float, float]) -> None:
         self._age += 1
         if self._age > self._schedule.settling_rounds:
-            self._referee.note(min(max(inertia, -1e50 * self._unit), 1e50 * self._unit) / self._unit)
+            self._referee.note(*reading)
         elif self._probing:
             donor, host = self._moved.argmax(axis=1).tolist()
             if self._beliefs.seems_empty(donor):
@@ -58,46 +66,51 @@ class Search:
         if self._age == self._schedule.settling_rounds:
             self._beliefs.settle()
         if self._age >= self._schedule.trial_rounds or self._referee.hopeless:
-            self._close_trial(centroids)
-            if self._allows_trial(round):
-                self._open_trial(round, centroids)
-            else:
-                self._cooled = 1
+            self._close_trial(round, centroids)
+
+    def _close_trial(self, round: int, centroids: Floats) -> None:
+        if self._referee.close_trial():
+            self._failures *= _FAILURE_MEMORY
+            self._kept_centroids, self._kept_beliefs = centroids.copy(), self._beliefs.values.copy()
+            self._open_trial(round, centroids)
+        else:
+            self._failures += self._moved
+            centroids[:] = self._kept_centroids
+            self._beliefs.go_back(self._kept_beliefs, self._referee.kept * self._unit)
+            self._age = _JUST_UNDONE
+
+    def _open_trial(self, round: int, centroids: Floats) -> None:
+        self._age, self._moved[:] = 0, 0
+        self._cooled = int(not self._allows_trial(round))
+        rng, beliefs = generator(self._seed, "relocate", round), self._beliefs
+        chosen = [] if self._cooled else self._choose(centroids, rng)
+        self._probing = len(chosen) == 1 and rng.random() < _PROBE_CHANCE
+        for move in chosen:
+            self._moved[0, move.donor] = self._moved[1, move.host] = 1
+        ends = np.flatnonzero(self._moved.any(axis=0))
+        beliefs.stir([moves.nearest(centroids, end, _STIRRED) for end in ends])
+        for move in chosen:
+            (moves.probe if self._probing else moves.split)(move, centroids, beliefs, rng)
+        change = self._in_units(sum(move.cost for move in chosen))
+        change -= self._in_units(sum(move.gain for move in chosen))
+        self._referee.open_trial(change, self._doubt(chosen))
+
+    def _choose(self, centroids: Floats, rng: np.random.Generator) -> list[moves.Move]:
+        if promising := moves.promising_moves(centroids, self._beliefs, self._failures):
+            return promising
+        shot = moves.long_shot(self._beliefs, self._failures, rng)
+        return [shot] if shot.gain and self._referee.can_tell(self._doubt([shot])) else []
 
     def _allows_trial(self, round: int) -> bool:
         several = len(self._beliefs.size) > 1
         return several and self._schedule.allows_trial(round, self._referee.idle_trials)
 
-    def _close_trial(self, centroids: Floats) -> None:
-        if self._referee.close_trial():
-            self._failures *= _FAILURE_MEMORY
-            self._kept_centroids, self._kept_beliefs = centroids.copy(), self._beliefs.values.copy()
-        else:
-            self._failures += self._moved
-            centroids[:], self._beliefs.values[:] = self._kept_centroids, self._kept_beliefs
-        self._age, self._probing, self._moved[:] = 0, False, 0
-        self._referee.open_trial(0.0, 0.0)
-
-    def _open_trial(self, round: int, centroids: Floats) -> None:
-        rng, beliefs = generator(self._seed, "relocate", round), self._beliefs
-        chosen = moves.promising_moves(centroids, beliefs, self._failures)
-        if not chosen:
-            shot = moves.long_shot(beliefs, self._failures, rng)
-            if not (shot.gain and self._referee.can_tell(self._doubt([shot]))):
-                return
-            chosen = [shot]
-        self._probing = len(chosen) == 1 and rng.random() < _PROBE_CHANCE
-        for move in chosen:
-            self._moved[0, move.donor] = self._moved[1, move.host] = 1
-        ends = np.flatnonzero(self._moved.any(axis=0))
-        beliefs.stir(np.concatenate([moves.nearest(centroids, end, _STIRRED) for end in ends]))
-        for move in chosen:
-            (moves.probe if self._probing else moves.split)(move, centroids, beliefs, rng)
-        change = sum(move.cost - move.gain for move in chosen) / self._unit
-        self._referee.open_trial(float(change), self._doubt(chosen))
-
     def _doubt(self, chosen: list[moves.Move]) -> float:
-        return _DOUBT * math.hypot(*(move.cost + move.gain for move in chosen)) / self._unit
+        return self._in_units(_DOUBT * math.hypot(*(move.cost + move.gain for move in chosen)))
+
+    def _in_units(self, sse: float) -> float:
+        most = 1e50 * self._unit  # only a start far from the data comes near this
+        return float(min(max(sse, -most), most) / self._unit)
 
     def state(self) -> dict[str, Floats]:
         return {

@@ -32,10 +32,12 @@ class AdaptiveServer:
         self._decoder = Decoder(settings, *start.centroids.shape)
         exact = settings.channel.model == "exact"
         self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
-        self._beliefs = Beliefs(census, start.centroids)
         schedule = Schedule(settings, self._usual_looks)
+        self._beliefs = Beliefs(census, start.centroids, schedule.haste)
         self._search = Search(settings.seed, census, schedule, self._beliefs)
-        self._low, self._high = census.mean + np.outer([-10, 10], census.std) * math.sqrt(census.count)
+        self._low, self._high = census.mean + np.outer([-10, 10], census.std) * math.sqrt(
+            census.count
+        )
         _warn_of_paper_keys(settings.update)
         _warn_of_few_sweeps(settings, self._usual_looks)
 
@@ -53,10 +55,11 @@ class AdaptiveServer:
         reading = totals if isinstance(totals, Reading) else Reading.of_exact(totals)
         if reading.silent:
             return
-        inertia = reading.baseline * self._points + reading.excess / share
+        baseline = reading.baseline * self._points
+        inertia = baseline + reading.excess / share
         self._beliefs.absorb(reading.statistics / share, reading.statistic_looks, inertia)
         moved = self.centroids + self._step(reading, share, self._search.calm(round))
-        self._search.follow(round, moved, inertia)
+        self._search.follow(round, moved, inertia, baseline)
         # No point lies more than √N deviations out. A fence well beyond that keeps a run that
         # noise has derailed finite, and holds a constant feature in place.
         self.centroids = np.minimum(np.maximum(moved, self._low), self._high)
@@ -81,7 +84,9 @@ class AdaptiveServer:
 
 
 def _warn_of_paper_keys(update: Update) -> None:
-    keys = [f"update.{key}" for key in _PAPER_KEYS if getattr(update, key) != getattr(Update(), key)]
+    keys = [
+        f"update.{key}" for key in _PAPER_KEYS if getattr(update, key) != getattr(Update(), key)
+    ]
     if keys:
         log.warning("The adaptive scheme ignores %s: that needs `scheme: paper`.", ", ".join(keys))
 
