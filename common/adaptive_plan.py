@@ -13,7 +13,6 @@ slots go round and round: a short list repeats within a round, a long one takes 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -92,39 +91,37 @@ def _lengths_and_widths(
     return lengths, widths
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Where each slot is in one round: on `looks` tones, `stride` apart, from `first_tone` on."""
-
-    first_tone: Ints
-    stride: Ints
-    looks: Ints
-
-
 class ToneMap:
+    """Which slot is on which tone. Each round, a part's slots go on where the last round ended."""
+
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
-        lengths, widths = map(np.array, _lengths_and_widths(settings, clusters, features))
-        self._lengths, self._widths = lengths, widths
-        self._first_slots, self._first_tones = lengths.cumsum() - lengths, widths.cumsum() - widths
-        self.slots, self.tones = int(lengths.sum()), int(widths.sum())
-        self.first_pull_slot = int(self._first_slots[2])
-        self.pull_looks = float(widths[2] / lengths[2])  # per value and round, on average
+        lengths, widths = _lengths_and_widths(settings, clusters, features)
+        self.slots, self.tones = sum(lengths), sum(widths)
+        self.first_pull_slot = lengths[0] + lengths[1]
+        self.pull_looks = widths[2] / lengths[2]  # per value and round, on average
+        self.stride: Ints = np.repeat(lengths, lengths)  # from one of a slot's tones to the next
+        # Tables for a round that starts at slot 0, long enough for any other to be a slice.
+        self._slot_tables: list[tuple[int, int, Ints]] = []
+        self._tone_tables: list[tuple[int, int, Ints]] = []
+        for part, (length, width) in enumerate(zip(lengths, widths, strict=True)):
+            slot = sum(lengths[:part]) + np.arange(length + width) % length
+            place = np.arange(2 * length) % length
+            looks = width // length + (place < width % length)
+            self._slot_tables.append((length, width, slot))
+            self._tone_tables.append((length, width, np.stack([sum(widths[:part]) + place, looks])))
 
     def slot_of_tone(self, round: int) -> Ints:
-        parts = zip(self._first_slots, self._lengths, self._widths, strict=True)
         return np.concatenate(
-            [first + (round * width % n + np.arange(width)) % n for first, n, width in parts]
+            [table[round * width % length :][:width] for length, width, table in self._slot_tables]
         )
 
-    def placement(self, round: int) -> Placement:
-        lengths, widths = self._lengths, self._widths
-        stride = lengths.repeat(lengths)
-        place = np.arange(self.slots) - (self._first_slots + round * widths % lengths).repeat(
-            lengths
-        )
-        place %= stride
-        looks = (widths // lengths).repeat(lengths) + (place < (widths % lengths).repeat(lengths))
-        return Placement(self._first_tones.repeat(lengths) + place, stride, looks)
+    def tones_of_slot(self, round: int) -> Ints:
+        """Two rows: each slot's first tone, and how many tones it has in this round."""
+        parts = [
+            table[:, -round * width % length :][:, :length]
+            for length, width, table in self._tone_tables
+        ]
+        return np.concatenate(parts, axis=1)
 
 
 def silent_zero_weights(code: NumeralCode) -> Floats:

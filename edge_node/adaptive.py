@@ -30,13 +30,13 @@ class AdaptiveDevice:
             self._excess(sums, scales),
         )
         device, slot, energy = (np.concatenate(column) for column in zip(*parts, strict=True))
-        placement = self._map.placement(broadcast.round)
-        looks = placement.looks[slot] * (energy > 0)
-        entry = np.arange(len(slot)).repeat(looks)
-        look = np.arange(len(entry)) - (looks.cumsum() - looks)[entry]
-        slot = slot[entry]
-        tone = placement.first_tone[slot] + look * placement.stride[slot]
-        return LitTones(device[entry], tone, energy[entry])
+        first_tone, looks = self._map.tones_of_slot(broadcast.round).take(slot, axis=1)
+        looks *= energy > 0
+        stride = self._map.stride[slot]
+        # Each entry is repeated `looks` times, and its tone goes up by `stride` each time.
+        tone = (first_tone - (looks.cumsum() - looks) * stride).repeat(looks)
+        tone += np.arange(len(tone)) * stride.repeat(looks)
+        return LitTones(device.repeat(looks), tone, energy.repeat(looks))
 
     def report(self, sums: LocalSums) -> None:
         return None

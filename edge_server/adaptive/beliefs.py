@@ -23,7 +23,7 @@ class Beliefs:
         clusters, features = centroids.shape
         self._haste = haste
         self._census, self._shape = census, (clusters, features)
-        self._tiny = _TINY * census.spread**2
+        self._tiny = max(_TINY * census.spread**2, 1e-300)
         shape_of_floor = np.tile((census.std / census.spread) ** 2 / features, clusters)
         self._floor_per_inertia = np.concatenate(
             [np.zeros(clusters), np.full(clusters, _UTILITY_FLOOR), _SSE_FLOOR * shape_of_floor]

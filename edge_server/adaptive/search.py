@@ -23,7 +23,7 @@ _JUST_UNDONE = -1  # the age of the round between an undone trial and the next
 class Search:
     def __init__(self, seed: int, census: Census, schedule: Schedule, beliefs: Beliefs) -> None:
         self._seed, self._schedule, self._beliefs = seed, schedule, beliefs
-        self._unit = census.count * census.spread**2
+        self._unit = max(census.count * census.spread**2, 1e-300)
         self._referee = Referee()
         self._age = 0  # rounds of the trial under way
         self._cooled = 0  # rounds since the last trial ended; 0 while trials go on
