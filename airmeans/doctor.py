@@ -12,6 +12,7 @@ import zmq
 from common.errors import RadioError
 from common.experiment import Radio as RadioSettings
 from common.experiment import Settings
+from common.messages import SERVER_RADIO
 from hardware.backends import AIR_BACKENDS, RadioChoice, open_radio
 from hardware.radio import Radio
 from hardware.vendor_libraries import installed_version, load_iio, load_uhd
@@ -31,7 +32,7 @@ def radios_of(settings: Settings) -> list[RadioChoice]:
     """The server's radio, then each node's."""
     radio = settings.radio
     sources = radio.clock_source, radio.time_source
-    return [RadioChoice("server", radio.backend, radio.address, *sources)] + [
+    return [RadioChoice(SERVER_RADIO, radio.backend, radio.address, *sources)] + [
         RadioChoice(name, node.backend or radio.backend, node.address, *sources)
         for name, node in settings.nodes.items()
     ]

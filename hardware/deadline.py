@@ -1,15 +1,19 @@
 """A deadline outside the vendor's call, whose own timeout cannot be trusted."""
 
+import contextlib
+import faulthandler
 import queue
 import threading
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from common.errors import RadioError
 
 T = TypeVar("T")
+
+FROZEN_GRACE_S = 20.0
+_STDERR = 2
 
 
 class DeadlineWorker:
@@ -56,7 +60,20 @@ class DeadlineWorker:
         try:
             result.set_result(job())
         except Exception as error:
-            # A traceback would keep vendor buffers alive, to be freed later in a fatal order.
-            traceback.clear_frames(error.__traceback__)
+            # A new error: this one's traceback would keep vendor buffers alive, and Python
+            # crashes if it frees them after their connection.
             known = isinstance(error, RadioError)
             result.set_exception(RadioError(str(error)) if known else self._explain(error))
+
+
+@contextlib.contextmanager
+def exit_if_frozen(seconds: float) -> Iterator[None]:
+    """The last resort for a call that hangs while it holds the interpreter's lock.
+
+    Then no other thread runs, nor any signal handler. Only faulthandler's timer needs no lock.
+    """
+    faulthandler.dump_traceback_later(seconds + FROZEN_GRACE_S, exit=True, file=_STDERR)
+    try:
+        yield
+    finally:
+        faulthandler.cancel_dump_traceback_later()

@@ -57,7 +57,8 @@ class PlutoLink:
         self._written.clear()
         self._set("tx_lo", int(lo_hz))
         self._power_tx_lo(True)  # a change of rate calibrates the transmitter
-        sdr.loopback = 0
+        if "loopback" in sdr._ctrl.debug_attrs:
+            sdr.loopback = 0
         sdr.sample_rate = rate_hz
         sdr.rx_dec8_filter_en = sdr.tx_int8_filter_en = False
         sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = min(rate_hz, 40_000_000)

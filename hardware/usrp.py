@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from common.arrays import Samples
 from common.errors import RadioError, plain
 from common.experiment import Source
-from hardware.deadline import DeadlineWorker
+from hardware.deadline import DeadlineWorker, exit_if_frozen
 from hardware.driver_checks import within_full_scale
 from hardware.radio import Capture, RadioInfo
 from hardware.usrp_link import MAX_LEAD_S, UsrpLink
@@ -22,6 +22,10 @@ _CURE = "Check its cable and its address, and that no other program is using it.
 def checked_usrp_address(address: str | None) -> str:
     """Given less than an identifier, UHD takes the first radio that it finds."""
     pairs = [part.partition("=") for part in (address or "").split(",")]
+    if any("eeprom" in key for key, _, _ in pairs):  # a lab file may come from anyone
+        raise RadioError(
+            f"The address {address!r} would rewrite the USRP's EEPROM.", "Remove that argument."
+        )
     if address and any(key.strip() in _IDENTIFIERS and value.strip() for key, _, value in pairs):
         return address
     raise RadioError(
@@ -56,7 +60,7 @@ class UsrpRadio:
         atexit.register(self.close)
         try:
             # Opening may load the FPGA's image, which takes most of a minute over USB 2.
-            self._worker.call(connect, 9 * deadline_s, self._release)
+            self._run(connect, 9 * deadline_s, self._release)
         except BaseException:
             self.close()
             raise
@@ -98,13 +102,11 @@ class UsrpRadio:
         if self._closed:
             return
         try:
-            self._worker.call(self._release, self._deadline_s, self._release)
+            self._run(self._release, self._deadline_s, self._release)
         except RadioError as error:
             logging.getLogger("airmeans").warning(
                 "%s\nIt gets no more samples, but may still leak its carrier. Switch it off.", error
             )
-        finally:
-            self._abort()
         self._closed = True
         self._worker.stop()
         atexit.unregister(self.close)
@@ -123,8 +125,12 @@ class UsrpRadio:
         link = self._link
         if link is None or self._closed:
             raise RadioError(f"{self._label} has been closed.")
+        return self._run(lambda: job(link), self._deadline_s + extra_s, link.mute)
+
+    def _run(self, job: Callable[[], T], seconds: float, undo: Callable[[], None]) -> T:
         try:
-            return self._worker.call(lambda: job(link), self._deadline_s + extra_s, link.mute)
+            with exit_if_frozen(seconds):  # UHD lets other threads run only while it streams
+                return self._worker.call(job, seconds, undo)
         finally:
             if self._worker.stuck:
                 self._abort()

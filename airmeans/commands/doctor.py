@@ -31,9 +31,10 @@ def run(args: argparse.Namespace) -> int:
         if settings.radio.backend == "loopback":
             raise InputError("--address needs to know the kind of radio.", "Add --backend.")
         choices = choices[:1]
+    names = {choices[0].name: "server" if len(choices) > 1 else "radio"}
     failures = 0
     for finding in examine(choices, settings.radio):
-        subject = "radio" if finding.subject == "server" and not settings.nodes else finding.subject
+        subject = names.get(finding.subject, finding.subject)
         first, *rest = map(plain, finding.text.split("\n"))
         print(f"{finding.status:<5}{plain(subject)}: {first}", *rest, sep="\n     ", flush=True)
         failures += finding.status == "fail"

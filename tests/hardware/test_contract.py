@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 
 from airmeans.doctor import radios_of
+from airmeans.testbed import own_radio
 from common.errors import RadioError
 from common.experiment_file import load_settings
+from common.messages import SERVER_RADIO
 from hardware.air import SimulatedAir
 from hardware.backends import REAL_BACKENDS, open_radio
 from hardware.impairments import with_air_defaults
+from hardware.safety import DEFAULT_BACKOFF_DB
 from hardware.virtual_pluto import VirtualPluto
 from tests.support.radios import LOOP, spectrum_db, tone
 
@@ -42,7 +45,7 @@ class Bench:
         self.carrier_hz = settings.radio.carrier_hz or 915e6
         for name in self._choices:
             self.open(name)
-        self.server = self.radios["server"]
+        self.server = self.radios[SERVER_RADIO]
 
     def open(self, name):
         radio = self.radios[name] = open_radio(self._choices[name], self._air)
@@ -51,13 +54,13 @@ class Bench:
 
     def ceiling_db(self, name):
         top_db = self.infos[name].tx_gain_range_db[1]
-        limits_db = self.settings.nodes[name].max_tx_gain_db, self.settings.radio.max_tx_gain_db
-        return min(next((db for db in limits_db if db is not None), top_db - 10), top_db)
+        limit_db = own_radio(self.settings, self._choices[name]).max_tx_gain_db
+        return top_db - DEFAULT_BACKOFF_DB if limit_db is None else min(limit_db, top_db)
 
     def rx_gain_db(self, name):
         """At which this node's tone arrives near -20 dBFS."""
         if name not in self._rx_gains_db:
-            low_db, high_db = self.infos["server"].rx_gain_range_db
+            low_db, high_db = self.infos[SERVER_RADIO].rx_gain_range_db
             self.loop(name, tone(200))
             level_db = self.find(self.server.capture(COUNT, low_db + 10).samples, 200).level_db
             self.radios[name].mute()
@@ -81,7 +84,7 @@ class Bench:
     def find(self, samples, index):
         """The strongest tone within two bad crystals' error of where `index` should be."""
         _, levels_db = spectrum_db(samples)
-        rate_hz = self.infos["server"].sample_rate_hz
+        rate_hz = self.infos[SERVER_RADIO].sample_rate_hz
         frequencies_hz = np.fft.fftfreq(len(samples), 1 / rate_hz)
         reach_hz = min(60e-6 * self.carrier_hz, 0.15 * rate_hz)
         near = np.flatnonzero(np.abs(frequencies_hz - index / LOOP * rate_hz) < reach_hz)
@@ -143,7 +146,7 @@ def test_each_radio_reads_back_its_tuning_and_its_own_serial(bench):
 
 @pytest.mark.parametrize("count", [1000, 1001, 2**17])
 def test_a_capture_has_the_length_and_type_asked_for(bench, count):
-    capture = bench.server.capture(count, bench.infos["server"].rx_gain_range_db[1] - 10)
+    capture = bench.server.capture(count, bench.infos[SERVER_RADIO].rx_gain_range_db[1] - 10)
     assert (capture.samples.shape, capture.faults) == ((count,), ())
     assert capture.samples.dtype == np.complex64
     assert 0 < np.abs(capture.samples.view(np.float32)).max() <= 1
@@ -212,12 +215,12 @@ def test_each_way_of_stopping_brings_silence(bench, way):
 
 def test_a_burst_lands_on_time_or_is_refused_with_the_reason(bench):
     name = bench.nodes[0]
-    radio, rate_hz = bench.radios[name], bench.infos["server"].sample_rate_hz
+    radio, rate_hz = bench.radios[name], bench.infos[SERVER_RADIO].sample_rate_hz
     if bench.infos[name].timing == "none":
         with pytest.raises(RadioError, match=r"radio\.framing to cyclic"):
             radio.send_at(tone(200), bench.ceiling_db(name), 0, 1.0)
         return
-    if bench.infos["server"].timing == "none":
+    if bench.infos[SERVER_RADIO].timing == "none":
         pytest.skip("the server's radio in the file given with --lab cannot start on time")
     rx_gain_db = bench.rx_gain_db(name)
     if bench.infos[name].timing == "pps":

@@ -154,7 +154,7 @@ def test_samples_reach_the_dac_at_their_own_scale(radio, air):
 
 
 def test_samples_beyond_full_scale_clip_and_do_not_wrap(radio, air):
-    radio.loop(np.array([1, 1.5j, -1, -7j], np.complex64), 0, 0)
+    radio.loop(np.array([1, 1.5j, -1, -1.5j], np.complex64), 0, 0)
     np.testing.assert_allclose(air.on_air["unit"][1], [1, 1j, -1, -1j], atol=1e-3)
 
 

@@ -79,6 +79,12 @@ def test_an_address_that_would_start_a_search_is_refused(address, unit, monkeypa
         open_radio(RadioChoice("a", "usrp", address)).close()
 
 
+def test_an_address_that_would_erase_the_radio_is_refused(unit, monkeypatch):
+    monkeypatch.setattr("hardware.backends.load_uhd", lambda: unit.uhd)
+    with pytest.raises(RadioError, match="EEPROM"):
+        open_radio(RadioChoice("a", "usrp", "serial=3A,blank_eeprom=1")).close()
+
+
 def test_the_address_reaches_uhd_and_its_refusal_reaches_the_user(unit, monkeypatch):
     def not_found(address):
         raise RuntimeError(f"LookupError: KeyError: No devices found for ----->\n  {address}")
@@ -325,3 +331,20 @@ def test_a_hung_receive_meets_the_deadline_and_the_loop_ends(connect, unit, air)
         backstop.cancel()
         released.set()
     wait_until(lambda: unit.front_end.tx.gain_db == 0)
+
+
+def test_a_call_that_freezes_the_interpreter_ends_the_process():
+    script = (
+        "import ctypes, hardware.deadline\n"
+        "from hardware.usrp import UsrpRadio\n"
+        "from hardware.virtual_usrp import VirtualUsrp\n"
+        "from tests.support.radios import WatchedAir\n"
+        "unit = VirtualUsrp(WatchedAir(), 'unit')\n"
+        "radio = UsrpRadio(unit.uhd, 'name=unit', deadline_s=0.5)\n"
+        "hardware.deadline.FROZEN_GRACE_S = 0\n"
+        "unit.get_time_now = lambda: ctypes.PyDLL(None).sleep(60)  # keeps the lock, as UHD does\n"
+        "radio.time_s()"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=30)
+    assert result.returncode == 1
+    assert result.stderr.startswith(b"Timeout")
