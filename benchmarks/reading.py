@@ -21,7 +21,6 @@ import numpy as np
 from common.experiment import Data
 from common.reading import read_dataset
 
-READERS = ("airmeans", "pandas")
 MOST_GROWTH = 12
 # The delimiter, the decimal mark, a number's format, and a device's format.
 STYLES = {
@@ -61,21 +60,21 @@ def measure_here(reader: str, path: str, delimiter: str, mark: str) -> None:
     print(json.dumps([time.process_time() - before_s, peak_mb() - before_mb]))
 
 
-def measure(reader: str, path: Path, delimiter: str = ",", mark: str = ".") -> tuple[float, float]:
-    command = [sys.executable, __file__, "--measure", reader, str(path), delimiter, mark]
-    trials = [json.loads(subprocess.check_output(command)) for _ in range(3)]
-    seconds, megabytes = np.min(trials, axis=0)
-    return seconds, megabytes
+def measure(jobs: list[tuple[str, Path]], delimiter: str = ",", mark: str = ".") -> np.ndarray:
+    """Each job's least seconds and MB. The jobs take turns, so that other load hits all alike."""
+    commands = [
+        [sys.executable, __file__, "--measure", reader, str(path), delimiter, mark]
+        for reader, path in jobs
+    ]
+    trials = [[json.loads(subprocess.check_output(one)) for one in commands] for _ in range(5)]
+    return np.min(trials, axis=0)
 
 
-def compare(title: str, path: Path, *marks: str) -> tuple[float, float]:
+def show(title: str, path: Path, ours: np.ndarray, theirs: np.ndarray) -> None:
     print(f"{title} ({path.stat().st_size / 1e6:.0f} MB)")
-    figures = {reader: measure(reader, path, *marks) for reader in READERS}
-    for reader, (seconds, megabytes) in figures.items():
+    for reader, (seconds, megabytes) in (("airmeans", ours), ("pandas", theirs)):
         print(f"  {reader:10}{seconds:6.2f} s {megabytes:6.0f} MB")
-    ratio = np.divide(figures["airmeans"], figures["pandas"])
-    print(f"  against pandas: {ratio[0]:.1f}x time, {ratio[1]:.1f}x memory")
-    return figures["airmeans"]
+    print("  against pandas: {:.1f}x time, {:.1f}x memory".format(*ours / theirs))
 
 
 def main() -> int:
@@ -88,18 +87,18 @@ def main() -> int:
         measure_here(*args.measure)
         return 0
     if args.data:
-        compare(args.data.name, args.data)
+        show(args.data.name, args.data, *measure([("airmeans", args.data), ("pandas", args.data)]))
         return 0
     worst = 0.0
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "points.csv")
+        large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
         for style, (delimiter, mark, _, _) in STYLES.items():
-            write_sample(path, args.rows // 10, style)
-            small = measure("airmeans", path)
-            write_sample(path, args.rows, style)
-            growth = np.divide(
-                compare(f"{args.rows:,} rows, {style}", path, delimiter, mark), small
-            )
+            write_sample(large, args.rows, style)
+            write_sample(small, args.rows // 10, style)
+            jobs = [("airmeans", large), ("pandas", large), ("airmeans", small)]
+            ours, theirs, tenth = measure(jobs, delimiter, mark)
+            show(f"{args.rows:,} rows, {style}", large, ours, theirs)
+            growth = ours / tenth
             print(f"  against a tenth of the rows: {growth[0]:.1f}x time, {growth[1]:.1f}x memory")
             worst = max(worst, *growth)
     return int(worst > MOST_GROWTH)
