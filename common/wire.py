@@ -12,6 +12,7 @@ from common.errors import PeerError
 PROTOCOL_VERSION = 1
 _MAGIC = b"AIRM"
 _HEADER = struct.Struct("<4sH")
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda numpy_scalar: numpy_scalar.item())
 
 MessageT = TypeVar("MessageT")
 
@@ -21,7 +22,7 @@ class VersionError(PeerError):
 
 
 def encode(message: msgspec.Struct) -> bytes:
-    return _HEADER.pack(_MAGIC, PROTOCOL_VERSION) + msgspec.msgpack.encode(message)
+    return _HEADER.pack(_MAGIC, PROTOCOL_VERSION) + _ENCODER.encode(message)
 
 
 class Decoder(Generic[MessageT]):

@@ -33,7 +33,7 @@ class Spectrum:
     def noise_floor(self, bins: Ints) -> float:
         """The noise per tone of a cyclic capture. A median ignores the few loud places."""
         assert self.fine is not None
-        return float(np.median(self.fine[bins])) / np.log(2) * self.fine.shape[1]
+        return float(np.median(self.fine[bins]) / np.log(2) * self.fine.shape[1])
 
 
 def detect(grid: ToneGrid, samples: Samples, gain_db: float, *, burst: bool) -> Spectrum:

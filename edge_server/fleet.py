@@ -124,13 +124,10 @@ class Fleet:
             self.roster.fall_silent(name, "missed the deadline")
         return {name: answers[name] for name in sorted(answers) if self.facts(name)}
 
-    def tell(self, names: Iterable[str], order: m.Order) -> None:
-        for name in names:
-            self._send(name, order, 0)
-
     def release(self) -> None:
         """Mute whoever plays, without waiting."""
-        self.tell(sorted(self._playing), m.Mute())
+        for name in sorted(self._playing):
+            self._send(name, m.Mute(), 0)
 
     def silence(self, keep: Iterable[str] = ()) -> None:
         """Make sure that nobody plays, apart from `keep`."""
@@ -143,6 +140,13 @@ class Fleet:
         end_s = self.now_s() + seconds
         while (left_s := end_s - self.now_s()) > 0:
             self._pump(min(left_s, _POLL_S), 0)
+
+    def catch_up(self) -> None:
+        """Deal with what has already arrived; a flood cannot hold this up for long."""
+        for _ in range(4 * self.size + 16):
+            if (incoming := self._link.receive(0)) is None:
+                return
+            self.roster.receive(incoming, 0)
 
     def _send(self, name: str, order: m.Order, token: int) -> bool:
         plays = isinstance(order, m.Transmit | m.Probe)

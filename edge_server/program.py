@@ -151,7 +151,7 @@ def run_on_radios(
             log.info("The run stopped after round %d, with its results kept.", course.round)
             raise failure
         if course.done:
-            fleet.tell(list(fleet.roster.members), m.Goodbye())
+            fleet.ask(dict.fromkeys(fleet.joined(), m.Goodbye()))
 
 
 def _open_course(fleet: Fleet, folder: RunFolder, fidelity: str) -> Course:

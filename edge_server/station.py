@@ -36,6 +36,7 @@ class Station:
 
     def ready_nodes(self) -> list[str]:
         """The nodes that can take part, after preparing any that are new or were lost."""
+        self.fleet.catch_up()
         self._keep_own_time()
         captures = self.receiver.captures
         names = [n for n in self.fleet.joined() if self._benched_until.get(n, 0) <= captures]

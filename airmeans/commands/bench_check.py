@@ -60,5 +60,6 @@ def print_nodes(station: "Station", nodes: dict[str, dict[str, float]]) -> None:
     for name, node in nodes.items():
         print(
             f"{plain(name):{width}}  {node['offset_ppm']:+11.2f}"
-            f"  {node['residual_spacings']:+14.3f}  {node['gain_db']:8.2f}  {node['power_db']:+9.2f}"
+            f"  {node['residual_spacings']:+14.3f}  {node['gain_db']:8.2f}"
+            f"  {node['power_db']:+9.2f}"
         )

@@ -46,7 +46,9 @@ def write_report(run: Run, dataset: Dataset | None) -> Written:
         raise InputError(f"{folder} holds no clustering run.", "Name the folder of one that began.")
     checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
     start, dataset = checkpoint.start, dataset or _data_at_hand(settings, checkpoint)
-    baselines = baselines_for(settings, start, dataset) if dataset else Baselines()
+    baselines = (
+        baselines_for(settings, start, dataset, checkpoint.round) if dataset else Baselines()
+    )
     pooled = baselines.pooled_inertia
     ratio = run.inertia / pooled if pooled and run.inertia is not None else None
     figures = _figures(run, folder, checkpoint, dataset, baselines)

@@ -11,11 +11,13 @@ from airmeans.simulation import run_simulation
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.experiment import Channel, Network, Settings
+from edge_server.course import Control
 from edge_server.start import Start
 
 # In points × clusters × features; beyond these a baseline would take minutes.
 _MAX_POOLED_WORK = 1e8
 _MAX_EXACT_WORK = 1e11
+_WORK_OF_A_ROUND = 1e6  # the fixed cost, in the same terms
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,20 @@ def pooled_inertia(points: Floats, clusters: int, scale: Floats | float = 1.0) -
     return float(np.sum(((scaled - model.cluster_centers_[model.labels_]) * scale) ** 2))
 
 
-def baselines_for(settings: Settings, start: Start, dataset: Dataset) -> Baselines:
+def baselines_for(settings: Settings, start: Start, dataset: Dataset, rounds: int) -> Baselines:
     clusters = len(start.centroids)
     work, exact = dataset.points.size * clusters, None
-    if settings.channel.model != "exact" and work * settings.rounds <= _MAX_EXACT_WORK:
+    if (
+        settings.channel.model != "exact"
+        and 0 < (work + _WORK_OF_A_ROUND) * rounds <= _MAX_EXACT_WORK
+    ):
+        control = Control()
+        control.on_round = lambda round, _: control.stop.set() if round >= rounds else None
         ideal = msgspec.structs.replace(settings, channel=Channel("exact"), network=Network())
         with quietly():
-            run = run_simulation(ideal, dataset=dataset, init=start.centroids * start.scale)
+            run = run_simulation(
+                ideal, dataset=dataset, init=start.centroids * start.scale, control=control
+            )
         exact = run.rounds["inertia"]
     small = work <= _MAX_POOLED_WORK
     return Baselines(

@@ -1,0 +1,110 @@
+import resource
+
+import filelock
+import numpy as np
+import pytest
+
+import airmeans as api
+from airmeans.simulation import run_simulation
+from edge_server.course import Control
+from edge_server.run_folder import Destination
+from tests.support.kills import kill_repeatedly
+from tests.support.programs import Lab, airmeans, sets
+
+
+def without_report(folder, control=None, resume=False, **keys):
+    settings = api.Experiment("bench", keys)._settings
+    return run_simulation(settings, folder=Destination(folder, resume), control=control)
+
+
+def test_a_killed_simulation_resumes_to_the_very_same_run(tmp_path):
+    keys = {"scheme": "paper", "update.min_cluster_size": 5}
+    command = ["simulate", "bench", *sets(**keys, rounds=10_000_000), "--out", tmp_path, "--resume"]
+    with Lab() as lab:
+        held = kill_repeatedly(
+            lambda: lab.start(*command), tmp_path, 3, np.random.default_rng(0), 0.3
+        )
+    resumed = without_report(tmp_path, resume=True, **keys, rounds=held[-1] + 10)
+    unbroken = api.simulate(resumed.experiment)
+    assert (resumed.centroids == unbroken.centroids).all()
+    assert (resumed.rounds["inertia"] == unbroken.rounds["inertia"]).all()
+
+
+@pytest.mark.parametrize("scheme", ["paper", "adaptive"])
+@pytest.mark.parametrize("stop_at", [1, 33, 99])
+def test_a_stopped_run_resumes_past_torn_rows(tmp_path, scheme, stop_at):
+    control = Control()
+    control.on_round = lambda round, _: round == stop_at and control.stop.set()
+    keys = {"scheme": scheme, "network.dropout": 0.2}
+    assert without_report(tmp_path / "a", control, **keys).summary["status"] == "stopped"
+    with (tmp_path / "a" / "rounds.csv").open("a") as rounds:
+        rounds.write(f"{stop_at + 1},1,1,5,0\n1")
+    assert len(api.load_run(tmp_path / "a").rounds["round"]) == stop_at
+    without_report(tmp_path / "a", resume=True, **keys)
+    without_report(tmp_path / "b", **keys)
+    for name in ("centroids.csv", "rounds.csv", "summary.json", "labels.csv", "tones.csv"):
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+
+
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    command = ["simulate", "bench", *sets(scheme="paper", rounds=3000), "--out", tmp_path]
+    full = airmeans(*command, preexec_fn=small_disk)
+    assert full.returncode == 1
+    assert "Cannot write" in full.stderr
+    assert api.load_run(tmp_path).summary["status"] == "unfinished"
+    assert airmeans(*command, "--resume").returncode == 0
+    run = api.load_run(tmp_path)
+    assert run.rounds["round"].tolist() == list(range(1, 3001))
+    assert (run.centroids == api.simulate(run.experiment).centroids).all()
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"seed": 1}, "seed was 0, not 1"),
+        ({"clusters": 3}, "clusters was 6"),
+        ({"channel.snr_db": 5}, "channel.snr_db"),
+        ({"rounds": 5}, "already has 10"),
+    ],
+)
+def test_other_settings_are_refused_and_nothing_is_touched(tmp_path, keys, words):
+    without_report(tmp_path, rounds=10)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(api.AirmeansError, match=words):
+        without_report(tmp_path, resume=True, **{"rounds": 20} | keys)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("changed", ["data", "init"])
+def test_a_changed_file_is_refused(tmp_path, changed):
+    for name in ("data", "init"):
+        (tmp_path / f"{name}.csv").write_text("x,y\n1,2\n3,4\n5,9\n")
+    keys = {"data.file": tmp_path / "data.csv", "init": tmp_path / "init.csv", "clusters": 3}
+    without_report(tmp_path / "run", **keys, rounds=3)
+    (tmp_path / f"{changed}.csv").write_text("x,y\n1,2\n3,4\n5,8\n")
+    with pytest.raises(api.AirmeansError, match=f"{changed} has changed"):
+        without_report(tmp_path / "run", resume=True, **keys, rounds=6)
+    assert api.load_run(tmp_path / "run").summary["status"] == "finished"
+
+
+def test_no_run_overwrites_another_unasked_or_shares_its_folder(tmp_path):
+    without_report(tmp_path, rounds=3)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(api.AirmeansError, match="--overwrite"):
+        without_report(tmp_path, rounds=4)
+    settings = api.Experiment("bench", rounds=2)._settings
+    again = Destination(tmp_path, overwrite=True)
+    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another run"):
+        run_simulation(settings, folder=again)
+    assert run_simulation(settings, folder=again).summary["rounds"] == 2
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_users_own_experiment_file_is_never_replaced(tmp_path):
+    (tmp_path / "experiment.yaml").write_text("# mine\n")
+    with pytest.raises(api.AirmeansError, match=r"experiment\.yaml"):
+        without_report(tmp_path, resume=True, rounds=3)
+    assert (tmp_path / "experiment.yaml").read_text() == "# mine\n"

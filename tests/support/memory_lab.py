@@ -1,0 +1,131 @@
+"""The real server, nodes and simulated air, joined in memory, on a clock that never waits."""
+
+import collections
+import contextlib
+
+import numpy as np
+
+from airmeans.inputs import load_dataset, resolved
+from airmeans.run import load_run
+from common import messages as m
+from common.errors import PeerError
+from common.experiment_file import load_settings
+from common.sharing import with_features
+from common.tone_grid import ToneGrid
+from common.wire import encode
+from edge_node.agent import Agent
+from edge_server.admission import Admission
+from edge_server.course import Control
+from edge_server.node_link import Incoming
+from edge_server.program import Site, assembled, calibrated, run_on_radios
+from edge_server.run_folder import Destination, claim
+from hardware.air import SimulatedAir
+from hardware.loopback import LoopbackRadio
+from hardware.safety import TransmitLimits, Transmitter
+
+
+class MemoryNode:
+    def __init__(self, lab, name, peer, dataset, radio, max_gain_db=None):
+        self.peer, self.radio = peer, radio
+        self.frozen = self.dead = False
+        self.inbox = collections.deque()
+        self.received = []
+        self.refusal = None
+        self.tamper = lambda reply: reply
+        self.transmitter = Transmitter(lambda: self.radio, TransmitLimits(None, max_gain_db, 4e6))
+        hello = m.Hello(name, int(peer), 0, dataset.features)
+        self.agent = Agent(
+            hello, lambda _, features: with_features(dataset, features), self.transmitter
+        )
+        self._lab = lab
+
+    def say(self, message):
+        data = message if isinstance(message, bytes) else encode(message)
+        self._lab.to_server.append(Incoming(self.peer, None, data))
+
+    def work(self):
+        while self.inbox and not (self.frozen or self.dead):
+            message = m.decode_from_server(self.inbox.popleft())
+            self.received = [*self.received[-20:], message]
+            try:
+                reply = self.agent.handle(message)
+            except PeerError as error:
+                self.refusal, self.dead = str(error), True
+                self.transmitter.close()
+                return
+            if reply and (reply := self.tamper(reply)):
+                self.say(reply)
+
+
+class MemoryLab:
+    def __init__(self, source="bench", overrides=None):
+        self.settings = resolved(load_settings(source, overrides))
+        self.dataset = load_dataset(self.settings)
+        self.grid = ToneGrid(self.settings.radio)
+        self.air = SimulatedAir(self.settings.air, self.settings.seed)
+        self.server_radio = LoopbackRadio(self.air, m.SERVER_RADIO)
+        self.to_server = collections.deque()
+        self.control = Control()
+        self.clock_s, self._heartbeat_s = 0.0, -1e9
+        self.peers, self.nodes = {}, {}
+        for name in self.dataset.device_names:
+            self.start_node(name)
+
+    def start_node(self, name, dataset=None, radio_name=None, max_gain_db=None):
+        peer = str(len(self.peers) + 1).encode()
+        radio = LoopbackRadio(self.air, radio_name or name)
+        node = MemoryNode(
+            self, name, peer, dataset or self.dataset.share_of(name), radio, max_gain_db
+        )
+        self.peers[peer] = self.nodes[name] = node
+        return node
+
+    def send(self, peer, data):
+        node = self.peers[peer]
+        node.inbox.append(data)
+        node.work()
+        return not node.dead
+
+    def receive(self, timeout_s):
+        if not self.to_server:
+            self.clock_s += timeout_s
+            self.beat()
+        return self.to_server.popleft() if self.to_server else None
+
+    def beat(self):
+        due = self.clock_s - self._heartbeat_s >= m.HEARTBEAT_S
+        self._heartbeat_s = self.clock_s if due else self._heartbeat_s
+        for node in self.peers.values():
+            node.work()
+            if due and not (node.frozen or node.dead):
+                node.say(node.agent.hello())
+
+    def now_s(self):
+        return self.clock_s
+
+    def site(self, features):
+        names = self.dataset.device_names
+        admission = Admission(self.settings, len(names), names, features=features)
+        return Site(self, lambda: self.server_radio, admission)
+
+    def run(self, folder, on_round=None, resume=False):
+        self.control.on_round = lambda round, inertia: on_round and on_round(round)
+        with claim(Destination(folder, resume), self.settings, "server") as claimed:
+            run_on_radios(self.site(self.dataset.features), claimed, self.control, "server")
+        return load_run(folder)
+
+    @contextlib.contextmanager
+    def station(self):
+        with assembled(self.site(()), self.control) as (fleet, receiver):
+            yield calibrated(fleet, receiver, self.control)
+
+    def true_errors(self, name, calibration):
+        """From the air's own truth: the offset in spacings and the power in dB that are left."""
+        grid, air = self.grid, self.air
+        order = next(x for x in self.nodes[name].received[::-1] if isinstance(x, m.Transmit))
+        radio = air.impairments(name)
+        ratio = radio.clock(air.captures) / air.impairments(m.SERVER_RADIO).clock(air.captures)
+        offset_hz = (grid.carrier_hz + order.offset_hz) * ratio - grid.carrier_hz
+        path = np.mean(np.abs(np.fft.fft(radio.taps, grid.size)[grid.usable]) ** 2)
+        power = grid.tone_amplitude**2 * 10 ** (order.gain_db / 10) * path
+        return offset_hz / grid.spacing_hz, 10 * np.log10(power / calibration.unit_energy)
