@@ -27,7 +27,8 @@ MAX_TONE_ENERGY = 4.0
 
 _MAX_REPEATS = 64  # of the whole payload; more would cost airtime and gain nothing
 _MAX_TURNS = 10  # rounds to send the whole payload once
-# A part's share of the tones is its weight times the square root of its length.
+# A part's share of the tones is its weight times the square root of its length,
+# which is what makes a weighted sum of the parts' errors least.
 _WEIGHTS = (1.0, 0.8, 1.3, 5.0)
 
 

@@ -10,6 +10,7 @@ _FIRST_MEMORY, _STIRRED_MEMORY, _RESTING_MEMORY = 1.0, 3.0, 30.0
 # Scales have floors, as shares of an average cluster's SSE, so that a belief of 0 can recover.
 _SSE_FLOOR, _UTILITY_FLOOR = 0.02, 0.1
 _TINY = 1e-24  # of the data's variance
+_SMALLEST = 1e-300
 # No device's pull can exceed √(size·SSE), nor half of that once the centroid is at rest.
 _PULL_RANGE = 0.8
 _EXCESS_RANGE = 0.25  # of the inertia
@@ -23,14 +24,14 @@ class Beliefs:
         clusters, features = centroids.shape
         self._haste = haste
         self._census, self._shape = census, (clusters, features)
-        self._tiny = max(_TINY * census.spread**2, 1e-300)
+        self._tiny = max(_TINY * census.spread**2, _SMALLEST)
         shape_of_floor = np.tile((census.std / census.spread) ** 2 / features, clusters)
         self._floor_per_inertia = np.concatenate(
             [np.zeros(clusters), np.full(clusters, _UTILITY_FLOOR), _SSE_FLOOR * shape_of_floor]
         )
         self._floor_per_inertia /= clusters
-        self._least = np.full(clusters * (2 + features), self._tiny)
-        self._least[:clusters] = 1.0
+        least_sse = np.tile(np.maximum(_TINY * census.std**2, _SMALLEST), clusters)
+        self._least = np.concatenate([np.ones(clusters), np.full(clusters, self._tiny), least_sse])
 
         self.values = np.empty(len(self._least))
         self.size, self.utility, self.sse = self._parts(self.values)
@@ -54,9 +55,14 @@ class Beliefs:
         np.minimum(self.size, 2 * self._census.count, out=self.size)
         np.minimum(self.utility, 1e6 * most.sum(), out=self.utility)
         np.minimum(self.sse, most, out=self.sse)
+        self._believe_inertia(self._inertia)
 
     def expect(self, cluster: int, size: float, utility: float, sse: Floats) -> None:
         self.size[cluster], self.utility[cluster], self.sse[cluster] = size, utility, sse
+
+    def widen(self, cluster: int, sse: Floats) -> None:
+        self.sse[cluster] += sse
+        self._believe_inertia(self._inertia)
 
     def go_back(self, values: Floats, inertia: float) -> None:
         self.values[:] = values

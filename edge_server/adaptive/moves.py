@@ -17,7 +17,8 @@ _GAIN_OF_WIDEST, _GAIN_OF_ALL = 0.6, 0.1
 _HALF_OFFSET = 0.8
 _COST_OF_UTILITY = 0.8  # the neighbours close in, which wins some back
 _HEIRS = 3  # the nearest centroids, which take over a donor's points and so must stay
-_WHIM = 0.5
+_WHIM = 0.5  # the spread of the logarithm of a long shot's random handicap
+_LONGEST_ODDS = 15  # cost ÷ gain
 _PROBE_DEVIATIONS = 6.0
 _PROBE_SHRINK = 0.7
 
@@ -54,14 +55,16 @@ def promising_moves(centroids: Floats, beliefs: Beliefs, failures: Floats) -> li
     return moves
 
 
-def long_shot(beliefs: Beliefs, failures: Floats, rng: np.random.Generator) -> Move:
-    """A move drawn from those that come nearest to paying."""
+def long_shot(beliefs: Beliefs, failures: Floats, rng: np.random.Generator) -> Move | None:
+    """A move drawn from those that come nearest to paying, unless it is far from that."""
     gain, cost = _gains_and_costs(beliefs)
     handicap = (1 + failures) * np.exp(_WHIM * rng.standard_normal(failures.shape))
     donor = int((cost * handicap[0]).argmin())
     appeal = gain / handicap[1]
     appeal[donor] = -1.0
     host = int(appeal.argmax())
+    if cost[donor] >= _LONGEST_ODDS * gain[host]:
+        return None
     return Move(donor, host, gain[host], cost[donor])
 
 
@@ -89,6 +92,17 @@ def probe_again(donor: int, host: int, centroids: Floats, beliefs: Beliefs) -> N
     beliefs.expect(donor, 1.0, beliefs.utility[donor], beliefs.sse[host] / 2)
 
 
+def bequeath(place: Floats, utility: float, centroids: Floats, beliefs: Beliefs) -> None:
+    """Expect the points round a donor's old place to widen the cluster that is now nearest.
+
+    Else they would be beyond its scales, and neither pull nor count in full.
+    """
+    squares = (centroids - place) ** 2
+    heir = int(squares.sum(axis=1).argmin())
+    if distance := squares[heir].sum():
+        beliefs.widen(heir, utility * (squares[heir] / distance))
+
+
 def nearest(centroids: Floats, cluster: int, count: int) -> Ints:
     """The `count` centroids nearest to one of them, which is among them itself."""
     offset = centroids - centroids[cluster]
@@ -99,7 +113,7 @@ def nearest(centroids: Floats, cluster: int, count: int) -> Ints:
 
 def _gains_and_costs(beliefs: Beliefs) -> tuple[Floats, Floats]:
     gain = _GAIN_OF_WIDEST * beliefs.sse.max(axis=1) + _GAIN_OF_ALL * beliefs.sse.sum(axis=1)
-    divisible = beliefs.size > 1.2
+    divisible = beliefs.size > 1.2  # more than one point, with room for noise
     return gain * divisible, _COST_OF_UTILITY * beliefs.utility
 
 

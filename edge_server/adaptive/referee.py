@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 
-_HOPELESS_DEVIATIONS = 2.5
+_CLEAR_DEVIATIONS = 2.5
 _NOISE_WEIGHT = 0.3  # of one trial, in the running estimate of the readings' noise
 _STALE_ERROR = 0.3  # of the distance by which the baseline lagged above the readings
 _RECHECK_WEIGHT = 0.15  # the least weight of a new reading of the kept centroids
+_RUNAWAY = 3.0  # times the kept centroids' baseline
 _SMALLEST_GAIN = 0.002  # of the inertia
 
 
@@ -24,6 +25,7 @@ class Referee:
     # The centroids that were last kept.
     kept: float = 0.0
     kept_variance: float = 0.0
+    kept_baseline: float = 0.0
     # The run so far.
     trials: float = 0
     idle_trials: float = 0  # since the last clear gain
@@ -56,8 +58,7 @@ class Referee:
     def hopeless(self) -> bool:
         if not (self.doubt and self.readings):
             return False
-        margin = _HOPELESS_DEVIATIONS * math.sqrt(self._variance + self.kept_variance)
-        return self.mean > self.kept + margin and not self._looks_better
+        return self.mean > self.kept + self._clear_margin and not self._looks_better
 
     def close_trial(self) -> bool:
         """Whether to keep the trial's centroids."""
@@ -69,10 +70,11 @@ class Referee:
             relative = variance / (self.baseline**2 + variance)
             self.relative_variance += weight * (relative - self.relative_variance)
         keep = not self.doubt or self._looks_better
-        margin = _SMALLEST_GAIN * self.kept + math.sqrt(self._variance + self.kept_variance)
+        margin = _SMALLEST_GAIN * self.kept + self._clear_margin
         self.idle_trials = 0 if keep and self.mean < self.kept - margin else self.idle_trials + 1
         if keep:
             self.kept, self.kept_variance = self.mean, self._variance
+            self.kept_baseline = self.baseline
         return keep
 
     @property
@@ -81,7 +83,13 @@ class Referee:
         return self.relative_variance * self.baseline**2 / self.readings + lag**2
 
     @property
+    def _clear_margin(self) -> float:
+        return _CLEAR_DEVIATIONS * math.sqrt(self._variance + self.kept_variance)
+
+    @property
     def _looks_better(self) -> bool:
         """Weigh the measured change against the expected one, each by its precision."""
+        if self.baseline > _RUNAWAY * self.kept_baseline:
+            return False  # the devices' tones are at their cap, so the readings understate the loss
         noise = self._variance + self.kept_variance
         return (self.mean - self.kept) * self.doubt**2 + self.expected_change * noise <= 0

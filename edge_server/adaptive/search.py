@@ -38,6 +38,11 @@ class Search:
     def converged(self) -> bool:
         return self._schedule.rounds_to_early_stop(self._cooled) <= 0
 
+    @property
+    def fallback(self) -> Floats | None:
+        """The centroids from before a relocation that is still on trial."""
+        return self._kept_centroids if self._referee.doubt else None
+
     def calm(self, round: int) -> float:
         if self._cooled:
             return self._schedule.cooling_calm(round, self._cooled)
@@ -87,10 +92,13 @@ class Search:
         self._probing = len(chosen) == 1 and rng.random() < _PROBE_CHANCE
         for move in chosen:
             self._moved[0, move.donor] = self._moved[1, move.host] = 1
-        ends = np.flatnonzero(self._moved.any(axis=0))
+        ends = np.flatnonzero(self._moved.any(axis=0)).tolist()
         beliefs.stir([moves.nearest(centroids, end, _STIRRED) for end in ends])
+        left = [(centroids[move.donor].copy(), beliefs.utility[move.donor]) for move in chosen]
         for move in chosen:
             (moves.probe if self._probing else moves.split)(move, centroids, beliefs, rng)
+        for place, utility in left:
+            moves.bequeath(place, utility, centroids, beliefs)
         change = self._in_units(sum(move.cost for move in chosen))
         change -= self._in_units(sum(move.gain for move in chosen))
         self._referee.open_trial(change, self._doubt(chosen))
@@ -99,7 +107,7 @@ class Search:
         if promising := moves.promising_moves(centroids, self._beliefs, self._failures):
             return promising
         shot = moves.long_shot(self._beliefs, self._failures, rng)
-        return [shot] if shot.gain and self._referee.can_tell(self._doubt([shot])) else []
+        return [shot] if shot and self._referee.can_tell(self._doubt([shot])) else []
 
     def _allows_trial(self, round: int) -> bool:
         several = len(self._beliefs.size) > 1

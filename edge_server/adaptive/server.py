@@ -19,7 +19,7 @@ log = logging.getLogger("airmeans")
 
 _FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step
 _PAPER_KEYS = ("min_cluster_size", "first_v_max", "v_max_margin", "reinit_std")
-_FEW_SWEEPS = 60
+_FEW_SWEEPS = 60  # times that a run carries the whole update
 
 
 class AdaptiveServer:
@@ -28,16 +28,16 @@ class AdaptiveServer:
         census = start.census
         self._full_step = _FULL_STEP * settings.update.learning_rate
         self._points = census.count
-        self.centroids = start.centroids
+        self._on_air = start.centroids
+        self.centroids = start.centroids  # the same, but for relocations still on trial
         self._decoder = Decoder(settings, *start.centroids.shape)
         exact = settings.channel.model == "exact"
         self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
         schedule = Schedule(settings, self._usual_looks)
         self._beliefs = Beliefs(census, start.centroids, schedule.haste)
         self._search = Search(settings.seed, census, schedule, self._beliefs)
-        self._low, self._high = census.mean + np.outer([-10, 10], census.std) * math.sqrt(
-            census.count
-        )
+        reach = 10 * math.sqrt(census.count) * census.std
+        self._low, self._high = census.mean - reach, census.mean + reach
         _warn_of_paper_keys(settings.update)
         _warn_of_few_sweeps(settings, self._usual_looks)
 
@@ -46,7 +46,7 @@ class AdaptiveServer:
         return self._search.converged
 
     def broadcast(self, round: int) -> Broadcast:
-        return Broadcast(round, self.centroids, self._beliefs.scales())
+        return Broadcast(round, self._on_air, self._beliefs.scales())
 
     def decode(self, broadcast: Broadcast, heard: Reception, report: Report | None) -> Totals:
         return self._decoder.read(broadcast, heard)
@@ -58,12 +58,21 @@ class AdaptiveServer:
         baseline = reading.baseline * self._points
         inertia = baseline + reading.excess / share
         self._beliefs.absorb(reading.statistics / share, reading.statistic_looks, inertia)
-        moved = self.centroids + self._step(reading, share, self._search.calm(round))
+        moved = self._on_air + self._step(reading, share, self._search.calm(round))
         self._search.follow(round, moved, inertia, baseline)
+        self._put_on_air(self._fenced(moved))
+        self._beliefs.bound(self._on_air)
+
+    def _put_on_air(self, centroids: Floats) -> None:
+        fallback = self._search.fallback
+        self._on_air = centroids
+        self.centroids = centroids if fallback is None else self._fenced(fallback)
+
+    def _fenced(self, centroids: Floats) -> Floats:
         # No point lies more than √N deviations out. A fence well beyond that keeps a run that
         # noise has derailed finite, and holds a constant feature in place.
-        self.centroids = np.minimum(np.maximum(moved, self._low), self._high)
-        self._beliefs.bound(self.centroids)
+        fenced: Floats = np.minimum(np.maximum(centroids, self._low), self._high)
+        return fenced
 
     def _step(self, reading: Reading, share: float, calm: float) -> Floats:
         """Towards each cluster's mean: the further, the better its pull was heard."""
@@ -75,12 +84,12 @@ class AdaptiveServer:
         return step
 
     def state(self) -> dict[str, Floats]:
-        return {"centroids": self.centroids, **self._beliefs.state(), **self._search.state()}
+        return {"centroids": self._on_air, **self._beliefs.state(), **self._search.state()}
 
     def restore(self, state: dict[str, Floats]) -> None:
-        self.centroids = state["centroids"]
         self._beliefs.restore(state)
         self._search.restore(state)
+        self._put_on_air(state["centroids"])
 
 
 def _warn_of_paper_keys(update: Update) -> None:

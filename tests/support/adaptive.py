@@ -1,0 +1,62 @@
+"""Both halves of the adaptive scheme, joined in memory."""
+
+import numpy as np
+from sklearn.cluster import KMeans
+
+from airmeans.inputs import dataset_from_arrays, resolved
+from airmeans.simulated_devices import SimulatedDevices, start_for
+from common.experiment_file import load_settings
+from edge_server.advance import advance
+from edge_server.schemes import server_half
+
+FADING = {"channel.model": "selective", "channel.snr_db": 10}
+
+
+def settings_with(keys=None):
+    return resolved(load_settings(None, keys or {}))
+
+
+def blobs(centres, each=60, deviation=1.0, seed=0):
+    centres = np.asarray(centres, dtype=float)
+    noise = np.random.default_rng(seed).normal(0, deviation, (each, *centres.shape))
+    return (centres + noise).reshape(-1, centres.shape[1])
+
+
+def strips(points, devices):
+    """Each device holds a region."""
+    return points[:, 0].argsort().argsort() * devices // len(points)
+
+
+class Rig:
+    def __init__(self, points, clusters, keys=None, *, devices=None, init=None):
+        self.points = np.asarray(points, dtype=float)
+        self.settings = settings_with({"clusters": clusters, "rounds": 100} | (keys or {}))
+        dataset = dataset_from_arrays(self.settings, self.points, devices)
+        first = None if init is None else np.asarray(init, dtype=float)
+        self.start = start_for(self.settings, dataset, first)
+        self.devices = SimulatedDevices(self.settings, dataset, self.start)
+        self.server = server_half(self.settings, self.start)
+        self.round = 0
+
+    def run(self, until=None, tamper=lambda outcome: outcome):
+        """Returns the centroids, having checked what every broadcast must be."""
+        while self.round < (until or self.settings.rounds) and not self.server.converged:
+            self.round += 1
+            broadcast = self.server.broadcast(self.round)
+            assert broadcast.scales.shape == (self.devices.plan.scales,)
+            assert np.isfinite(broadcast.scales).all()
+            assert (broadcast.scales > 0).all()
+            advance(self.server, broadcast, tamper(self.devices.play(broadcast)))
+        assert np.isfinite(self.server.centroids).all()
+        return self.server.centroids
+
+    def take_over_from(self, other):
+        self.server.restore({key: value.copy() for key, value in other.server.state().items()})
+        self.round = other.round
+
+    def inertia(self):
+        return ((self.points[:, None] - self.server.centroids) ** 2).sum(axis=2).min(axis=1).sum()
+
+    def ratio_to_pooled(self):
+        pooled = KMeans(self.settings.clusters, n_init=10, random_state=0).fit(self.points)
+        return self.inertia() / pooled.inertia_
