@@ -27,7 +27,8 @@ _FLOOD_MESSAGES = 100  # unasked for, at once
 _STEADY_MESSAGES_PER_S = 20
 _REMEMBERED = 1000
 
-KeyT, ValueT = TypeVar("KeyT"), TypeVar("ValueT")
+KeyT = TypeVar("KeyT")
+ValueT = TypeVar("ValueT")
 
 
 @dataclass

@@ -84,7 +84,7 @@ class AirClient:
     def _ask(self, request: AirRequest) -> bytes:
         with self._lock:
             if self._socket is None:
-                context = zmq.Context.instance()
+                context: zmq.Context[Socket] = zmq.Context.instance()
                 self._socket = client_socket(context, zmq.REQ, self._endpoint, self._security)
                 self._socket.rcvtimeo = self._socket.sndtimeo = 1000 * (
                     1 if self._lost else _TIMEOUT_S

@@ -92,14 +92,16 @@ def draw_impairments(air: Air, seed: int, name: str) -> Impairments:
     swing_ppm = (air.drift_ppm_per_capture or 0) / radians_per_capture
     loss_db = (air.path_loss_db or 0) + (air.path_loss_spread_db or 0) * path.random()
     count = air.multipath_taps or 1
-    taps = path.standard_normal(2 * count).view(np.complex128) * np.exp(-np.arange(count) / count)
+    taps: Symbols = path.standard_normal(2 * count).view(np.complex128)
+    taps *= np.exp(-np.arange(count) / count)
+    taps *= 10 ** (-loss_db / 20) / np.linalg.norm(taps)
     return Impairments(
         mean_ppm=max((air.crystal_ppm or 0) - swing_ppm, 0) * crystal.uniform(-1, 1),
         swing_ppm=swing_ppm,
         swing_radians_per_capture=radians_per_capture,
         swing_phase=crystal.uniform(0, 2 * np.pi),
         delay_samples=int(draw("delay").integers((air.timing_error_samples or 0) + 1)),
-        taps=taps / np.linalg.norm(taps) * 10 ** (-loss_db / 20),
+        taps=taps,
         transmitter=mixer("transmitter"),
         receiver=mixer("receiver"),
     )

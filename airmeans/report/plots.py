@@ -97,9 +97,24 @@ def map_figure(
         names.append("cluster")
     if points is not None and labels is not None:
         size = float(np.clip(8000 / len(points), 2, 16))
-        axes.scatter(*points.T, s=size, c=colormaps["tab10"](labels % 10), alpha=0.45, linewidths=0)
+        axes.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=size,
+            c=colormaps["tab10"](labels % 10),
+            alpha=0.45,
+            linewidths=0,
+        )
     size = 70 if len(centroids) <= 30 else 24
-    axes.scatter(*centroids.T, s=size, c="black", marker="X", edgecolors="white", linewidths=0.5)
+    axes.scatter(
+        centroids[:, 0],
+        centroids[:, 1],
+        s=size,
+        c="black",
+        marker="X",
+        edgecolors="white",
+        linewidths=0.5,
+    )
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
     return figure

@@ -1,0 +1,87 @@
+"""Calibration and clustering in the `lab` air: python benchmarks/lab_air.py [PART ...]
+
+Server and nodes are joined in memory, so that the air's truth is at hand for scoring. A test shows
+that this gives the very centroids of `testbed`.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import airmeans
+from edge_server.calibration import read_calibration
+from edge_server.linktest import run_linktest
+from tests.support.memory_lab import MemoryLab
+
+SEEDS = range(10)
+PAPER = {"scheme": "paper", "update.min_cluster_size": 5}
+CASES = {
+    "5 nodes, adaptive": {},
+    "20 nodes, adaptive, 30 clusters": {"data.devices": 20, "clusters": 30},
+    "5 nodes, paper, 50 clusters": PAPER | {"clusters": 50},
+    "20 nodes, paper, 20 clusters": PAPER | {"data.devices": 20, "clusters": 20},
+    "5 nodes, paper, 20 clusters, burst": PAPER | {"clusters": 20, "radio.framing": "burst"},
+}
+
+
+def scored_run(keys):
+    lab, errors, calibration = MemoryLab("bench", keys), [], []
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def score(round):
+            if not calibration:
+                calibration.append(read_calibration(Path(scratch) / "calibration.json"))
+            errors.extend(lab.true_errors(name, calibration[0]) for name in lab.nodes)
+
+        return lab.run(Path(scratch), score), np.abs(errors).max(axis=0)
+
+
+def clustering():
+    print("case | pages | worst offset, spacings | worst power, dB | retakes | over simulate")
+    for name, keys in CASES.items():
+        keys = keys | {"air.preset": "lab", "rounds": 300, "channel.model": "selective"}
+        runs, errors = zip(*(scored_run(keys | {"seed": seed}) for seed in SEEDS), strict=True)
+        simulated = [airmeans.simulate(run.experiment).inertia for run in runs]
+        ratio = np.median([run.inertia for run in runs]) / np.median(simulated)
+        pages = np.mean([run.summary["radio"]["pages_per_round"] for run in runs])
+        retakes = np.mean([run.rounds["retakes"].sum() for run in runs])
+        spacings, power_db = np.max(errors, axis=0)
+        print(
+            f"{name} | {pages:.0f} | {spacings:.3f} | {power_db:.2f} | {retakes:.0f} | {ratio:.3f}",
+            flush=True,
+        )
+
+
+def switches():
+    print("switched off | passes | names the cause | offset | power, dB | gain | error over law")
+    for switch in (None, "correct_frequency", "level_power"):
+        results = []
+        for seed in SEEDS:
+            keys = {"air.preset": "lab", "seed": seed} | (
+                {f"radio.{switch}": False} if switch else {}
+            )
+            with MemoryLab("bench", keys).station() as station:
+                results.append(run_linktest(station, 40, 50).result)
+        figures = [
+            [
+                max(abs(node["residual_spacings"]) for node in result["nodes"].values()),
+                max(abs(node["power_db"]) for node in result["nodes"].values()),
+                1 + result["gain_error"],
+                result["rms_error"] / result["law_selective"],
+            ]
+            for result in results
+        ]
+        passes = sum(result["passed"] for result in results)
+        named = sum(f"radio.{switch}" in " ".join(result["causes"]) for result in results)
+        print(switch, passes, named, *(f"{x:.2f}" for x in np.median(figures, axis=0)), sep=" | ")
+
+
+PARTS = {"clustering": clustering, "switches": switches}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    for name in parser.parse_args().parts or PARTS:
+        PARTS[name]()
