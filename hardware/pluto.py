@@ -100,12 +100,13 @@ class PlutoRadio:
             if self._serial is not None:
                 self._by_any_connection(PlutoLink.power_down)
         except RadioError as error:
-            logging.getLogger("airmeans").warning(
-                "%s\nIt may still be transmitting. Unplug it, or run: "
-                "airmeans mute --backend pluto --address %s",
-                error,
-                self._address,
-            )
+            if self._may_be_playing:
+                logging.getLogger("airmeans").warning(
+                    "%s\nIt may still be transmitting. Unplug it, or run: "
+                    "airmeans mute --backend pluto --address %s",
+                    error,
+                    self._address,
+                )
         with contextlib.suppress(RadioError):
             self._worker.call(self._drop_link, self._deadline_s, self._drop_link)
         self._closed = True

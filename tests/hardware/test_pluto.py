@@ -336,12 +336,13 @@ def test_a_broken_connection_does_not_prevent_silence(radio, unit, air, way_out)
     assert not air.on_air
 
 
-def test_closing_without_a_cable_says_how_to_mute(connect, unit, caplog):
-    radio = connect()
-    radio.loop(tone(50), 0, 0)
+@pytest.mark.parametrize("playing", [False, True])
+def test_closing_without_a_cable_says_how_to_mute_if_need_be(radio, unit, caplog, playing):
+    if playing:
+        radio.loop(tone(50), 0, 0)
     unit.__exit__()
     radio.close()
-    assert f"airmeans mute --backend pluto --address {unit.uri}" in caplog.text
+    assert (f"airmeans mute --backend pluto --address {unit.uri}" in caplog.text) == playing
 
 
 def test_a_hung_read_meets_the_deadline_and_the_process_still_mutes_and_exits(unit, air):
