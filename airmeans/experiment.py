@@ -7,7 +7,8 @@ from typing import Any
 
 import msgspec
 
-from common.experiment_file import dump_settings, load_settings
+from airmeans.resolution import load_experiment
+from common.experiment_file import dump_settings
 from common.storage import write_text
 
 
@@ -36,7 +37,7 @@ class Experiment:
             is_section = isinstance(value, Mapping) and key != "nodes"
             changes |= {f"{key}.{k}": v for k, v in value.items()} if is_section else {key: value}
         path_or_other = Path(source) if isinstance(source, os.PathLike) else source
-        self._settings = load_settings(path_or_other, changes)
+        self._settings = load_experiment(path_or_other, changes)
 
     def __getitem__(self, key: str) -> Any:
         value: Any = self.to_dict()

@@ -5,10 +5,10 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
-import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airmeans.resolution import resolved as resolved
 from common import limits
 from common.arrays import Floats
 from common.dataset import Dataset
@@ -16,18 +16,10 @@ from common.errors import InputError
 from common.experiment import Settings
 from common.reading import read_centroids, read_dataset
 from common.scenarios import builtin_dataset
-from common.schemes import with_scheme_defaults
 from common.sharing import shared_out
 from edge_server.checkpoint import DATA_DIGEST, NODE_DIGEST, Checkpoint
-from hardware.impairments import with_air_defaults
 
 log = logging.getLogger("airmeans")
-
-
-def resolved(settings: Settings) -> Settings:
-    """Fill in what the scheme and the air's preset decide."""
-    air = with_air_defaults(settings.air, settings.channel.model)
-    return with_scheme_defaults(msgspec.structs.replace(settings, air=air))
 
 
 def load_dataset(settings: Settings) -> Dataset:

@@ -5,7 +5,8 @@ import contextlib
 import msgspec
 
 from airmeans.experiment import Experiment
-from airmeans.inputs import load_dataset, load_init, resolved
+from airmeans.inputs import load_dataset, load_init
+from airmeans.resolution import resolved
 from airmeans.run import Run, as_columns, load_run
 from airmeans.scoring import score
 from airmeans.simulated_devices import SimulatedDevices, start_for

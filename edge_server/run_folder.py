@@ -74,7 +74,7 @@ class RunFolder:
     resumed: Checkpoint | None
 
     def write_settings(self, settings: Settings) -> None:
-        note = "# Resolved: `scheme` and `air.preset` have already given the values below.\n"
+        note = "# Every default is spelled out. To change scheme or air.preset, use --set.\n"
         write_text(self.path / EXPERIMENT, note + dump_settings(settings))
 
     def drop_final_files(self) -> None:

@@ -25,8 +25,8 @@ def add_bench_arguments(parser: argparse.ArgumentParser) -> None:
 def check_bench(args: argparse.Namespace, trial: Callable[["Station", Path], list[str]]) -> int:
     """`trial` gets the calibrated bench and the folder, and returns what is wrong."""
     with stop_on_signals() as stop:
-        from airmeans.inputs import resolved
         from airmeans.lab_runs import bench_site
+        from airmeans.resolution import resolved
         from edge_server import run_folder
         from edge_server.calibration import write_calibration
         from edge_server.course import Control

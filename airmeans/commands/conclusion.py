@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 def run_experiment(args: argparse.Namespace, runner: "Runner") -> int:
     """Show progress, stop in good order on a signal, write the report and say what came out."""
     with stop_on_signals() as stop:
-        from airmeans.inputs import resolved
         from airmeans.live import showing_progress
+        from airmeans.resolution import resolved
         from edge_server.course import Control
         from edge_server.fleet import Stopped
         from edge_server.run_folder import REPORT, SUMMARY

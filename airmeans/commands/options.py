@@ -87,13 +87,13 @@ def overrides_from(args: argparse.Namespace) -> dict[str, object]:
 
 
 def settings_from(args: argparse.Namespace) -> "Settings":
-    from common.experiment_file import load_settings
+    from airmeans.resolution import load_experiment
 
     source = args.experiment
     if source is None and getattr(args, "resume", False) and args.out:
         stored = Path(args.out) / "experiment.yaml"
         source = stored if stored.exists() else None
-    return load_settings(source, overrides_from(args))
+    return load_experiment(source, overrides_from(args))
 
 
 def destination_from(args: argparse.Namespace, name: str | None = None) -> "Destination":

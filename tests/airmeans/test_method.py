@@ -7,7 +7,8 @@ import pytest
 from sklearn.cluster import KMeans
 
 import airmeans
-from airmeans.inputs import load_dataset, resolved
+from airmeans.inputs import load_dataset
+from airmeans.resolution import resolved
 from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.experiment_file import load_settings
 from common.numerals import NumeralCode

@@ -5,7 +5,8 @@ import contextlib
 
 import numpy as np
 
-from airmeans.inputs import load_dataset, resolved
+from airmeans.inputs import load_dataset
+from airmeans.resolution import resolved
 from airmeans.run import load_run
 from common import messages as m
 from common.errors import PeerError

@@ -1,0 +1,44 @@
+"""Settings whose defaults follow from others: from the scheme, and from the air's preset."""
+
+import contextlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from common.errors import InputError
+from common.experiment import Air, Numerals, Settings
+from common.experiment_file import load_settings
+from common.schemes import with_scheme_defaults
+from hardware.impairments import with_air_defaults
+
+_FOLLOWERS = [
+    ("update", "learning_rate"),
+    *(("numerals", key) for key in Numerals.__struct_fields__),
+    *(("air", key) for key in Air.__struct_fields__ if key != "preset"),
+]
+
+
+def resolved(settings: Settings) -> Settings:
+    air = with_air_defaults(settings.air, settings.channel.model)
+    return with_scheme_defaults(replace(settings, air=air))
+
+
+def load_experiment(
+    source: str | Path | Mapping[str, Any] | None, overrides: Mapping[str, object]
+) -> Settings:
+    """Like `load_settings`, but a run's own resolved settings can be given a new scheme or preset.
+
+    Otherwise the old defaults, which such a file spells out, would silently win over the change.
+    """
+    with contextlib.suppress(InputError):  # the overrides may be what mends the source
+        if overrides and (stored := load_settings(source)) == resolved(stored):
+            defaults = {f"{s}.{key}": None for s, key in _FOLLOWERS if _is_default(stored, s, key)}
+            return resolved(load_settings(source, defaults | dict(overrides)))
+    return load_settings(source, overrides)
+
+
+def _is_default(settings: Settings, section: str, key: str) -> bool:
+    unset = replace(getattr(settings, section), **{key: None})
+    return resolved(replace(settings, **{section: unset})) == settings
