@@ -7,6 +7,8 @@ The exit status is 1 if a target is missed.
 """
 
 import argparse
+import logging
+import math
 import statistics
 import subprocess
 import sys
@@ -20,7 +22,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from airmeans.inputs import resolved
+from airmeans.resolution import resolved
 from airmeans.simulated_devices import start_for
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset, numbered_names
@@ -28,6 +30,7 @@ from common.experiment_file import load_settings
 from common.kernels import PointSet
 from common.randomness import device_ids
 from common.scenarios import builtin_dataset
+from common.tone_grid import ToneGrid
 from edge_node.schemes import device_half
 from edge_server.run_folder import Destination
 from edge_server.schemes import server_half
@@ -136,11 +139,15 @@ def scaling():
     """Whole runs of 50 rounds, set-up included, with the rows dealt out at random."""
 
     def run_of(scheme, points=50_000, devices=100, clusters=100, tones=10_000):
-        base, digits = (25, 2) if tones == 10_000 else (251, 2)
-        sizes = {"numerals.base": base, "numerals.digits": digits} if scheme == "paper" else {}
+        # The paper's scheme has 100 clusters × 2 features × 2 digits × β tones, and β is odd.
+        size = (
+            {"numerals.base": tones // 400 | 1}
+            if scheme == "paper"
+            else {"adaptive.tone_budget": tones // 5}
+        )
         common = {"scheme": scheme, "rounds": 50, "clusters": clusters, "channel.model": "flat"}
-        settings = load_settings(None, common | sizes | {"adaptive.tone_budget": tones // 5})
-        return partial(run_simulation, settings, dataset=mall_like(points, 1).dealt(devices, 0))
+        dataset = mall_like(points, 1).dealt(devices, 0)
+        return partial(run_simulation, load_settings(None, common | size), dataset=dataset)
 
     tenfold = {"points": 500_000, "devices": 1000, "clusters": 1000, "tones": 100_000}
     for scheme in SCHEMES:
@@ -153,12 +160,18 @@ def scaling():
             verdict(f"10 × {name}, {scheme}: memory", memory, at_most=12)
 
 
+def payload_airtime_ms(tones, radio):
+    """Of whole cyclic captures with an eighth of the tones empty. Pilots are left out."""
+    pages = math.ceil(tones / (len(ToneGrid(radio).usable) * 7 // 8))
+    return 1e3 * pages * radio.periods * radio.fft_size / radio.sample_rate_hz
+
+
 def many_devices():
     points = mall_like(1_000_000, 1).points
     pooled = KMeans(100, n_init=1, random_state=0).fit(points).inertia_
-    print("scheme    devices  ms a round  tones  link values  inertia ÷ pooled")
+    print("scheme    devices  ms a round  tones  airtime ms  link values  inertia ÷ pooled")
     for scheme in SCHEMES:
-        tones = []
+        airtimes_ms = []
         for devices in (100, 10_000):
             air = {
                 "channel.model": "selective",
@@ -168,12 +181,17 @@ def many_devices():
             dataset, began = mall_like(1_000_000, devices), time.process_time()
             summary = run_simulation(settings, dataset=dataset).summary
             round_ms = 1e3 * (time.process_time() - began) / summary["rounds"]
-            tones.append(summary["air_resources_per_round"])
+            tones = summary["air_resources_per_round"]
+            airtimes_ms.append(payload_airtime_ms(tones, settings.radio))
             print(
-                f"{scheme:<9}{devices:>8,}{round_ms:>12.1f}{tones[-1]:>7}"
+                f"{scheme:<9}{devices:>8,}{round_ms:>12.1f}{tones:>7}{airtimes_ms[-1]:>12.1f}"
                 f"{summary['link_values_per_round']:>13,}{summary['inertia'] / pooled:>18.2f}"
             )
-        verdict(f"payload airtime, 10,000 ÷ 100 devices, {scheme}", tones[1] / tones[0], at_most=1)
+        verdict(
+            f"payload airtime, 10,000 ÷ 100 devices, {scheme}",
+            airtimes_ms[1] / airtimes_ms[0],
+            at_most=1,
+        )
 
 
 def help_imports():
@@ -224,6 +242,7 @@ def main():
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     sys.argv[1:] = []
+    logging.getLogger("airmeans").setLevel(logging.ERROR)
     with threadpool_limits(1):
         for part in parts:
             print(f"-- {part}", flush=True)

@@ -71,10 +71,10 @@ def run(args: argparse.Namespace) -> int:
 def _grid_from(args: argparse.Namespace, destination: "Destination") -> "Grid":
     import msgspec
 
+    from airmeans.resolution import load_experiment
     from airmeans.sweep.folder import read_record
     from airmeans.sweep.grid import grid_from, seeds_from
     from airmeans.sweep.paper import paper_grid
-    from common.experiment_file import load_settings
 
     overrides = options.overrides_from(args)
     if args.resume and not (args.experiment or overrides or args.grid):
@@ -84,7 +84,7 @@ def _grid_from(args: argparse.Namespace, destination: "Destination") -> "Grid":
         seeds = seeds_from(grid.seeds[0], args.seeds, len(grid.points))
         return msgspec.structs.replace(grid, seeds=seeds)
     if args.experiment != "paper":
-        return grid_from(load_settings(args.experiment, overrides), args.grid, args.seeds)
+        return grid_from(load_experiment(args.experiment, overrides), args.grid, args.seeds)
     if args.grid:
         raise InputError("`sweep paper` has its own grid.", "Leave --grid out, or sweep mall.")
     return paper_grid(overrides, args.seeds)

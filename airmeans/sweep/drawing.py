@@ -21,7 +21,6 @@ PAGE_WIDTH_IN = 7.16  # two columns of an IEEE paper
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 
 _STYLE: dict[str, Any] = {
-    "text.parse_math": False,  # labels hold users' text
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.grid": True,
@@ -41,7 +40,9 @@ _STYLE: dict[str, Any] = {
 def saved_figure(
     folder: SweepFolder, name: str, width_in: float, height_in: float
 ) -> Iterator[Figure]:
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    # Only the paper's figures hold no text of the user's, which must not be read as TeX.
+    style = _STYLE | {"text.parse_math": folder.grid.kind == "paper"}
+    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((width_in, height_in), layout="constrained")
         yield figure
@@ -71,7 +72,7 @@ def draw_spread(axes: Axes, x: Floats, by_seed: Floats, colour: Any, **line: Any
 
 
 def use_log_scale(axes: Axes, which: str = "y", steps: Sequence[float] = (1, 2, 5)) -> None:
-    """With plain numbers at `steps` times each power of ten, since no text is read as TeX."""
+    """With plain numbers at `steps` times each power of ten; the default ones need TeX."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.yaxis if which == "y" else axes.xaxis
     axis.set_major_locator(LogLocator(subs=steps))
@@ -93,4 +94,7 @@ def legend_below(figure: Figure, columns: int, title: str | None = None) -> None
     }
     # An older matplotlib drops a label that starts with an underscore.
     labels = [f" {label}" if label.startswith("_") else label for label in lines]
-    figure.legend(lines.values(), labels, loc="outside lower center", ncols=columns, title=title)
+    legend = figure.legend(lines.values(), labels, loc="lower center", ncols=columns, title=title)
+    # Debian's matplotlib has no "outside" placement, so the room is made by hand.
+    share = legend.get_window_extent().y1 / figure.bbox.height
+    figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import msgspec
 
+from airmeans.resolution import load_experiment
 from common.errors import InputError, plain
 from common.experiment import Settings
 from common.experiment_file import load_settings, parse_value
@@ -38,13 +39,15 @@ class Grid(msgspec.Struct, frozen=True):
 
     @property
     def keys(self) -> list[str]:
-        return list(dict.fromkeys(key for point in self.points for key in point))
+        """Those that some point gives a value."""
+        given = {key for point in self.points for key, value in point.items() if value is not None}
+        return list(dict.fromkeys(key for point in self.points for key in point if key in given))
 
     def run_ids(self) -> list[RunId]:
         return list(itertools.product(range(len(self.points)), self.seeds))
 
     def settings_at(self, place: int) -> Settings:
-        return load_settings(self.experiment, self.points[place])
+        return load_experiment(self.experiment, self.points[place])
 
 
 def grid_from(settings: Settings, axes: Sequence[str], seeds: int | None) -> Grid:

@@ -4,7 +4,8 @@ import hashlib
 
 import msgspec
 
-from airmeans.inputs import load_dataset, load_init, resolved
+from airmeans.inputs import load_dataset, load_init
+from airmeans.resolution import resolved
 from airmeans.simulated_devices import start_for
 from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.task import Order, pack_dataset

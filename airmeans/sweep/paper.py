@@ -26,7 +26,8 @@ def air_point(min_size: int, channel: str, snr_db: float, base: int, digits: int
 
 
 def adaptive_point(channel: str, snr_db: float) -> Point:
-    return {"scheme": "adaptive", "channel.model": channel, "channel.snr_db": snr_db}
+    unused = {"update.first_v_max": None, "update.reinit_std": None}
+    return {"scheme": "adaptive", "channel.model": channel, "channel.snr_db": snr_db} | unused
 
 
 def paper_grid(overrides: Mapping[str, object], seeds: int | None) -> Grid:
@@ -38,7 +39,9 @@ def paper_grid(overrides: Mapping[str, object], seeds: int | None) -> Grid:
     points += itertools.starmap(adaptive_point, itertools.product(CHANNELS, SNRS_DB))
 
     settings = load_settings("mall", overrides)
-    varied = {key for point in points for key in point}
+    experiment = as_json_data(msgspec.to_builtins(settings))
+    grid = Grid("paper", experiment, points, seeds_from(settings.seed, seeds, len(points)))
+    varied = grid.keys
     mall = flat_settings(load_settings("mall"))
     for key, value in flat_settings(settings).items():
         fixed = key in varied or key.partition(".")[0] in ("data", "clusters", "init", "nodes")
@@ -47,5 +50,4 @@ def paper_grid(overrides: Mapping[str, object], seeds: int | None) -> Grid:
                 f"`sweep paper` chooses {plain(key)} itself.",
                 "Leave it out, or sweep the mall with your own --grid.",
             )
-    experiment = as_json_data(msgspec.to_builtins(settings))
-    return Grid("paper", experiment, points, seeds_from(settings.seed, seeds, len(points)))
+    return grid

@@ -35,6 +35,7 @@ log = logging.getLogger("airmeans")
 RESOURCES_PER_NUMBER = 8 / 5
 
 _CHANNEL_NAMES = {"awgn": "AWGN", "flat": "Flat fading", "selective": "Selective fading"}
+_S_MIN = r"$S_\mathrm{min}$"
 _ADAPTIVE_COLOUR = "#7B3294"
 
 
@@ -107,7 +108,7 @@ class _Figures:
                 axes.margins(x=0)
                 drawing.use_log_scale(axes, steps=(1, 1.5, 2, 3, 4, 6, 8))
                 axes.label_outer()
-            figure.suptitle(f"S_min = {min_size}")
+            figure.suptitle(f"{_S_MIN} = {min_size}")
             drawing.legend_below(figure, 5)
 
     def _loss(self, axes: Axes, point: Point, colour: str, label: str, style: str) -> None:
@@ -115,7 +116,7 @@ class _Figures:
         drawing.draw_spread(axes, rounds, loss, colour, label=label, linestyle=style)
 
     def draw_centroids(self, min_size: int) -> None:
-        points = {"Baseline (exact sums)": baseline_point(min_size)}
+        points = {"Baseline": baseline_point(min_size)}
         for channel in CHANNELS:
             points[_CHANNEL_NAMES[channel]] = air_point(min_size, channel, 10.0, 5, 3)
         name = f"paper-centroids-smin{min_size}"
@@ -124,14 +125,14 @@ class _Figures:
             for axes, (title, point) in zip(panels, points.items(), strict=True):
                 self._map(axes, np.array(self._at(point)[0].centroids), title)
             panels[0].set_ylabel("y (m)")
-            figure.suptitle(f"S_min = {min_size}; over the air, β = 5, D = 3 and 10 dB")
+            figure.suptitle(f"{_S_MIN} = {min_size}; over the air, β = 5, D = 3 and 10 dB")
 
     def draw_adaptive(self) -> None:
         adaptive = adaptive_point("selective", 10.0)
         lines = [
-            (air_point(0, "selective", 10.0, 5, 2), COLOURS[3], "β = 5, D = 2, S_min = 0"),
-            (air_point(5, "selective", 10.0, 5, 2), COLOURS[0], "β = 5, D = 2, S_min = 5"),
-            (baseline_point(5), "black", "Exact sums, S_min = 5"),
+            (air_point(0, "selective", 10.0, 5, 2), COLOURS[3], f"β = 5, D = 2, {_S_MIN} = 0"),
+            (air_point(5, "selective", 10.0, 5, 2), COLOURS[0], f"β = 5, D = 2, {_S_MIN} = 5"),
+            (baseline_point(5), "black", f"Exact sums, {_S_MIN} = 5"),
             (adaptive, _ADAPTIVE_COLOUR, "Adaptive"),
         ]
         with saved_figure(self._folder, "paper-adaptive", PAGE_WIDTH_IN, 3.3) as figure:
@@ -150,7 +151,9 @@ class _Figures:
 
     def _map(self, axes: Axes, centroids: Floats, title: str) -> None:
         axes.plot(*self._points.T, ".", color="0.6", markersize=1.5, mew=0, rasterized=True)
-        axes.plot(*centroids.T, "+", color=COLOURS[3], markersize=3.5, mew=0.7)
+        axes.plot(*centroids.T, "o", color=COLOURS[3], markersize=2.6, mec="black", mew=0.3)
+        if outside := int(((centroids < 0) | (centroids > 100)).any(axis=1).sum()):
+            title += f" ({outside} outside)"
         axes.set(title=title, xlim=(0, 100), ylim=(0, 100), aspect="equal", xlabel="x (m)")
 
 

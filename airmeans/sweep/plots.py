@@ -97,8 +97,8 @@ def _panels(
 ) -> Iterator[tuple[Axes, list[int]]]:
     rows = math.ceil(len(panels) / _PANEL_COLUMNS)
     columns = math.ceil(len(panels) / rows)
-    # Inertias of different data cannot be compared.
-    comparable = not any(key.startswith("data") for key in keys)
+    # Inertias of different data, or numbers of clusters, cannot be compared.
+    comparable = not any(key.startswith(("data", "clusters", "init")) for key in keys)
     for number, (texts, places) in enumerate(panels.items()):
         shared = figure.axes[0] if number and comparable else None
         axes = figure.add_subplot(rows, columns, number + 1, sharey=shared)

@@ -12,12 +12,13 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from airmeans.resolution import resolved
 from airmeans.simulation import run_simulation
 from airmeans.sweep import paper_figures, runner, task
 from airmeans.sweep.drawing import curves
 from airmeans.sweep.folder import FIGURES, SweepFolder, read_record
 from airmeans.sweep.grid import grid_from
-from common.experiment_file import load_settings
+from common.experiment_file import dump_settings, load_settings
 from tests.support.sweeps import finished, sweep, table
 
 QUICK = ("bench", "--set", "rounds=5", "--seeds", 2)
@@ -85,6 +86,14 @@ def test_each_row_is_the_run_that_simulate_makes(tmp_path, figures):
     inertias = np.array([float(row["inertia"]) for row in rows]).reshape(2, 2, 2)
     drawn = [line.get_ydata() for line in figures[0].axes[0].lines]
     np.testing.assert_allclose(drawn, np.median(inertias, axis=2).T)
+
+
+def test_a_runs_own_experiment_takes_each_schemes_defaults(tmp_path):
+    (tmp_path / "experiment.yaml").write_text(dump_settings(resolved(load_settings("bench"))))
+    schemes = ("--grid", "scheme=paper,adaptive")
+    assert sweep("experiment.yaml", *QUICK[1:], *schemes, "--out", "stored") == 0
+    assert sweep(*QUICK, *schemes, "--out", "built-in") == 0
+    assert table(tmp_path / "stored") == table(tmp_path / "built-in")
 
 
 def test_files_are_dealt_and_started_as_simulate_does(tmp_path, data):
@@ -289,7 +298,9 @@ def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
 
     changes = {"rounds": 3, "channel.model": "flat", "numerals.base": 3, "numerals.digits": 2}
     expected = run_simulation(load_settings("mall", changes | {"update.min_cluster_size": 5}))
-    loss = next(figure for figure in figures if figure.get_suptitle() == "S_min = 5")
+    loss = next(
+        figure for figure in figures if figure.texts and figure.texts[0].get_text().endswith(" = 5")
+    )
     panel = next(axes for axes in loss.axes if axes.get_title() == "Flat fading, 20 dB")
     line = next(line for line in panel.lines if line.get_label() == "β = 3, D = 2")
     np.testing.assert_array_equal(line.get_ydata(), expected.rounds["loss"])

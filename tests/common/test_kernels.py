@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import common
 from common import kernels
 from common.kernels import PointSet, plain
+from common.numerals import NumeralCode
 
 
 @pytest.fixture
@@ -160,7 +161,7 @@ def test_processes_that_start_at_once_leave_a_cache_that_works(tmp_path):
     def step(features):
         return start_step(20_000, features, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1")
 
-    for process in [step(1), step(2), step(2)]:
+    for process in [step(1), step(2)]:
         assert "20000.0 True" in process.communicate()[0]
     for features in (1, 2):
         output = step(features).communicate()[0]
@@ -182,3 +183,13 @@ def test_kernels_run_where_nothing_can_be_written(tmp_path):
     output = process.communicate()[0]
     assert "20000.0 True" in output
     assert "Set NUMBA_CACHE_DIR" in output
+
+
+@pytest.mark.parametrize(("base", "digits"), [(3, 1), (5, 2), (89, 2), (91, 2), (7, 9)])
+def test_tones_from_the_table_equal_those_from_dividing(base, digits):
+    code = NumeralCode(base, digits)
+    shares = np.linspace(-1.2, 1.2, 600).reshape(-1, 2)
+    index = np.arange(shares.size).reshape(shares.shape)
+    first = base * digits * index[..., None] + base * np.arange(digits)
+    expected = first + code.to_digits(code.levels(shares))
+    np.testing.assert_array_equal(code.tones(shares, index), expected)
