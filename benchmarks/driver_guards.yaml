@@ -34,7 +34,7 @@ test_pluto.py:
     TX lengths are even: ["if len(samples) % 2:", "if False:", odd_lengths]
     RX lengths are even: ["count + count % 2", "count", odd_lengths]
     a buffer has a limit: ["        _check_length(count)\n", "", too_long]
-    the LO must be an int: ["round(float(self._carrier_hz + offset_hz))", "np.rint(self._carrier_hz + offset_hz)", numpy_scalars]
+    the LO must be an int: ["round(self._carrier_hz + float(offset_hz))", "np.rint(self._carrier_hz + offset_hz)", numpy_scalars]
     the LO is rounded: ["float(sdr.rx_lo)", "carrier_hz", read_back]
     the rate is rounded: ["float(sdr.sample_rate)", "sample_rate_hz", read_back]
     RX gains depend on the band: ['self._span("voltage0", "hardwaregain", False)', "Span(-3, 1, 71)", read_back]

@@ -25,13 +25,14 @@ class Span:
 
     def floor(self, value: float, setting: str) -> float:
         """The step at or below `value`: rounding up could pass a gain ceiling."""
+        value = float(value)  # sums with a float32 would be coarse
         if not self.low - 1e-6 <= value <= self.high + 1e-6:
             raise RadioError(
                 f"This radio cannot take a {setting} of {value:g}.",
                 f"Choose one from {self.low:g} to {self.high:g}.",
             )
         if not self.step:
-            return float(value)
+            return value
         return self.low + self.step * max(math.floor((value - self.low) / self.step + 1e-6), 0)
 
 

@@ -85,7 +85,7 @@ class PlutoLink:
         _check_length(len(samples))
         steps = np.minimum(np.rint(samples.view(np.float32) * _FULL_SCALE), _FULL_SCALE - 1)
         words = (steps * 16).view(np.complex64)  # the DAC takes the top 12 bits of 16
-        self._set("tx_lo", round(float(self._carrier_hz + offset_hz)))
+        self._set("tx_lo", round(self._carrier_hz + float(offset_hz)))
         self._power_tx_lo(True)  # any other program that opened this radio powered it down
         _when_free(lambda: self._sdr.tx(words))
         self._sdr.tx_hardwaregain_chan0 = gain_db

@@ -165,7 +165,7 @@ class UsrpLink:
                 f"the limit is {MAX_LEAD_S:g} s.",
                 "The radios' clocks disagree. Check the PPS cables, and start again.",
             )
-        ticks = round(time_s * self._rate_hz)
+        ticks = round(float(time_s) * self._rate_hz)
         return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate_hz), lead_s
 
     def _armed(self, gain_db: float, offset_hz: float) -> Transmitter:

@@ -230,7 +230,7 @@ def test_a_burst_lands_on_time_or_is_refused_with_the_reason(bench):
     start_s = bench.server.time_s() + 0.5
     radio.send_at(tone(200), bench.ceiling_db(name), 0, start_s + LOOP / rate_hz)
     capture = bench.server.capture(4 * LOOP, rx_gain_db, start_s)
-    envelope = np.abs(capture.samples - capture.samples.mean())
+    envelope = np.convolve(np.abs(capture.samples - capture.samples.mean()), np.ones(16), "same")
     lit = np.flatnonzero(envelope > envelope.max() / 2)
     assert (capture.faults, radio.take_faults()) == ((), [])
     assert (lit[0], lit[-1]) == pytest.approx((LOOP, 2 * LOOP), abs=128)
