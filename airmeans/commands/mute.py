@@ -1,21 +1,67 @@
 """`airmeans mute`."""
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from common.errors import plain
+from common.errors import InputError, RadioError, plain
+
+if TYPE_CHECKING:
+    from hardware.backends import RadioChoice
 
 HELP = "Silence a radio that a killed program left on."
-EXAMPLE = "airmeans mute --backend pluto --address ip:192.168.3.1"
+EXAMPLE = """airmeans mute --backend pluto --address ip:192.168.3.1
+airmeans mute lab.yaml"""
+
+_BACKENDS = ("pluto", "usrp", "virtual-pluto")  # the others end with the simulated air
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--backend", required=True, choices=("pluto", "usrp", "virtual-pluto"))
-    parser.add_argument("--address", required=True, metavar="A", help="the radio's address")
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="a node.yaml or a lab file: mute all its radios"
+    )
+    parser.add_argument("--backend", choices=_BACKENDS)
+    parser.add_argument("--address", metavar="A", help="the radio's address")
 
 
 def run(args: argparse.Namespace) -> int:
     from hardware.backends import RadioChoice, open_radio
 
-    open_radio(RadioChoice("radio", args.backend, args.address)).close()  # a radio opens muted
-    print(f"The radio at {plain(args.address)} is muted.")
+    given = [value is not None for value in (args.file, args.backend, args.address)]
+    if given == [False, True, True]:
+        choices = [RadioChoice("radio", args.backend, args.address)]
+    elif given == [True, False, False]:
+        choices = _radios_in(args.file)
+    else:
+        raise InputError("Which radio?", "Give either a FILE, or both --backend and --address.")
+    if not choices:
+        print(f"{plain(args.file)} gives the address of no radio, so there is nothing to mute.")
+    failures = []
+    for choice in choices:
+        try:
+            # A radio opens muted. Its own clock will do: a missing reference must not fail this.
+            open_radio(RadioChoice(choice.name, choice.backend, choice.address)).close()
+            print(f"The radio at {plain(choice.address or '')} is muted.", flush=True)
+        except RadioError as error:
+            failures.append(str(error))
+    if failures:
+        raise RadioError("\n".join(failures))
     return 0
+
+
+def _radios_in(file: str) -> list["RadioChoice"]:
+    from airmeans.doctor import radios_of
+    from common.experiment import Settings
+    from common.experiment_file import load_settings
+    from common.yaml_tree import read_yaml
+    from edge_node.settings import NodeSettings, load_node_settings
+    from hardware.backends import RadioChoice
+
+    tree = read_yaml(Path(file).expanduser())
+    node_keys = set(NodeSettings.__struct_fields__) - set(Settings.__struct_fields__)
+    if isinstance(tree, dict) and node_keys & set(tree):
+        radio = load_node_settings(file, {}).radio
+        choices = [RadioChoice("radio", radio.backend, radio.address)]
+    else:
+        choices = radios_of(load_settings(Path(file)))
+    return [choice for choice in choices if choice.backend in _BACKENDS and choice.address]

@@ -11,6 +11,7 @@ import yaml
 from airmeans.cli import main
 from hardware.air_port import Antenna
 from hardware.virtual_pluto import VirtualPluto
+from hardware.virtual_pluto.description import TX
 from hardware.virtual_usrp import VirtualUsrp
 from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, tone
 
@@ -98,6 +99,19 @@ def test_an_address_needs_a_backend(capsys):
     assert "Add --backend" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("words", [[], ["--backend", "pluto"], ["a.yaml", "--address", "ip:"]])
+def test_mute_must_be_told_which_radio(words, capsys):
+    assert main(["mute", *words]) == 2
+    assert "Give either a FILE" in capsys.readouterr().err
+
+
+def test_mute_passes_on_the_files_of_a_lab_without_radios(tmp_path, capsys):
+    assert main(["init", str(tmp_path / "lab"), "--nodes", "a"]) == 0
+    for file in ("server/experiment.yaml", "nodes/a/node.yaml"):
+        assert main(["mute", str(tmp_path / "lab" / file)]) == 0
+        assert "nothing to mute" in capsys.readouterr().out
+
+
 @pytest.mark.pluto
 class TestWithAPluto:
     def doctor(self, unit, *more):
@@ -143,6 +157,25 @@ class TestWithAPluto:
         printed = capsys.readouterr().out
         assert "fail b: This is the same radio as a" in printed
         assert printed.count("fail") == 1
+
+    def test_mute_reads_a_nodes_file(self, unit, air, tmp_path):
+        unit.device.write(TX, "hardwaregain", "0")
+        node = {"name": "a", "radio": {"backend": "pluto", "address": unit.uri}}
+        (tmp_path / "node.yaml").write_text(yaml.safe_dump(node))
+        assert main(["mute", str(tmp_path / "node.yaml")]) == 0
+        assert not air.on_air
+
+    def test_mute_goes_on_past_a_labs_dead_radio(self, unit, air, tmp_path, capsys):
+        unit.device.write(TX, "hardwaregain", "0")
+        with VirtualPluto(air, "gone") as gone:
+            lab = {
+                "radio": {"backend": "pluto", "address": gone.uri},
+                "nodes": {"a": {"address": unit.uri}, "elsewhere": {}},
+            }
+        (tmp_path / "lab.yaml").write_text(yaml.safe_dump(lab))
+        assert main(["mute", str(tmp_path / "lab.yaml")]) == 1
+        assert not air.on_air
+        assert gone.uri in capsys.readouterr().err
 
     def test_mute_fails_when_it_cannot_reach_the_radio(self, air, capsys):
         with VirtualPluto(air, "gone") as gone:
