@@ -11,7 +11,7 @@ import contextlib
 from unittest.mock import patch
 
 import numpy as np
-from quality_cases import add_arguments, mall, ratios, reference_cases, unseen_cases
+from quality_cases import add_arguments, mall, ratios, reference_cases, stubborn_cases, unseen_cases
 
 from common import adaptive_plan
 from edge_node.adaptive import AdaptiveDevice
@@ -19,7 +19,7 @@ from edge_server.adaptive import schedule, search
 from edge_server.adaptive.beliefs import Beliefs
 from edge_server.adaptive.referee import Referee
 
-SHOWN = ("s1", "wine", "airports 8", "airports 30", "digits", "diabetes and outliers")
+SHOWN = ("wine", "airports 8", "airports 30", "digits")
 
 
 def rounded_at_random():
@@ -77,7 +77,7 @@ def main():
     add_arguments(parser)
     args = parser.parse_args()
     others = [*reference_cases(args.data), *unseen_cases()]
-    cases = [mall(), *(case for case in others if case.name in SHOWN)]
+    cases = [mall(), *(case for case in others if case.name in SHOWN), *stubborn_cases()]
     print("| Taken out | " + " | ".join(case.name for case in cases) + " |")
     print("|---" * (len(cases) + 1) + "|")
     for name, patches in REMOVALS.items():

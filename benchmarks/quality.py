@@ -63,7 +63,7 @@ def conditions(args):
 
 
 def snr(args):
-    # The paper's scheme gets its best published setting for these 2000 tones.
+    # The paper's scheme gets the better of its two published values of S_min.
     paper = {"scheme": "paper", "update.min_cluster_size": 5}
     on_mall = {"update.first_v_max": 300, "update.reinit_std": 1}
     cases = [mall(), *(case for case in reference_cases(args.data) if case.name == "s1")]

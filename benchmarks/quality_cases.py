@@ -105,6 +105,25 @@ def unseen_cases():
     ]
 
 
+def stubborn_cases():
+    """Generated sets from development, with local minima that no promising move leaves."""
+
+    def mixture(rng, sizes, features, spacing, deviation=lambda: 1):
+        return np.vstack(
+            [
+                rng.normal(0, spacing, features) + rng.normal(0, 1, (size, features)) * deviation()
+                for size in sizes
+            ]
+        )
+
+    rng = np.random.default_rng(441)
+    sizes = [2000, 1500, 1000, 40, 30, 20, 20, 10]
+    uneven = _by_region("uneven", mixture(rng, sizes, 2, 25, lambda: rng.uniform(0.5, 2)), 8, rng)
+    rng = np.random.default_rng(452)
+    strays = np.vstack([mixture(rng, [400] * 5, 3, 6), rng.normal(0, 90, (5, 3))])
+    return [uneven, _of_points("strays", strays, 9, rng.integers(10, size=len(strays)))]
+
+
 def _by_region(name, points, clusters, rng):
     """Each of 20 devices holds the points nearest to one of them, which is the hard case."""
     homes = points[rng.choice(len(points), 20, replace=False)]

@@ -10,7 +10,7 @@ _SETTLING_SHARE = 0.5  # of a trial; the rest measures its inertia
 _CALM_PER_ROUND = 0.25
 _FINAL_CALM = 0.3  # how sharply the step falls towards the last round
 # With adaptive.early_stop: trials without a clear gain, and then the cooling's length in trials.
-_PATIENCE_TRIALS, _EARLY_COOLING_TRIALS = 10, 4
+_PATIENCE_TRIALS, _EARLY_COOLING_TRIALS = 15, 4
 
 
 class Schedule:
