@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airmeans.array_inputs import as_matrix, centroids_from_array, dataset_from_arrays
 from airmeans.experiment import Experiment
-from airmeans.inputs import as_matrix, dataset_from_arrays, load_dataset
+from airmeans.inputs import load_dataset
 from airmeans.run import Run
 from airmeans.simulation import run_simulation
 from airmeans.tone_channel import receive
@@ -44,6 +45,11 @@ def simulate(
     >>> run.centroids.shape
     (6, 2)
     """
+    if not isinstance(keys.get("data", {}), Mapping):
+        raise InputError(
+            "data is a section of settings.",
+            'Pass an array as points=..., or a file as data={"file": ...}.',
+        )
     if points is not None:
         keys["data"] = {"file": None, "builtin": None, **keys.get("data", {})}
     elif devices is not None:
@@ -52,18 +58,15 @@ def simulate(
         keys["init"], init = os.fspath(init), None
     if resume and out is None:
         raise InputError("resume needs to know which run.", "Name its folder with out.")
+    folder = None if out is None else Destination(Path(out), resume, overwrite)
+    if experiment is None and folder:
+        experiment = folder.stored_experiment()
     settings = Experiment(experiment, **keys)._settings
     if points is None:
         dataset = load_dataset(settings)
     else:
         dataset = dataset_from_arrays(settings, points, devices)
-    first = None if init is None else as_matrix(init, "init")
-    if first is not None and first.shape[1] != len(dataset.features):
-        raise InputError(
-            f"init has {first.shape[1]} features, but the data has {len(dataset.features)}.",
-            "Give one column for each feature.",
-        )
-    folder = None if out is None else Destination(Path(out), resume, overwrite)
+    first = None if init is None else centroids_from_array(init, dataset.features)
     run = run_simulation(settings, dataset=dataset, init=first, folder=folder)
     if folder:
         from airmeans.report import write_report

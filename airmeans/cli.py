@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, so that help is instant."""
 
 import argparse
+import contextlib
 import importlib
 import logging
 import os
@@ -30,7 +31,10 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = "warning: " if record.levelno >= logging.WARNING else ""
         # `sys.stderr` is looked up each time: the live view swaps it to print above itself.
-        print(label + plain(record.getMessage().replace("\n", " ")), file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # a lost terminal must not end the run
+            print(
+                label + plain(record.getMessage().replace("\n", " ")), file=sys.stderr, flush=True
+            )
 
 
 def build_parser() -> argparse.ArgumentParser:

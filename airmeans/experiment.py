@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from airmeans.resolution import load_experiment
+from common.errors import InputError
 from common.experiment_file import dump_settings
 from common.storage import write_text
 
@@ -31,6 +32,11 @@ class Experiment:
     ) -> None:
         if isinstance(source, Experiment):
             source = source.to_dict()
+        if not (source is None or isinstance(source, str | os.PathLike | Mapping)):
+            raise InputError(
+                f"An experiment is a file, a name or a mapping, not a {type(source).__name__}.",
+                "To cluster an array, use simulate(points=...).",
+            )
         changes = dict(overrides or {})
         for key, value in keys.items():
             # A section given as a keyword changes only the keys that it names.

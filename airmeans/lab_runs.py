@@ -43,6 +43,8 @@ def run_testbed(settings: Settings, destination: Destination, control: Control) 
                 "Cannot resume: the data has changed since the run began.",
                 "Restore it, or start a new run in another folder with --out.",
             )
+        if folder.is_complete(settings):
+            return dataset
 
         def scorer(course: Course) -> dict[str, Any]:
             scale = course.start.scale
@@ -58,7 +60,8 @@ def run_testbed(settings: Settings, destination: Destination, control: Control) 
 
 def run_server(settings: Settings, destination: Destination, control: Control) -> None:
     with remote_site(settings) as site, claim(destination, settings, "server") as folder:
-        run_on_radios(site, folder, control, "server")
+        if not folder.is_complete(settings):
+            run_on_radios(site, folder, control, "server")
 
 
 @contextlib.contextmanager

@@ -32,7 +32,8 @@ class _View:
         now_s = time.monotonic()
         if round % max(self._rounds // 10, 1) == 0 or now_s - self._printed_s > _LINE_EVERY_S:
             self._printed_s = now_s
-            print(self._headline(self._control.nodes()), file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):  # a closed pipe must not end the run
+                print(self._headline(self._control.nodes()), file=sys.stderr, flush=True)
 
     def _headline(self, nodes: list[NodeStatus]) -> str:
         parts = [f"round {self._round}/{self._rounds}"]
@@ -63,8 +64,11 @@ def showing_progress(control: Control, rounds: int) -> Iterator[None]:
     console = Console(stderr=True, force_terminal=sys.stderr.isatty())
     view = _View(control, rounds, console)
     control.on_round = view.note
+    live = Live(view, console=console, transient=True, redirect_stdout=False)
     if console.is_terminal:
-        with Live(view, console=console, transient=True, redirect_stdout=False):
-            yield
-    else:
+        live.start()
+    try:
         yield
+    finally:
+        with contextlib.suppress(OSError):  # the terminal may be gone
+            live.stop()

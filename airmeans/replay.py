@@ -6,7 +6,6 @@ import msgspec
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.experiment_file import load_settings
 from common.tone_grid import ToneGrid
 from edge_server import run_folder
 from edge_server.advance import advance
@@ -16,13 +15,12 @@ from edge_server.schemes import server_half
 
 
 def replay(folder: Path) -> Floats:
-    """The final centroids. Of the checkpoint, only the start and the number of rounds are used."""
+    """The final centroids. Of the checkpoint, only the start and the settings are used."""
     if not (folder / run_folder.RECORDING).is_dir():
         raise InputError(f"{folder} holds no recording.", "Run with --set radio.record=true.")
-    settings = load_settings(folder / run_folder.EXPERIMENT)
     checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
-    start, grid = checkpoint.start, ToneGrid(settings.radio)
-    server = None
+    start, settings = checkpoint.start, checkpoint.settings
+    grid, server = ToneGrid(settings.radio), None
     for round in range(1, checkpoint.round + 1):
         outcome, planned_rounds = read_round(folder / run_folder.RECORDING, round, grid)
         if server is None or planned_rounds != settings.rounds:  # it was resumed with more

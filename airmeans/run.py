@@ -54,6 +54,8 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         )
     experiment = Experiment(path / run_folder.EXPERIMENT)
     if not (path / run_folder.CHECKPOINT).exists():
+        if (path / run_folder.SUMMARY).exists():
+            raise InputError(f"{path} has lost its {run_folder.CHECKPOINT}.", "Restore it.")
         summary = {"format_version": SUMMARY_VERSION, "status": "unfinished", "rounds": 0}
         return Run(experiment, (), np.empty((0, 0)), as_columns(COLUMNS, []), summary, None, path)
     checkpoint = read_checkpoint(path / run_folder.CHECKPOINT)

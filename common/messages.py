@@ -55,6 +55,7 @@ class Joined(Message, frozen=True):
     min_gain_db: GainDb
     max_gain_db: GainDb  # the node's ceiling
     timing: Literal["none", "pps", "shared"]
+    skipped_rows: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
 
 
 class Figures(Part, frozen=True):

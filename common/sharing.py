@@ -54,14 +54,19 @@ def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
 
 
 def with_features(dataset: Dataset, features: tuple[str, ...]) -> Dataset:
-    """Pick and order the features by name, in any letter case."""
-    folded = {name.casefold(): index for index, name in enumerate(dataset.features)}
-    place = folded | {name: index for index, name in enumerate(dataset.features)}
-    columns = [place.get(name, folded.get(name.casefold(), -1)) for name in features]
-    if -1 in columns:
+    """Pick and order the features by name."""
+    points = dataset.points[:, feature_places(dataset.features, features)]
+    return replace(dataset, points=np.ascontiguousarray(points), features=features)
+
+
+def feature_places(columns: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
+    """Where each wanted name stands among the columns, in any letter case."""
+    exact = {name: index for index, name in enumerate(columns)}
+    folded = {name.casefold(): index for name, index in exact.items()}
+    places = [exact.get(name, folded.get(name.casefold(), -1)) for name in wanted]
+    if -1 in places:
         raise InputError(
-            f"The data has no feature {features[columns.index(-1)]!r}.",
-            f"Its features are {', '.join(dataset.features)}.",
+            f"There is no column {wanted[places.index(-1)]!r}.",
+            f"The columns are {', '.join(columns)}.",
         )
-    points = np.ascontiguousarray(dataset.points[:, columns])
-    return replace(dataset, points=points, features=features)
+    return places

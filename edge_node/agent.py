@@ -142,4 +142,5 @@ class Agent:
             min_gain_db=info.tx_gain_range_db[0],
             max_gain_db=info.tx_gain_range_db[1],
             timing=info.timing,
+            skipped_rows=dataset.skipped_rows,
         )

@@ -1,5 +1,7 @@
 """The points that a node holds: from its file, or its share of a built-in data set."""
 
+import dataclasses
+
 import msgspec
 import numpy as np
 
@@ -36,16 +38,15 @@ class OwnData:
 
     def _from_file(self, data: Data) -> Dataset:
         dataset = read_dataset(data, need_devices=False)
-        if self._name in dataset.device_names:
+        if self._name in dataset.device_names and len(dataset.device_names) > 1:
             return dataset.share_of(self._name)
-        if len(dataset.device_names) > 1 or (dataset.device_names and data.device_column):
+        others = set(dataset.device_names) - {self._name}
+        if len(others) > 1 or (others and data.device_column):
             raise InputError(
                 f"{data.file} has no rows of the device {self._name!r}.",
                 f"Choose --name among {', '.join(dataset.device_names[:10])}.",
             )
-        return Dataset(
-            dataset.points, dataset.features, dataset.device, (self._name,), dataset.rows
-        )
+        return dataclasses.replace(dataset, device_names=(self._name,))
 
     def _builtin(self, settings: Settings) -> Dataset:
         if settings.data.builtin is None:

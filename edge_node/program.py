@@ -37,10 +37,8 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
             "A real radio transmits only on a frequency that you name.",
             "Give one that you are permitted to use with --carrier (radio.carrier_hz).",
         )
-    if settings.labels and not Path(settings.labels).parent.is_dir():
-        raise InputError(f"There is no folder for {settings.labels}.", "Mend --labels.")
-    if settings.labels and settings.labels == settings.data.file:
-        raise InputError("--labels would overwrite the data.", "Choose another file for them.")
+    if settings.labels:
+        _check_labels_path(Path(settings.labels), settings.data.file)
     security = Security(read_keys(settings.keys), settings.insecure)
     data = OwnData(name, settings.data)
     choice = RadioChoice(name, radio.backend, radio.address, radio.clock_source, radio.time_source)
@@ -68,6 +66,20 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
             log.info("The run is over.")
         else:
             link.send(m.Leaving("it was stopped"))
+
+
+def _check_labels_path(labels: Path, data_file: str | None) -> None:
+    if labels.is_dir() or not labels.parent.is_dir():
+        raise InputError(
+            f"Cannot write labels to {labels}.", "Name a file in a folder that exists."
+        )
+    data = Path(data_file) if data_file else None
+    if (
+        data
+        and data.exists()
+        and any(p.exists() and p.samefile(data) for p in (labels, labels.parent))
+    ):
+        raise InputError("--labels would write into the data.", "Choose another place for them.")
 
 
 def _leaving(error: Exception | str) -> m.Leaving:
@@ -122,6 +134,8 @@ class _Loop:
 
     def _keep_time(self) -> None:
         now_s, settings = time.monotonic(), self._settings
+        if not self._link.connected:
+            self._transmitter.mute()
         if self._transmitter.playing and now_s - self._ordered_s > settings.silence_s:
             log.warning("No order for %g s: the radio is muted.", settings.silence_s)
             self._transmitter.mute()

@@ -23,11 +23,12 @@ class ServerLink:
         self._poller.register(socket, zmq.POLLIN)
         self._poller.register(monitor, zmq.POLLIN)
         self._hang_ups = 0
-        self.just_connected = False
+        self.connected = self.just_connected = False
 
     def send(self, message: m.NodeMessage) -> None:
-        with contextlib.suppress(zmq.Again):  # no server just now
-            self._socket.send(encode(message), zmq.NOBLOCK)
+        if self.connected:  # or old heartbeats would queue up for a later server
+            with contextlib.suppress(zmq.Again):
+                self._socket.send(encode(message), zmq.NOBLOCK)
 
     def receive(self, timeout_s: float) -> list[bytes]:
         """All that is waiting, oldest first."""
@@ -41,7 +42,9 @@ class ServerLink:
         return waiting
 
     def _note(self, event: int) -> None:
-        self.just_connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        self.connected = self.just_connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+        if event == zmq.EVENT_DISCONNECTED:
+            return
         self._hang_ups = 0 if self.just_connected else self._hang_ups + 1
         if event & _DENIED or self._hang_ups >= _HANG_UPS_IN_A_ROW:
             cause = (
@@ -61,11 +64,10 @@ def server_link(endpoint: str, security: Security) -> Iterator[ServerLink]:
     endpoint = guarded_endpoint(endpoint, security)
     context: zmq.Context[Socket]
     with zmq.Context() as context, client_socket(context, zmq.DEALER, endpoint, security) as socket:
-        socket.immediate = True  # never queue old heartbeats for a later server
         # A rebooted server leaves a dead connection behind, which only TCP itself can notice.
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_maxrt = 1, 10, 30_000
         events = _DENIED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_SUCCEEDED
-        with socket.get_monitor_socket(events) as monitor:
+        with socket.get_monitor_socket(events | zmq.EVENT_DISCONNECTED) as monitor:
             try:
                 connect(socket, endpoint)
                 yield ServerLink(socket, monitor, endpoint, security)

@@ -4,25 +4,35 @@ import json
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
+import msgspec
 import numpy as np
 
 from common.arrays import Floats
 from common.census import Census
 from common.errors import InputError
+from common.experiment import Settings
+from common.experiment_file import load_settings
 from common.storage import check_version, replacing
 from edge_server.start import Start
+
+ValueT = TypeVar("ValueT")
 
 FORMAT_VERSION = 1
 DATA_DIGEST = "the data"
 NODE_DIGEST = "the data of node "  # and its name
 NODE_POINTS = "the points of node "
+NODE_INERTIA = "the latest inertia of node "
+NODE_SKIPPED = "the skipped rows of node "
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     fidelity: str  # the command that made the run
+    settings: Settings  # experiment.yaml has them too, but users may edit that
     round: int  # the last one finished
+    converged: bool
     start: Start
     centroids: Floats  # in the data's units
     state: dict[str, Floats]  # the server half's
@@ -30,12 +40,19 @@ class Checkpoint:
     tallies: dict[str, float]  # running totals for the summary
 
 
+def under(prefix: str, table: dict[str, ValueT]) -> dict[str, ValueT]:
+    """The entries whose keys start with `prefix`, by the rest of their keys."""
+    return {k.removeprefix(prefix): value for k, value in table.items() if k.startswith(prefix)}
+
+
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
     start = checkpoint.start
     header = {
         "format_version": FORMAT_VERSION,
         "fidelity": checkpoint.fidelity,
+        "settings": msgspec.to_builtins(checkpoint.settings),
         "round": checkpoint.round,
+        "converged": checkpoint.converged,
         "features": start.features,
         "devices": start.devices,
         "points": start.census.count,
@@ -68,10 +85,12 @@ def read_checkpoint(path: Path) -> Checkpoint:
             census,
             arrays["start.centroids"],
         )
-        state = {k.removeprefix("state."): v for k, v in arrays.items() if k.startswith("state.")}
+        state = under("state.", arrays)
         return Checkpoint(
             header["fidelity"],
+            load_settings(header["settings"]),
             header["round"],
+            header["converged"],
             start,
             arrays["centroids"],
             state,

@@ -107,8 +107,7 @@ class Course:
         if self._folder is None:
             return
         path = self._folder.path
-        self._folder.drop_final_files()
-        self._folder.write_settings(self.settings)
+        self._folder.begin(self.settings)
         header = COLUMNS + RADIO_COLUMNS if radio else COLUMNS
         self._tables = [RoundTable(path / run_folder.ROUNDS, header, self.round)]
         if radio:
@@ -152,7 +151,9 @@ class Course:
             table.flush()
         checkpoint = Checkpoint(
             self._fidelity,
+            self.settings,
             self.round,
+            bool(self.server.converged),
             self.start,
             self.centroids,
             self.server.state(),

@@ -78,6 +78,7 @@ class Fleet:
                 log.info("Waiting for %s.", self.missing(roster.members) or "the nodes' radios")
                 remind_s += _REMINDER_S
             self._pump(_POLL_S, 0)
+        roster.run_has_begun = True
         if admission.changed_data:
             raise InputError(
                 f"Cannot resume: the data of node {admission.changed_data[0]!r} has changed.",
@@ -99,7 +100,11 @@ class Fleet:
     ) -> dict[str, m.Ready]:
         """The answers that come in time and pass `check`, which raises `PeerError` if not."""
         self._token += 1
-        waiting = {name for name, order in orders.items() if self._send(name, order, self._token)}
+        joined = set(self.joined())
+        asked = {
+            n for n, order in orders.items() if n in joined and self._send(n, order, self._token)
+        }
+        waiting = set(asked)
         answers: dict[str, m.Ready] = {}
         end_s = self.now_s() + self._settings.network.deadline_s + extra_s
         while waiting and (left_s := end_s - self.now_s()) > 0:
@@ -109,7 +114,7 @@ class Fleet:
                 continue
             name, ready = answer
             try:
-                if name not in waiting:
+                if name not in asked or name in answers:
                     raise PeerError("an answer that it was not asked for")
                 if check:
                     check(name, ready)

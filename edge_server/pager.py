@@ -61,9 +61,10 @@ class Pager:
         background, excess = self._measure_background()
         self._fleet.silence(keep=names)
         layout, start_s = self._lay_out(names, payload, wanted, excess), self._start_s()
-        orders = {name: self._order(name, payload, layout, start_s) for name in names}
+        ordered = sorted(set(names).intersection(self._fleet.joined()))
+        orders = {name: self._order(name, payload, layout, start_s) for name in ordered}
         answers = self._fleet.ask(orders, check_answer)
-        self._ordered |= layout.pilots
+        self._ordered |= {name: layout.pilots[name] for name in ordered}
         answers = {name: ready for name, ready in answers.items() if not ready.sits_out}
         if len(answers) < at_least:
             return answers, None
@@ -83,7 +84,7 @@ class Pager:
         radio = self._grid.radio
         if radio.framing == "cyclic":
             return None
-        ticks = round((self._receiver.radio.time_s() + radio.lead_s) * radio.sample_rate_hz)
+        ticks = round((self._receiver.time_s() + radio.lead_s) * radio.sample_rate_hz)
         return ticks / radio.sample_rate_hz
 
     def _lay_out(

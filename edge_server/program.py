@@ -18,7 +18,7 @@ from common.tone_grid import MAX_MEAN_TONE_ENERGY, ToneGrid
 from edge_server import run_folder
 from edge_server.admission import CANNOT_BURST, Admission, max_nodes
 from edge_server.calibration import OFFSET_TOLERANCE, read_calibration, write_calibration
-from edge_server.checkpoint import NODE_DIGEST, NODE_POINTS
+from edge_server.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, under
 from edge_server.course import Control, Course, NodeStatus
 from edge_server.fleet import Fleet, Stopped
 from edge_server.node_link import Link
@@ -116,8 +116,8 @@ def run_on_radios(
     known_points: dict[str, int] = {}
     if resumed:
         admission.features = resumed.start.features
-        admission.digests = _under(NODE_DIGEST, resumed.digests)
-        known_points = {name: int(n) for name, n in _under(NODE_POINTS, resumed.tallies).items()}
+        admission.digests = under(NODE_DIGEST, resumed.digests)
+        known_points = {name: int(n) for name, n in under(NODE_POINTS, resumed.tallies).items()}
         admission.names = tuple({*admission.names, *admission.digests})
         admission.count = max(admission.count, len(admission.digests))
     with assembled(site, control) as (fleet, receiver):
@@ -196,10 +196,8 @@ def _pin_nodes(course: Course, fleet: Fleet) -> None:
     for name, points in fleet.roster.points.items():
         course.digests[NODE_DIGEST + name] = fleet.roster.admission.digests[name]
         course.tallies[NODE_POINTS + name] = points
-
-
-def _under(prefix: str, table: dict[str, Any]) -> dict[str, Any]:
-    return {k.removeprefix(prefix): value for k, value in table.items() if k.startswith(prefix)}
+        if facts := fleet.facts(name):
+            course.tallies[NODE_SKIPPED + name] = facts.skipped_rows
 
 
 def _statuses(fleet: Fleet, station: Station | None) -> list[NodeStatus]:

@@ -10,6 +10,7 @@ from common.scheme import Broadcast
 from common.tone_grid import ToneGrid
 from common.wire import pack_floats
 from edge_server.capture_check import FAULTS
+from edge_server.checkpoint import NODE_INERTIA, NODE_SKIPPED, under
 from edge_server.course import Course
 from edge_server.figures import Expected
 from edge_server.outcome import Outcome
@@ -23,7 +24,6 @@ class RadioRounds:
     def __init__(self, station: Station, course: Course, recorder: Recorder | None) -> None:
         self._station, self._course, self._recorder = station, course, recorder
         self._roster, self._grid = station.fleet.roster, ToneGrid(station.settings.radio)
-        self._inertia: dict[str, float] = {}  # each node's latest
 
     def play(self, broadcast: Broadcast) -> Outcome:
         """A round, at the server."""
@@ -38,7 +38,8 @@ class RadioRounds:
             self._checker(expected),
         ).collect()
         figures = {name: a.figures for name, a in collected.answers.items() if a.figures}
-        self._inertia |= {n: f.inertia for n, f in figures.items() if f.inertia is not None}
+        told = {NODE_INERTIA + n: f.inertia for n, f in figures.items() if f.inertia is not None}
+        course.tallies.update(told)
         points = self._roster.points
         noise_power = max(collected.reception.noise_power, 1e-30)
         outcome = Outcome(
@@ -47,7 +48,7 @@ class RadioRounds:
             devices=len(figures),
             share=sum(points[name] for name in figures) / sum(points.values()),
             exact=expected.exact_totals(list(figures.values())),
-            inertia=sum(self._inertia.values()) if self._inertia else None,
+            inertia=sum(under(NODE_INERTIA, course.tallies).values()) if told else None,
             radio_columns={
                 "captures": receiver.captures - captures,
                 "retakes": collected.faults.total(),
@@ -89,6 +90,7 @@ class RadioRounds:
         return {
             "devices": len(points),
             "points": sum(points.values()),
+            "skipped_rows": int(sum(under(NODE_SKIPPED, tallies).values())),
             "link_values_per_round": self._course.plan.link_values_per_device * len(points),
             "radio": {
                 "backend": grid.radio.backend,

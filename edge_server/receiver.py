@@ -71,6 +71,13 @@ class Receiver:
         spectrum = detect(grid, samples, self.gain_db, burst=burst)
         return Heard(capture.samples, self.gain_db, burst, fault, spectrum)
 
+    def time_s(self) -> float:
+        try:
+            return self.radio.time_s()
+        except RadioError as error:
+            self._reopen(error)
+            return self.radio.time_s()
+
     def _reopen(self, error: RadioError) -> None:
         log.warning("The server's radio failed: %s Trying to open it again.", error)
         self.close()

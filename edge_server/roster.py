@@ -46,6 +46,8 @@ class Roster:
         self._link, self.admission, self.run, self._server = link, admission, run, server
         self.members: dict[str, Member] = {}
         self.points: dict[str, int] = {}  # of every node that has ever joined
+        self.run_has_begun = False
+        self._from_checkpoint = set(admission.digests)
         self._names: dict[bytes, str] = {}  # by peer
         self._turned_away: dict[bytes, None] = {}
         self._claims: dict[int, float] = {}  # when a newcomer first asked for a name in use
@@ -160,7 +162,9 @@ class Roster:
     def _charge(self, peer: bytes) -> None:
         now_s = self._link.now_s()
         left, then_s = self._allowance.get(peer, (_FLOOD_MESSAGES, now_s))
-        left = min(left + _STEADY_MESSAGES_PER_S * (now_s - then_s), _FLOOD_MESSAGES) - 1
+        # Heartbeats pile up while the server is suspended, and then arrive at once.
+        most = max(left, _FLOOD_MESSAGES + (now_s - then_s) / m.HEARTBEAT_S)
+        left = min(left + _STEADY_MESSAGES_PER_S * (now_s - then_s), most) - 1
         _remember(self._allowance, peer, (left, now_s))
         if left < 0:
             raise PeerError("a flood of messages")
@@ -175,6 +179,9 @@ class Roster:
     def _remove(self, name: str) -> None:
         if member := self.members.pop(name, None):
             del self._names[member.peer]
+            if not self.run_has_begun and name not in self._from_checkpoint:
+                self.points.pop(name, None)  # it may only have had the wrong name or file
+                self.admission.digests.pop(name, None)
 
     def _warn(self, text: str) -> None:
         """Once a minute at most, so that a node in a restart loop cannot fill the log."""

@@ -5,16 +5,32 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from common.errors import InputError
 from common.storage import csv_text, replacing
 
 
 def rows_up_to(path: Path, last_round: int) -> Iterator[list[str]]:
-    """The header, then the whole rows of rounds that a checkpoint has confirmed."""
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        whole_lines = (line for line in file if line.endswith("\n") and "\0" not in line)
-        for number, row in enumerate(csv.reader(whole_lines)):
-            if number == 0 or (row and row[0].isdecimal() and int(row[0]) <= last_round):
-                yield row
+    """The header, then the rows of the rounds that a checkpoint has confirmed.
+
+    What follows them may be torn. Raises `InputError` if a confirmed round is not there.
+    """
+    header: list[str] = []
+    reached = 0
+    if path.exists():
+        with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+            rows = csv.reader(line for line in file if "\0" not in line)
+            yield (header := next(rows, []))
+            for row in rows:
+                if row and len(row) == len(header) and row[0].isdecimal():
+                    if not reached <= int(row[0]) <= min(reached + 1, last_round):
+                        break
+                    reached = int(row[0])
+                    yield row
+    if header[:1] != ["round"] or reached != last_round:
+        raise InputError(
+            f"{path} lacks round {reached + 1}: it was deleted, or saved in another form.",
+            "Restore it as the run wrote it, with commas and every row.",
+        )
 
 
 class RoundTable:
@@ -24,7 +40,7 @@ class RoundTable:
         self._path = path
         self._pending: list[Sequence[object]] = []
         with replacing(path) as file:
-            for row in rows_up_to(path, last_round) if last_round and path.exists() else [header]:
+            for row in rows_up_to(path, last_round) if last_round else [header]:
                 file.write(csv_text([row]).encode())
 
     def append(self, row: Sequence[object]) -> None:

@@ -1,21 +1,23 @@
 """A run's folder: claiming it, the rules for resuming in it, and its event log."""
 
+import collections
 import contextlib
+import itertools
 import logging
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import filelock
-import msgspec
 
 from common.errors import AirmeansError, InputError, plain
 from common.experiment import Settings
-from common.experiment_file import dump_settings, load_settings
+from common.experiment_file import dump_settings
 from common.storage import write_text
 from edge_server.checkpoint import Checkpoint, read_checkpoint
+from edge_server.resume_rules import check_resumable
+from edge_server.round_table import rows_up_to
 
 EXPERIMENT = "experiment.yaml"
 CHECKPOINT = "checkpoint.npz"
@@ -46,19 +48,6 @@ _RESULTS = (
     SUMS,
     SPECTRUM,
 )
-# These say how long to run and where things are, not what is computed. Digests check the files.
-_MAY_CHANGE = (
-    "rounds",
-    "init",
-    "data.file",
-    "network.bind",
-    "network.keys",
-    "network.insecure",
-    "network.join_timeout_s",
-    "network.deadline_s",
-    "network.patience_s",
-)
-_FOUND_FROM_DATA = ("clusters", "data.columns")
 
 
 @dataclass(frozen=True)
@@ -67,20 +56,37 @@ class Destination:
     resume: bool = False
     overwrite: bool = False
 
+    def stored_experiment(self) -> Path | None:
+        """What a resume runs when it is given no experiment."""
+        stored = self.path / EXPERIMENT
+        return stored if self.resume and stored.exists() else None
 
-@dataclass(frozen=True)
+
+@dataclass
 class RunFolder:
     path: Path
     resumed: Checkpoint | None
+    _replaced: list[str]  # an earlier run's files, kept until this one is sure to start
+    _old_events_bytes: int
 
-    def write_settings(self, settings: Settings) -> None:
+    def begin(self, settings: Settings) -> None:
+        """Clear away what would contradict the rounds to come, and write the settings."""
+        for name in (*self._replaced, *_FINAL):
+            if (self.path / name).is_dir():
+                shutil.rmtree(self.path / name)
+            (self.path / name).unlink(missing_ok=True)
+        if self._old_events_bytes:
+            events = self.path / EVENTS
+            events.write_bytes(events.read_bytes()[self._old_events_bytes :])
+        self._replaced, self._old_events_bytes = [], 0
         note = "# Every default is spelled out. To change scheme or air.preset, use --set.\n"
         write_text(self.path / EXPERIMENT, note + dump_settings(settings))
 
-    def drop_final_files(self) -> None:
-        """They describe an earlier stop, and would contradict the rounds that follow."""
-        for name in _FINAL:
-            (self.path / name).unlink(missing_ok=True)
+    def is_complete(self, settings: Settings) -> bool:
+        """Whether a resume has nothing left to do."""
+        if self.resumed is None or not (self.path / SUMMARY).exists():
+            return False
+        return self.resumed.converged or self.resumed.round == settings.rounds
 
 
 @contextlib.contextmanager
@@ -90,10 +96,10 @@ def claim(destination: Destination, settings: Settings, fidelity: str) -> Iterat
     try:
         path.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(path / ".lock", timeout=0):
-            folder = RunFolder(path, _make_way(destination, settings, fidelity))
+            folder = _inspect(destination, settings, fidelity)
             with _event_log(path / EVENTS):
-                if folder.resumed is None:
-                    folder.write_settings(settings)
+                if not (folder.resumed or folder._replaced):
+                    folder.begin(settings)
                 yield folder
     except filelock.Timeout:
         raise InputError(
@@ -106,64 +112,33 @@ def claim(destination: Destination, settings: Settings, fidelity: str) -> Iterat
         ) from error
 
 
-def _make_way(destination: Destination, settings: Settings, fidelity: str) -> Checkpoint | None:
+def _inspect(destination: Destination, settings: Settings, fidelity: str) -> RunFolder:
     path = destination.path
-    if destination.resume and (path / CHECKPOINT).exists():
-        checkpoint = read_checkpoint(path / CHECKPOINT)
-        _check_resumable(path, checkpoint, settings, fidelity)
-        return checkpoint
-    ours = (path / EVENTS).exists()
     in_the_way = [name for name in _RESULTS if (path / name).exists()]
-    if not ours and (path / EXPERIMENT).exists():
-        in_the_way.append(EXPERIMENT)
-    killed_at_once = destination.resume and ours and set(in_the_way) <= {ROUNDS, NODES, CALIBRATION}
+    for name, used in itertools.product(in_the_way, (settings.data.file, settings.init)):
+        if used and Path(used).exists() and (path / name).samefile(used):
+            raise InputError(
+                f"This run reads {used}, and would replace it.",
+                "Choose another folder with --out, or copy the file elsewhere.",
+            )
+    if destination.resume and CHECKPOINT in in_the_way:
+        checkpoint = read_checkpoint(path / CHECKPOINT)
+        check_resumable(path, checkpoint, settings, fidelity)
+        collections.deque(rows_up_to(path / ROUNDS, checkpoint.round), maxlen=0)
+        return RunFolder(path, checkpoint, [], 0)
+    if not (path / EVENTS).exists() and (in_the_way or (path / EXPERIMENT).exists()):
+        raise InputError(
+            f"{path} is no run folder; its {[*in_the_way, EXPERIMENT][0]} would be replaced.",
+            "Choose another folder with --out.",
+        )
+    killed_at_once = destination.resume and set(in_the_way) <= {ROUNDS, NODES}
     if in_the_way and not (destination.overwrite or killed_at_once):
         raise InputError(
-            f"{path} already holds {in_the_way[0]}.",
+            f"{path} already holds a run.",
             "Choose another folder with --out, carry on with --resume, or use --overwrite.",
         )
-    for name in in_the_way:
-        if (path / name).is_dir():
-            shutil.rmtree(path / name)
-        else:
-            (path / name).unlink()
-    (path / EVENTS).write_bytes(b"")
-    return None
-
-
-def _check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fidelity: str) -> None:
-    if checkpoint.fidelity != fidelity:
-        raise InputError(
-            f"{path} was made by `airmeans {checkpoint.fidelity}`, not `{fidelity}`.",
-            "Resume it with the same command.",
-        )
-    if settings.rounds < checkpoint.round:
-        raise InputError(
-            f"rounds is {settings.rounds}, but {path} already has {checkpoint.round}.",
-            "Raise rounds, or choose another folder with --out.",
-        )
-    before, now = flat_settings(load_settings(path / EXPERIMENT)), flat_settings(settings)
-    for key in sorted(before | now):
-        free = key in _MAY_CHANGE or key.endswith(".address")
-        unsaid = key in _FOUND_FROM_DATA and now[key] is None
-        if not (free or unsaid) and before.get(key) != now.get(key):
-            raise InputError(
-                f"Cannot resume {path}: {key} was {before.get(key)!r}, not {now.get(key)!r}.",
-                "Leave out the experiment and its flags to resume with the folder's own settings.",
-            )
-
-
-def flat_settings(settings: Settings) -> dict[str, Any]:
-    """Every setting under its dotted key."""
-
-    def flatten(prefix: str, mapping: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        for key, value in mapping.items():
-            if isinstance(value, dict) and value:
-                yield from flatten(f"{prefix}{key}.", value)
-            else:
-                yield prefix + key, value
-
-    return dict(flatten("", msgspec.to_builtins(settings)))
+    (path / EVENTS).touch()
+    return RunFolder(path, None, in_the_way, (path / EVENTS).stat().st_size)
 
 
 class _EventFile(logging.Handler):

@@ -126,7 +126,7 @@ class Station:
             next_pps_s = float(round(self.receiver.radio.wait_for_pps()) + 1)
             answers = self.fleet.ask(dict.fromkeys(unset, m.SetTime(next_pps_s)), extra_s=2)
             # A node that got the order late has latched the time on a later pulse.
-            if self.receiver.radio.time_s() < next_pps_s + 0.9:
+            if self.receiver.time_s() < next_pps_s + 0.9:
                 latched = [
                     n for n, a in answers.items() if abs((a.time_s or 0) - next_pps_s) < 1e-3
                 ]

@@ -15,6 +15,7 @@ from edge_server.station import Station
 log = logging.getLogger("airmeans")
 
 _PAUSE_S = 0.5
+_CALLS_BEFORE_WAITING = 100
 _FAULTS_BEFORE_RECALIBRATION = 5
 _FAULTS_BEFORE_WAITING = 10
 _FAULTS_BEFORE_GIVING_IN = 4
@@ -93,6 +94,10 @@ class Collection:
             )
             if take is None:
                 self._call += 1
+                if self._call % _CALLS_BEFORE_WAITING == 0:
+                    self._wait(
+                        "Too few nodes answer each call.", "Lower network.quorum or dropout."
+                    )
                 return None
             names = list(answers)
             if take.verdict.fault and not self._gives_in():

@@ -102,7 +102,7 @@ class SimulatedAir:
         signal = _resample(playing.spectrum, int(first), step, len(total))
         if sender.start_s is not None:
             position = float(first) + step * np.arange(len(total))
-            signal *= (position >= 0) & (position < length)
+            signal *= (position >= 0) & (position <= length - 1)
         total += signal * _carrier(rng.random(), cycles_per_sample, len(total))
 
 

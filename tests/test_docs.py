@@ -18,7 +18,7 @@ import airmeans
 from airmeans.cli import COMMANDS, build_parser
 from common.experiment import Settings
 from edge_node.settings import NodeSettings
-from edge_server.run_folder import flat_settings
+from edge_server.resume_rules import flat_settings
 from tests.support.programs import ENVIRONMENT
 
 ROOT = Path(__file__).parent.parent

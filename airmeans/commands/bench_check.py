@@ -42,6 +42,7 @@ def check_bench(args: argparse.Namespace, trial: Callable[["Station", Path], lis
                 assembled(site, control) as (fleet, receiver),
             ):
                 station = calibrated(fleet, receiver, control)
+                folder.begin(settings)
                 causes = trial(station, folder.path)
                 write_calibration(folder.path / run_folder.CALIBRATION, station.calibration)
         except Stopped:

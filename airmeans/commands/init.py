@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     names = [name.strip() for name in args.nodes.split(",")]
     folders = write_lab(args.folder, names, args.server, radio.backend, radio.carrier_hz)
     experiment = shlex.quote(str(args.folder / "server" / "experiment.yaml"))
-    lines = [f"Wrote {args.folder}. Give each PC its own folder only, then start, in any order:"]
+    lines = [f"Wrote {args.folder}. Give each PC its own folder only, then start:"]
     if radio.backend == "loopback":
         lines.append(f"  airmeans air {experiment}")
     lines.append(f"  airmeans server {experiment}")

@@ -1,6 +1,8 @@
 """The flags that several commands share."""
 
 import argparse
+import atexit
+import contextlib
 import itertools
 import re
 from pathlib import Path
@@ -90,9 +92,8 @@ def settings_from(args: argparse.Namespace) -> "Settings":
     from airmeans.resolution import load_experiment
 
     source = args.experiment
-    if source is None and getattr(args, "resume", False) and args.out:
-        stored = Path(args.out) / "experiment.yaml"
-        source = stored if stored.exists() else None
+    if source is None and getattr(args, "resume", False):
+        source = destination_from(args).stored_experiment()
     return load_experiment(source, overrides_from(args))
 
 
@@ -106,5 +107,16 @@ def destination_from(args: argparse.Namespace, name: str | None = None) -> "Dest
         raise InputError("--resume needs to know which run.", "Name its folder with --out.")
     name = name or Path(args.experiment or getattr(args, "data", None) or "run").stem
     stem = re.sub(r"[^\w-]+", "_", name).strip("_-") or "run"
-    paths = (Path("runs") / f"{stem}-{number}" for number in itertools.count(1))
-    return Destination(next(path for path in paths if not path.exists()))
+    for number in itertools.count(1):
+        path = Path("runs") / f"{stem}-{number}"
+        path.parent.mkdir(exist_ok=True)
+        with contextlib.suppress(FileExistsError):
+            path.mkdir()  # at once, or runs that start together would choose the same name
+            break
+    atexit.register(_remove_if_empty, path.absolute())
+    return Destination(path)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()

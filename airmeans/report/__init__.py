@@ -3,6 +3,8 @@
 import collections
 import contextlib
 import csv
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from airmeans.experiment import Experiment
 from airmeans.inputs import load_dataset, made_from, quietly
 from airmeans.report import plots
 from airmeans.report.baselines import Baselines, baselines_for
@@ -24,7 +27,10 @@ from common.storage import write_text
 from common.tone_grid import ToneGrid
 from edge_server import run_folder
 from edge_server.checkpoint import Checkpoint, read_checkpoint
+from edge_server.resume_rules import flat_settings
 from edge_server.round_table import rows_up_to
+
+log = logging.getLogger("airmeans")
 
 # The paper's rate for sending a number digitally, with no sum over the air.
 RESOURCES_PER_NUMBER = 1.6
@@ -38,14 +44,17 @@ class Written:
     ratio_to_pooled: float | None
 
 
-def write_report(run: Run, dataset: Dataset | None) -> Written:
-    """Without `dataset`, the experiment's data is used if it is here and unchanged."""
-    folder, settings = run.folder, run.experiment._settings
+def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None) -> Written:
+    """Without `dataset`, the data is looked for at `data_file`, or where the run found it."""
+    folder = run.folder
     assert folder is not None
     if not run.features:
         raise InputError(f"{folder} holds no clustering run.", "Name the folder of one that began.")
     checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
-    start, dataset = checkpoint.start, dataset or _data_at_hand(settings, checkpoint)
+    start, settings = checkpoint.start, checkpoint.settings
+    if dataset is None:
+        source = Experiment(run.experiment, {"data.file": data_file} if data_file else None)
+        dataset = _data_at_hand(source._settings, checkpoint)
     baselines = (
         baselines_for(settings, start, dataset, checkpoint.round) if dataset else Baselines()
     )
@@ -59,7 +68,7 @@ def write_report(run: Run, dataset: Dataset | None) -> Written:
         name=folder.resolve().name,
         summary=run.summary,
         settings=settings,
-        flat_settings=run_folder.flat_settings(settings),
+        flat_settings=flat_settings(settings),
         features=run.features,
         clusters=len(run.centroids),
         centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
@@ -83,37 +92,53 @@ def _number(value: float | None, digits: int = 6) -> str:
 
 
 def _data_at_hand(settings: Settings, checkpoint: Checkpoint) -> Dataset | None:
+    """The experiment's data, if it is here and is what the run was made from."""
     with contextlib.suppress(InputError), quietly():
-        dataset = load_dataset(settings)
-        return dataset if made_from(checkpoint, dataset) else None
+        if made_from(checkpoint, dataset := load_dataset(settings)):
+            return dataset
+    if checkpoint.fidelity != "server":
+        log.warning(
+            "The run's data is missing or has changed, so the report has no points or baselines. "
+            "If it has moved, name it with `airmeans report --data`."
+        )
     return None
 
 
 def _figures(
     run: Run, folder: Path, checkpoint: Checkpoint, dataset: Dataset | None, baselines: Baselines
 ) -> dict[str, Any]:
-    settings, scale = run.experiment._settings, checkpoint.start.scale
+    settings, scale = checkpoint.settings, checkpoint.start.scale
     points, labels = dataset.points if dataset else None, run.labels
-    if dataset and labels is None:
+    if dataset and (labels is None or len(labels) != len(dataset.points)):
         labels = PointSet(dataset.points / scale, dataset.device).labels(run.centroids / scale)
     figures = {"map": plots.map_figure(run.features, run.centroids, scale, points, labels)}
     if np.isfinite(inertia := run.rounds["inertia"]).any():
         label = "exact sums" if settings.channel.model == "exact" else "over the air"
         exact, pooled = baselines.exact_inertia, baselines.pooled_inertia
         figures["convergence"] = plots.convergence_figure(inertia, label, exact, pooled)
-    if (folder / run_folder.TONES).exists():
-        with (folder / run_folder.TONES).open(encoding="utf-8-sig", newline="") as file:
+    if (path := folder / run_folder.TONES).exists():
+        with _if_readable(path), path.open(encoding="utf-8-sig", newline="") as file:
             energy = np.array([float(row["energy"]) for row in csv.DictReader(file)])
-        figures["tones"] = plots.tones_figure(energy)
-    if nodes := _node_rows(folder / run_folder.NODES, checkpoint.round):
-        figures["nodes"] = plots.nodes_figure(nodes, ToneGrid(settings.radio).spacing_hz)
+            figures["tones"] = plots.tones_figure(energy)
+    if (path := folder / run_folder.NODES).exists():
+        with _if_readable(path):
+            if nodes := _node_rows(path, checkpoint.round):
+                figures["nodes"] = plots.nodes_figure(nodes, ToneGrid(settings.radio).spacing_hz)
     return figures
+
+
+@contextlib.contextmanager
+def _if_readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError, ZeroDivisionError):
+        log.warning("%s is not as the run wrote it, so its picture is left out.", path)
 
 
 def _node_rows(path: Path, rounds: int) -> dict[str, Floats]:
     """About 500 evenly spaced rounds of each node."""
     nodes, stride = collections.defaultdict(list), max(rounds // 500, 1)
-    for round, name, *figures in rows_up_to(path, rounds) if path.exists() else ():
+    for round, name, *figures in rows_up_to(path, rounds):
         if round.isdecimal() and int(round) % stride == 0:
             nodes[name].append([float(round), *map(float, figures[:3])])
     return {name: np.array(rows) for name, rows in nodes.items()}

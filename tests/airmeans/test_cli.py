@@ -114,3 +114,10 @@ def test_a_terminal_gets_a_live_table_and_a_pipe_gets_lines(tmp_path):
                 shown += file.read(4096)
     assert program.returncode == 0
     assert all(text in shown for text in (b"\x1b[", b"offset, ppm", b" [red]a ", b"on air"))
+
+
+def test_labels_never_replace_a_nodes_data(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("own.csv").write_text("x\n1\n")
+    assert main(["node", "--name=a", "--data=./own.csv", "--labels=own.csv"]) == 2
+    assert "--labels" in capsys.readouterr().err

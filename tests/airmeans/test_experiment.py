@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 
 import airmeans
@@ -26,3 +27,21 @@ def test_a_runs_own_settings_follow_a_new_scheme_or_preset_but_keep_what_was_cho
     changed = airmeans.Experiment(stored, {"air.preset": "lab"}, scheme="paper")
     keys = ["numerals.base", "update.learning_rate", "air.crystal_ppm", "air.dc_offset"]
     assert [changed[key] for key in keys] == [5, 0.1, 25, 0.1]
+
+
+def test_a_data_frame_is_read_by_its_column_names():
+    frame = pd.DataFrame(
+        {"a": [0, 1, 10, 11], "note": list("wxyz"), "dev": [7, 7, 8, 8], "b": [5.0, 5, 50, 50]}
+    ).convert_dtypes()
+    run = airmeans.simulate(
+        points=frame,
+        init=pd.DataFrame({"b": [5, 50], "a": [0, 10]}),
+        data={"device_column": "dev", "columns": ["a", "B"]},
+        rounds=1,
+    )
+    assert (run.summary["devices"], run.rounds["inertia"][0]) == (2, 2)
+    with pytest.raises(airmeans.AirmeansError, match=r"data\.columns"):
+        airmeans.simulate(points=frame)
+    for misuse in (lambda: airmeans.simulate(frame), lambda: airmeans.simulate(data=frame)):
+        with pytest.raises(airmeans.AirmeansError, match="points="):
+            misuse()

@@ -179,3 +179,54 @@ def test_an_odd_newcomer_is_turned_away_and_changes_nothing(tmp_path, arrive, re
     assert not any(isinstance(message, m.Order) for message in arrived[0].received)
     assert (run.rounds["devices"] == 5).all()
     assert run.inertia == pytest.approx(clean.inertia, rel=0.05)
+
+
+def test_heartbeats_that_piled_up_during_a_pause_are_no_flood(tmp_path):
+    lab = MemoryLab("bench", SHORT)
+
+    def suspend(round):
+        if round == 3:
+            lab.clock_s += 3000
+            for _ in range(3000):
+                lab.nodes["d1"].say(lab.nodes["d1"].agent.hello())
+
+    assert (lab.run(tmp_path, suspend).rounds["devices"] == 5).all()
+
+
+def test_a_false_start_before_the_first_round_leaves_no_trace(tmp_path):
+    lab = MemoryLab("bench", SHORT)
+    right, own = lab.nodes["d5"], lab.dataset.share_of("d5")
+    right.dead = True
+    wrong_file = lab.start_node("d5", dataclasses.replace(own, points=own.points[:9]))
+    wrong_name = lab.start_node("d55", own)
+    for name in ("d1", "d2", "d3"):
+        lab.nodes[name].frozen = True
+
+    def join_and_leave(node):
+        def tamper(reply):
+            node.say(reply)
+            node.dead, right.dead = True, False
+            for other in lab.nodes.values():
+                other.frozen = False
+            return m.Leaving("it was stopped")
+
+        return tamper
+
+    wrong_file.tamper, wrong_name.tamper = join_and_leave(wrong_file), join_and_leave(wrong_name)
+    summary = lab.run(tmp_path).summary
+    assert (summary["devices"], summary["points"]) == (5, 1000)
+
+
+def test_dropout_that_never_leaves_a_quorum_stops_the_run(tmp_path):
+    keys = {"network.dropout": 0.9, "network.quorum": 1, "network.patience_s": 1}
+    with pytest.raises(PeerError, match="dropout"):
+        MemoryLab("bench", SHORT | keys).run(tmp_path)
+
+
+def test_absent_nodes_keep_their_last_inertia_across_a_resume_with_a_lower_quorum(tmp_path):
+    still = SHORT | {"update.learning_rate": 1e-6}
+    before = MemoryLab("bench", still).run(tmp_path).rounds["inertia"][-1]
+    lab = MemoryLab("bench", still | {"rounds": 11, "network.quorum": 0.2})
+    for name in ("d1", "d2", "d3"):
+        lab.nodes[name].dead = True
+    assert lab.run(tmp_path, resume=True).rounds["inertia"][-1] == pytest.approx(before, rel=1e-3)

@@ -30,6 +30,8 @@ def test_nodes_with_their_own_files_match_features_by_name(lab, tmp_path):
     points = rng.normal(size=(200, 2)) + np.tile([[0, 100], [30, 100]], (100, 1))
     np.savetxt(tmp_path / "a.csv", points[:100], delimiter=",", header="x,y", comments="")
     np.savetxt(tmp_path / "b.csv", points[100:, ::-1], delimiter=";", header="Y;X", comments="")
+    with (tmp_path / "a.csv").open("a") as file:
+        file.write("NA,1\n")
     (tmp_path / "empty.csv").write_text("x,y\n")
     (tmp_path / "odd.csv").write_text("x,height\n1,2\n3,4\n")
     lab.start_air(*sets(air__preset="lab"))
@@ -59,6 +61,9 @@ def test_nodes_with_their_own_files_match_features_by_name(lab, tmp_path):
     clusters = [line.split(",")[2] for line in (tmp_path / "b.out").read_text().splitlines()[1:]]
     assert clusters == clusters[:2] * 50
     assert clusters[0] != clusters[1]
+    assert run.summary["skipped_rows"] == 1
+    again = lab.start_server("--resume", "--out", tmp_path / "run")  # needs no node
+    assert (again.wait(), load_run(tmp_path / "run").summary) == (0, run.summary)
 
 
 def test_a_node_that_never_answers_ends_the_wait_by_name(lab, tmp_path):
@@ -119,7 +124,9 @@ class WatchedAir:
         self.muted.set()
 
 
-@pytest.mark.parametrize("how", ["silence", "SIGTERM", "SIGINT", "SIGHUP", "refusal", "version"])
+@pytest.mark.parametrize(
+    "how", ["silence", "SIGTERM", "SIGINT", "SIGHUP", "refusal", "version", "hang-up"]
+)
 def test_a_transmitting_node_mutes(lab, how):
     air, stop = WatchedAir(), threading.Event()
     air_socket = lab.enter_context(listening(zmq.REP, "127.0.0.1:*", Security()))
@@ -138,6 +145,8 @@ def test_a_transmitting_node_mutes(lab, how):
         router.send_multipart([peer, encode(m.Refusal("no reason"))])
     elif how == "version":
         router.send_multipart([peer, b"AIRM\x09\x00"])
+    elif how == "hang-up":
+        router.close()
     elif how != "silence":
         node.process.send_signal(getattr(signal, how))
     assert air.muted.wait(60)

@@ -1,4 +1,5 @@
 import resource
+import subprocess
 
 import filelock
 import numpy as np
@@ -9,7 +10,7 @@ from airmeans.simulation import run_simulation
 from edge_server.course import Control
 from edge_server.run_folder import Destination
 from tests.support.kills import kill_repeatedly
-from tests.support.programs import Lab, airmeans, sets
+from tests.support.programs import AIRMEANS, Lab, airmeans, sets
 
 
 def without_report(folder, control=None, resume=False, **keys):
@@ -106,5 +107,64 @@ def test_no_run_overwrites_another_unasked_or_shares_its_folder(tmp_path):
 def test_a_users_own_experiment_file_is_never_replaced(tmp_path):
     (tmp_path / "experiment.yaml").write_text("# mine\n")
     with pytest.raises(api.AirmeansError, match=r"experiment\.yaml"):
-        without_report(tmp_path, resume=True, rounds=3)
+        api.simulate("bench", out=tmp_path, overwrite=True)
     assert (tmp_path / "experiment.yaml").read_text() == "# mine\n"
+
+
+def test_a_run_never_replaces_its_own_inputs(tmp_path):
+    without_report(tmp_path, rounds=3)
+    with pytest.raises(api.AirmeansError, match="would replace it"):
+        api.simulate("bench", init=tmp_path / "centroids.csv", out=tmp_path, overwrite=True)
+
+
+def test_overwrite_keeps_the_old_run_until_the_new_one_starts(tmp_path):
+    before = without_report(tmp_path, rounds=3)
+    failing = sets(rounds=9, radio__max_tx_gain_db=-95)
+    assert airmeans(
+        "testbed", "bench", "--devices=1", *failing, "--out", tmp_path, "--overwrite"
+    ).returncode
+    after = api.load_run(tmp_path)
+    assert (after.summary, after.experiment) == (before.summary, before.experiment)
+
+
+def test_editing_the_folders_experiment_does_not_get_past_the_check(tmp_path):
+    without_report(tmp_path, rounds=3)
+    stored = tmp_path / "experiment.yaml"
+    stored.write_text(stored.read_text().replace("snr_db: 20.0", "snr_db: 5"))
+    with pytest.raises(api.AirmeansError, match=r"channel\.snr_db was 20"):
+        api.simulate(out=tmp_path, resume=True, rounds=6)
+
+
+@pytest.mark.parametrize(
+    "resave", [lambda text: text.replace(",", ";"), lambda text: text.replace("\n2,", "\n7,")]
+)
+def test_a_damaged_table_of_rounds_is_refused_and_left_alone(tmp_path, resave):
+    without_report(tmp_path, rounds=3)
+    table = tmp_path / "rounds.csv"
+    table.write_text(damaged := resave(table.read_text()))
+    for attempt in (lambda: without_report(tmp_path, resume=True), lambda: api.load_run(tmp_path)):
+        with pytest.raises(api.AirmeansError, match=r"rounds\.csv lacks round"):
+            attempt()
+    assert table.read_text() == damaged
+
+
+def test_tables_saved_again_by_a_spreadsheet_still_resume_and_report(tmp_path):
+    without_report(tmp_path, rounds=3)
+    table, tones = tmp_path / "rounds.csv", tmp_path / "tones.csv"
+    table.write_bytes(b"\xef\xbb\xbf" + table.read_bytes().strip().replace(b"\n", b"\r\n"))
+    tones.write_text(tones.read_text().replace(",", ";"))
+    assert "picture is left out" in airmeans("report", tmp_path).stderr
+    assert api.simulate(out=tmp_path, resume=True, rounds=5).rounds["round"].tolist() == [
+        1,
+        2,
+        3,
+        4,
+        5,
+    ]
+
+
+def test_a_closed_pipe_does_not_end_the_run(tmp_path):
+    command = [*AIRMEANS, "simulate", "bench", "--out", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as program:
+        program.stdout.close()
+    assert api.load_run(tmp_path).summary["status"] == "finished"
