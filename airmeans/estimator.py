@@ -17,8 +17,8 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from airmeans.api import simulate
+from airmeans.array_inputs import as_matrix
 from airmeans.experiment import Experiment
-from airmeans.inputs import as_matrix
 from common.arrays import Floats, Ints
 from common.errors import InputError
 from common.kernels import PointSet

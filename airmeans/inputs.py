@@ -4,9 +4,6 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from airmeans.array_inputs import as_matrix as as_matrix
-from airmeans.array_inputs import dataset_from_arrays as dataset_from_arrays
-from airmeans.resolution import resolved as resolved
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.cluster import KMeans
 
-from airmeans.inputs import dataset_from_arrays
+from airmeans.array_inputs import dataset_from_arrays
 from airmeans.resolution import resolved
 from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.experiment_file import load_settings
