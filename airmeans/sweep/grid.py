@@ -14,7 +14,7 @@ from common.errors import InputError, plain
 from common.experiment import Settings
 from common.experiment_file import load_settings, parse_value
 from common.reading.messages import quoted
-from edge_server.run_folder import flat_settings
+from edge_server.resume_rules import flat_settings
 
 log = logging.getLogger("airmeans")
 
