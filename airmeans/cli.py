@@ -6,6 +6,7 @@ import importlib
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from common.errors import AirmeansError, InputError, plain
@@ -76,6 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    # Seen where Debian's own matplotlib lies beside ours, as it does for UHD. Nothing here is 3D.
+    warnings.filterwarnings("ignore", "Unable to import Axes3D")
     log, handler = logging.getLogger("airmeans"), _Messages()
     log.setLevel(logging.INFO)
     log.addHandler(handler)

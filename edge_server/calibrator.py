@@ -100,6 +100,8 @@ class Calibrator:
             if found and not heard.fault:
                 power_db = 10 * math.log10(found[1] / calibration.unit_energy)
                 return found[0], stepped_gain(gain_db - power_db, facts)
+            if not heard.fault:
+                quiet = self.quiet()  # a passing signal in the last one may hide the comb
             if heard.fault != "short":
                 step_db = -_SEARCH_STEP_DB if heard.fault else _SEARCH_STEP_DB
                 gain_db = stepped_gain(gain_db + step_db, facts)

@@ -45,7 +45,8 @@ def read_sounding(
     lit, empty = energy[grid.sounding], energy[grid.usable[1::2]]
     allowed = noise_floor * noise_margin(heard.looks) + 0.03 * abs(lit.mean())
     power = (lit - noise_floor) * len(lit) / grid.full_load_energy
-    if power.mean() <= 0 or (np.abs(empty) > allowed + excess[grid.usable[1::2]]).any():
+    # Too little is as bad as too much: what was subtracted has then gone from the air.
+    if power.mean() <= 0 or (np.abs(empty) > allowed + 0.5 * excess[grid.usable[1::2]]).any():
         return None
     steps = np.linspace(0, len(power) - 1, _RESPONSE_STEPS)
     width = max(len(power) / _RESPONSE_STEPS / 2, 1)

@@ -5,7 +5,7 @@ import argparse
 from airmeans.commands.options import add_set_argument
 from common.errors import InputError, plain
 
-HELP = "Check the radio libraries, and one radio or all of a lab file's. Nothing is transmitted."
+HELP = "check the radio libraries, and one radio or all of a lab file's, without transmitting"
 EXAMPLE = """airmeans doctor
 airmeans doctor --backend pluto --address ip:192.168.3.1
 airmeans doctor lab.yaml"""

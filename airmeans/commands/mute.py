@@ -9,7 +9,7 @@ from common.errors import InputError, RadioError, plain
 if TYPE_CHECKING:
     from hardware.backends import RadioChoice
 
-HELP = "Silence a radio that a killed program left on."
+HELP = "silence a radio that a killed program left on"
 EXAMPLE = """airmeans mute --backend pluto --address ip:192.168.3.1
 airmeans mute lab.yaml"""
 

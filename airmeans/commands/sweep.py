@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("airmeans")
 
-HELP = "Simulate a grid of settings and seeds on Dask, or remake the paper's figures"
+HELP = "simulate a grid of settings and seeds on Dask, or remake the paper's figures"
 EXAMPLE = """airmeans sweep mall --grid channel.snr_db=0,10,20 --grid numerals.digits=1,2 --out snr
 airmeans sweep paper --out figures"""
 

@@ -36,6 +36,16 @@ def test_nodes_stay_on_frequency_and_level_through_drift(tmp_path, extra):
     assert np.median(run.rounds["snr_db"]) == pytest.approx(lab.settings.channel.snr_db, abs=2)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_busy_interferer_does_not_mislead_the_calibration(seed):
+    lab = MemoryLab("bench", LAB | {"seed": seed, "air.interferer_probability": 0.25})
+    with lab.station() as station:
+        assert len(station.ready_nodes()) == 5
+        spacings, power_db = np.abs([lab.true_errors(n, station.calibration) for n in lab.nodes]).T
+    assert spacings.max() < 0.25
+    assert power_db.max() < 0.5
+
+
 def test_a_good_bench_passes_the_link_test_near_the_error_law():
     with MemoryLab("bench", LAB).station() as station:
         result = run_linktest(station, 40, 50).result
