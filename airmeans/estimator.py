@@ -1,6 +1,7 @@
 """The simulator behind scikit-learn's estimator interface."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -16,9 +17,9 @@ from sklearn.base import (
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from airmeans.api import simulate
-from airmeans.array_inputs import as_matrix
+from airmeans.array_inputs import as_matrix, centroids_from_array, dataset_from_arrays
 from airmeans.experiment import Experiment
+from airmeans.simulation import run_simulation
 from common.arrays import Floats, Ints
 from common.errors import InputError
 from common.kernels import PointSet
@@ -89,8 +90,12 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         points = validate_data(self, X, dtype=np.float64, order="C")
         if len(points) < self.n_clusters:
             raise InputError(f"n_samples={len(points)} is less than n_clusters={self.n_clusters}.")
-        table = self._named(points)
-        self.run_ = simulate(experiment, points=table, devices=devices, init=self.init)
+        settings, names = experiment._settings, getattr(self, "feature_names_in_", None)
+        dataset = dataset_from_arrays(settings, points, devices)
+        if names is not None:  # data.range and the warnings go by them
+            dataset = replace(dataset, features=tuple(names))
+        init = None if self.init is None else centroids_from_array(self.init, dataset.features)
+        self.run_ = run_simulation(settings, dataset=dataset, init=init)
         self.cluster_centers_ = self.run_.centroids
         self.labels_ = self._nearest(points)
         self.inertia_ = self._inertia(points, self.labels_)
@@ -136,14 +141,6 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
                 "Put a StandardScaler or a ColumnTransformer before it in a Pipeline.",
             )
         return experiment
-
-    def _named(self, points: Floats) -> Any:
-        """Keep a data frame's column names, which data.range and the warnings go by."""
-        if not hasattr(self, "feature_names_in_"):
-            return points
-        import pandas as pd
-
-        return pd.DataFrame(points, columns=self.feature_names_in_)
 
     def _checked(self, X: ArrayLike) -> Floats:
         check_is_fitted(self, "cluster_centers_")

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from common import messages as m
 from common.errors import InputError, PeerError
-from common.experiment import Numerals, Radio, Settings
+from common.experiment import Data, Numerals, Radio, Settings
 from common.scenarios import builtin_dataset
 from common.wire import encode, pack_floats
 from edge_node.agent import Agent
@@ -92,6 +92,14 @@ def test_an_order_from_another_run_mutes_and_is_not_obeyed():
     agent.handle(ORDER)
     assert agent.handle(replace(ORDER, run=8)) is None
     assert air.playing is None
+
+
+def test_a_given_range_takes_the_place_of_the_census():
+    agent, _ = node()
+    assert len(agent.handle(WELCOME).mean) == 16
+    ranged = Settings(data=Data(range={"x": (0, 100), "y": (0, 100)}))
+    joined = agent.handle(replace(WELCOME, settings=ranged))
+    assert joined.mean == joined.std == b""
 
 
 def test_the_update_stays_off_the_control_link():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
+import airmeans
 from airmeans.run import load_run
 from common import messages as m
 from common.errors import InputError, PeerError
@@ -96,6 +97,13 @@ def test_a_node_with_no_points_takes_part(tmp_path):
     lab = MemoryLab("bench", SHORT | {"nodes": ["d1", "d2", "d3", "d4", "d5", "idle"]})
     assert len(lab.dataset.share_of("idle").points) == 0
     assert (lab.run(tmp_path).rounds["devices"] == 6).all()
+
+
+def test_a_run_starts_from_a_given_range_as_the_simulator_does(tmp_path):
+    keys = SHORT | {"data.range": {"x": [0, 100], "Y": [0, 100]}, "data.standardize": True}
+    run = MemoryLab("bench", keys).run(tmp_path)
+    simulated = airmeans.simulate(run.experiment)
+    assert run.rounds["inertia"][0] == pytest.approx(simulated.rounds["inertia"][0])
 
 
 def with_figures(**changes):
