@@ -9,7 +9,7 @@ import msgspec
 import zmq
 
 from common.errors import InputError
-from common.storage import check_version
+from common.storage import check_version, read_json_text
 
 FORMAT_VERSION = 1
 SECRET, PUBLIC = "secret.key", "public.json"
@@ -77,10 +77,11 @@ def read_keys(folder: str | None) -> Keys | None:
 def _read(path: Path, kind: type[_FileT]) -> _FileT:
     cure = "Name a keys folder as `airmeans init` wrote it."
     try:
-        content = msgspec.json.decode(path.read_text("utf-8-sig"), type=kind)
+        content = msgspec.json.decode(read_json_text(path), type=kind)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.", cure) from None
-    except (msgspec.DecodeError, UnicodeError):
-        raise InputError(f"{path} is not a key file.", cure) from None  # never quote it
+    except (msgspec.DecodeError, UnicodeError) as error:
+        detail = "" if kind is _SecretFile else f": {error}"  # never quote a secret
+        raise InputError(f"{path} is not a key file{detail}.", cure) from None
     check_version(content.format_version, FORMAT_VERSION, path)
     return content

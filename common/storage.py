@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -30,6 +31,12 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def read_json_text(path: Path) -> str:
+    """In whichever Unicode encoding an editor has saved it."""
+    content = path.read_bytes()
+    return content.decode(json.detect_encoding(content))
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

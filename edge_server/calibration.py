@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from common.errors import InputError
 from common.experiment import GainDb, Positive
-from common.storage import check_version, write_text
+from common.storage import check_version, read_json_text, write_text
 from common.tone_grid import MAX_OFFSET_PPM
 
 FORMAT_VERSION = 1
@@ -50,7 +50,7 @@ def write_calibration(path: Path, calibration: Calibration) -> None:
 def read_calibration(path: Path) -> Calibration:
     cure = "Make one with `airmeans calibrate`, or leave radio.calibration out."
     try:
-        text = path.read_text("utf-8-sig")
+        text = read_json_text(path)
         version = msgspec.json.decode(text, type=_Versioned).format_version
         check_version(version, FORMAT_VERSION, path)
         return msgspec.json.decode(text, type=Calibration)

@@ -39,9 +39,12 @@ def test_a_recording_replays_and_its_calibration_opens(stored):
     assert sorted(read_calibration(stored / "testbed-1" / "calibration.json").nodes) == ["d1", "d2"]
 
 
-def test_a_labs_settings_and_keys_open(stored):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_labs_settings_and_keys_open(stored, encoding):
     for secret in stored.rglob("secret.key"):
         secret.chmod(0o600)
+    listed = stored / "lab-1" / "server" / "keys" / "public.json"
+    listed.write_text(listed.read_text(), encoding)
     experiment = airmeans.Experiment(stored / "lab-1" / "server" / "experiment.yaml")
     node = load_node_settings(str(stored / "lab-1" / "nodes" / "alpha" / "node.yaml"), {})
     assert read_keys(experiment["network.keys"]).nodes[node.name] == read_keys(node.keys).public
