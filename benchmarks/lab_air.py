@@ -15,7 +15,6 @@ from edge_server.calibration import read_calibration
 from edge_server.linktest import run_linktest
 from tests.support.memory_lab import MemoryLab
 
-SEEDS = range(10)
 PAPER = {"scheme": "paper", "update.min_cluster_size": 5}
 CASES = {
     "5 nodes, adaptive": {},
@@ -38,11 +37,11 @@ def scored_run(keys):
         return lab.run(Path(scratch), score), np.abs(errors).max(axis=0)
 
 
-def clustering():
+def clustering(seeds):
     print("case | pages | worst offset, spacings | worst power, dB | retakes | over simulate")
     for name, keys in CASES.items():
         keys = keys | {"air.preset": "lab", "rounds": 300, "channel.model": "selective"}
-        runs, errors = zip(*(scored_run(keys | {"seed": seed}) for seed in SEEDS), strict=True)
+        runs, errors = zip(*(scored_run(keys | {"seed": seed}) for seed in seeds), strict=True)
         simulated = [airmeans.simulate(run.experiment).inertia for run in runs]
         ratio = np.median([run.inertia for run in runs]) / np.median(simulated)
         pages = np.mean([run.summary["radio"]["pages_per_round"] for run in runs])
@@ -54,11 +53,11 @@ def clustering():
         )
 
 
-def switches():
+def switches(seeds):
     print("switched off | passes | names the cause | offset | power, dB | gain | error over law")
     for switch in (None, "correct_frequency", "level_power"):
         results = []
-        for seed in SEEDS:
+        for seed in seeds:
             keys = {"air.preset": "lab", "seed": seed} | (
                 {f"radio.{switch}": False} if switch else {}
             )
@@ -83,5 +82,7 @@ PARTS = {"clustering": clustering, "switches": switches}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-    for name in parser.parse_args().parts or PARTS:
-        PARTS[name]()
+    parser.add_argument("--seeds", type=int, default=10)
+    args = parser.parse_args()
+    for name in args.parts or PARTS:
+        PARTS[name](range(args.seeds))
