@@ -11,9 +11,10 @@ class LoopbackRadio:
     def __init__(self, air: AirPort, name: str) -> None:
         self._air, self._name = air, name
         self._carrier_hz = self._sample_rate_hz = self._time_s = 0.0
-        self._playing = True  # an earlier radio of this name may have died in mid-loop
+        self._playing = False
 
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
+        self._playing = True  # an earlier radio of this name may have died in mid-loop
         self.mute()
         self._carrier_hz, self._sample_rate_hz = carrier_hz, sample_rate_hz
         serial = f"loopback-{self._name}"

@@ -85,7 +85,7 @@ def _outcome(client: Any, future: Any) -> bytes | str:
     except AirmeansError as error:
         return str(error).replace("\n", " ")
     except Exception as error:
-        if isinstance(error, CancelledError) or client.status != "running":
+        if _is_lost(client, error):
             raise _lost_scheduler() from None
         if "deserialization of the task graph" in str(error):
             raise PeerError("The scheduler cannot load airmeans.", _SAME_RELEASE) from None
@@ -97,10 +97,15 @@ def _outcome(client: Any, future: Any) -> bytes | str:
 def _reaching(client: Any) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # Dask raises several kinds for a closed connection
-        if isinstance(error, OSError | CancelledError) or client.status != "running":
+    except Exception as error:
+        if _is_lost(client, error):
             raise _lost_scheduler() from None
         raise
+
+
+def _is_lost(client: Any, error: Exception) -> bool:
+    """Dask raises several kinds for a closed connection. A run itself opens no file or socket."""
+    return isinstance(error, OSError | CancelledError) or client.status != "running"
 
 
 def _lost_scheduler() -> PeerError:

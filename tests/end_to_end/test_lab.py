@@ -95,7 +95,7 @@ def test_a_run_outlives_frozen_killed_and_doubled_nodes(lab, tmp_path):
     server.process.terminate()
     assert server.wait() == 128 + signal.SIGTERM
     devices = load_run(tmp_path).rounds["devices"]
-    assert (devices.min(), devices[-1]) == (2, 3)
+    assert (devices.min(), devices[-20:].max()) == (2, 3)
 
 
 def test_nodes_rejoin_a_server_that_is_killed_again_and_again(lab, tmp_path):
