@@ -25,8 +25,8 @@ CASES = {
 }
 
 
-def scored_run(keys):
-    lab, errors, calibration = MemoryLab("bench", keys), [], []
+def scored_run(source, keys):
+    lab, errors, calibration = MemoryLab(source, keys), [], []
     with tempfile.TemporaryDirectory() as scratch:
 
         def score(round):
@@ -37,20 +37,27 @@ def scored_run(keys):
         return lab.run(Path(scratch), score), np.abs(errors).max(axis=0)
 
 
-def clustering(seeds):
+def compare(source, cases, seeds):
     print("case | pages | worst offset, spacings | worst power, dB | retakes | over simulate")
-    for name, keys in CASES.items():
-        keys = keys | {"air.preset": "lab", "rounds": 300, "channel.model": "selective"}
-        runs, errors = zip(*(scored_run(keys | {"seed": seed}) for seed in seeds), strict=True)
+    for name, keys in cases.items():
+        keys = {"air.preset": "lab", "rounds": 300, "channel.model": "selective"} | keys
+        scored = [scored_run(source, keys | {"seed": seed}) for seed in seeds]
+        runs, errors = zip(*scored, strict=True)
         simulated = [airmeans.simulate(run.experiment).inertia for run in runs]
         ratio = np.median([run.inertia for run in runs]) / np.median(simulated)
         pages = np.mean([run.summary["radio"]["pages_per_round"] for run in runs])
         retakes = np.mean([run.rounds["retakes"].sum() for run in runs])
         spacings, power_db = np.max(errors, axis=0)
-        print(
-            f"{name} | {pages:.0f} | {spacings:.3f} | {power_db:.2f} | {retakes:.0f} | {ratio:.3f}",
-            flush=True,
-        )
+        figures = f"{pages:.0f} | {spacings:.3f} | {power_db:.2f} | {retakes:.0f} | {ratio:.3f}"
+        print(f"{name} | {figures}", flush=True)
+
+
+def clustering(seeds):
+    compare("bench", CASES, seeds)
+
+
+def mall(seeds):
+    compare("mall", {"the mall, 100 nodes, 100 rounds": PAPER | {"rounds": 100}}, seeds)
 
 
 def switches(seeds):
@@ -77,7 +84,7 @@ def switches(seeds):
         print(switch, passes, named, *(f"{x:.2f}" for x in np.median(figures, axis=0)), sep=" | ")
 
 
-PARTS = {"clustering": clustering, "switches": switches}
+PARTS = {"clustering": clustering, "mall": mall, "switches": switches}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
