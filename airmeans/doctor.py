@@ -30,12 +30,7 @@ class Finding:
 
 def radios_of(settings: Settings) -> list[RadioChoice]:
     """The server's radio, then each node's."""
-    radio = settings.radio
-    sources = radio.clock_source, radio.time_source
-    return [RadioChoice(SERVER_RADIO, radio.backend, radio.address, *sources)] + [
-        RadioChoice(name, node.backend or radio.backend, node.address, *sources)
-        for name, node in settings.nodes.items()
-    ]
+    return [RadioChoice.of(settings, name) for name in (SERVER_RADIO, *settings.nodes)]
 
 
 def examine(choices: list[RadioChoice], settings: RadioSettings) -> Iterator[Finding]:

@@ -24,7 +24,8 @@ from common.sockets import Security, guarded_endpoint
 from edge_server.admission import Admission
 from edge_server.course import Control, Course
 from edge_server.node_link import router_link
-from edge_server.program import Site, check_for_radios, run_on_radios
+from edge_server.preconditions import check_for_radios
+from edge_server.program import Site, run_on_radios
 from edge_server.run_folder import Destination, claim
 from hardware.access import radio_opener
 

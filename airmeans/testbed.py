@@ -25,7 +25,7 @@ from edge_server.fleet import Stopped
 from edge_server.node_link import router_link
 from edge_server.program import Site
 from hardware.access import radio_opener
-from hardware.backends import AIR_BACKENDS, REAL_BACKENDS, RadioChoice
+from hardware.backends import REAL_BACKENDS, RadioChoice
 
 log = logging.getLogger("airmeans")
 
@@ -33,14 +33,11 @@ _FREE_PORT = "tcp://127.0.0.1:*"
 
 
 def radio_choice(settings: Settings, name: str) -> RadioChoice:
-    radio, own = settings.radio, settings.nodes.get(name, NodeRadio())
-    backend = own.backend or radio.backend
-    shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
-    address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
-    if backend in REAL_BACKENDS and not address:
+    choice = RadioChoice.of(settings, name)
+    if choice.backend in REAL_BACKENDS and not choice.address:
         key = "radio.address" if name == SERVER_RADIO else f"nodes.{name}.address"
-        raise InputError(f"A {backend} needs an explicit address.", f"Set {key}.")
-    return RadioChoice(name, backend, address, radio.clock_source, radio.time_source)
+        raise InputError(f"A {choice.backend} needs an explicit address.", f"Set {key}.")
+    return choice
 
 
 def own_radio(settings: Settings, choice: RadioChoice) -> OwnRadio:

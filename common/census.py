@@ -38,6 +38,15 @@ class Census:
         return cls(count, (low + high) / 2, (high - low) / np.sqrt(12))
 
     @property
+    def fence(self) -> tuple[Floats, Floats]:
+        """Bounds for centroids, far beyond any point: none lies over √N deviations out.
+
+        They keep a run that noise has derailed finite, and hold a constant feature in place.
+        """
+        reach = 10 * np.sqrt(self.count) * self.std
+        return self.mean - reach, self.mean + reach
+
+    @property
     def spread(self) -> float:
         """The typical distance of a point from the mean, per feature; 1 if all points are equal."""
         return float(np.sqrt(np.mean(self.std**2))) or 1.0

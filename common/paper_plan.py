@@ -6,6 +6,9 @@ from common.experiment import Numerals, Settings
 from common.numerals import NumeralCode
 from common.scheme import Plan
 
+# The paper's cost of a number on a digital link: 8 bits, compressed to a fifth, at 1 bit/s/Hz.
+RESOURCES_PER_NUMBER = 8 / 5
+
 
 def paper_code(numerals: Numerals) -> NumeralCode:
     return NumeralCode(numerals.base or 5, numerals.digits or 2)

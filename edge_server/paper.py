@@ -34,11 +34,9 @@ class PaperServer:
         self.centroids = start.centroids
         self._recent_size = np.full(len(start.centroids), float(update.min_cluster_size))
         self._warned = False
-        # No point lies more than √N deviations out. A fence well beyond that keeps a run that
-        # noise has derailed from overflowing, and holds a constant feature in place.
-        reach = 10 * math.sqrt(census.count) * census.std
-        self._low = np.minimum(census.mean - reach, start.centroids.min(axis=0))
-        self._high = np.maximum(census.mean + reach, start.centroids.max(axis=0))
+        low, high = census.fence
+        self._low = np.minimum(low, start.centroids.min(axis=0))
+        self._high = np.maximum(high, start.centroids.max(axis=0))
 
     def broadcast(self, round: int) -> Broadcast:
         return Broadcast(round, self.centroids, np.array([self._v_max]))

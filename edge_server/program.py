@@ -6,22 +6,21 @@ import secrets
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from common import messages as m
 from common.census import Census
 from common.errors import AirmeansError, InputError
-from common.experiment import Settings
 from common.reading import read_centroids
 from common.tone_grid import MAX_MEAN_TONE_ENERGY, ToneGrid
 from edge_server import run_folder
-from edge_server.admission import CANNOT_BURST, Admission, max_nodes
-from edge_server.calibration import OFFSET_TOLERANCE, read_calibration, write_calibration
+from edge_server.admission import CANNOT_BURST, Admission
+from edge_server.calibration import write_calibration
 from edge_server.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, under
 from edge_server.course import Control, Course, NodeStatus
 from edge_server.fleet import Fleet, Stopped
 from edge_server.node_link import Link
+from edge_server.preconditions import require_frequency_lock
 from edge_server.radio_rounds import RadioRounds
 from edge_server.receiver import Receiver
 from edge_server.recording import Recorder
@@ -30,11 +29,8 @@ from edge_server.run_folder import RunFolder
 from edge_server.start import Start, census_from_range, choose_start
 from edge_server.station import Station
 from hardware.access import RadioOpener
-from hardware.backends import REAL_BACKENDS
 
 log = logging.getLogger("airmeans")
-
-_LOWEST_SNR_DB = -10
 
 
 @dataclass(frozen=True)
@@ -44,36 +40,6 @@ class Site:
     link: Link
     open_radio: RadioOpener
     admission: Admission
-
-
-def check_for_radios(settings: Settings, nodes: int) -> None:
-    """Refuse what only `simulate` can do, before anything is started."""
-    radio = settings.radio
-    backends = {radio.backend, *(node.backend for node in settings.nodes.values())}
-    if settings.channel.model == "exact":
-        raise InputError(
-            "channel.model is exact, but on radios the sum can only travel as a signal.",
-            "Use `airmeans simulate` for exact sums, or choose another channel.model.",
-        )
-    if settings.channel.snr_db < _LOWEST_SNR_DB:
-        raise InputError(
-            f"channel.snr_db is {settings.channel.snr_db:g}; pilots need {_LOWEST_SNR_DB} or more.",
-            "Raise it, or use `airmeans simulate`.",
-        )
-    if backends.intersection(REAL_BACKENDS) and radio.carrier_hz is None:
-        raise InputError(
-            "Real radios transmit only on a frequency that you name.",
-            "Set radio.carrier_hz to one that you are permitted to use.",
-        )
-    if radio.framing == "burst" and backends & {"pluto", "virtual-pluto"}:
-        raise InputError(f"A Pluto {CANNOT_BURST}.")
-    if nodes > max_nodes(settings):
-        raise InputError(
-            f"The band has pilots for {max_nodes(settings)} nodes, and there are {nodes}.",
-            "Raise radio.fft_size, use fewer devices, or use `airmeans simulate`.",
-        )
-    if radio.calibration:
-        read_calibration(Path(radio.calibration))
 
 
 @contextlib.contextmanager
@@ -124,7 +90,7 @@ def run_on_radios(
         fleet.roster.points |= known_points
         course = _open_course(fleet, folder, fidelity)
         station = calibrated(fleet, receiver, control)
-        _require_frequency_lock(station)
+        require_frequency_lock(station)
         _pin_nodes(course, fleet)
         course.open(radio=True)
         write_calibration(folder.path / run_folder.CALIBRATION, station.calibration)
@@ -178,17 +144,6 @@ def _open_course(fleet: Fleet, folder: RunFolder, fidelity: str) -> Course:
             "Lower numerals.symbol_energy.",
         )
     return course
-
-
-def _require_frequency_lock(station: Station) -> None:
-    grid = ToneGrid(station.settings.radio)
-    for name, node in station.calibration.nodes.items():
-        spacings = abs(node.offset_ppm) * 1e-6 * grid.carrier_hz / grid.spacing_hz
-        if not grid.radio.correct_frequency and spacings > OFFSET_TOLERANCE:
-            raise InputError(
-                f"Node {name!r} is {spacings:.1f} tone spacings off frequency.",
-                "Set radio.correct_frequency to true, or give the radios a common clock.",
-            )
 
 
 def _pin_nodes(course: Course, fleet: Fleet) -> None:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from common.experiment import Backend, Source
+from common.experiment import Backend, NodeRadio, Settings, Source
+from common.messages import SERVER_RADIO
 from hardware.air_port import AirPort
 from hardware.loopback import LoopbackRadio
 from hardware.pluto import PlutoRadio
@@ -22,6 +23,15 @@ class RadioChoice:
     address: str | None
     clock_source: Source = "internal"
     time_source: Source = "internal"
+
+    @classmethod
+    def of(cls, settings: Settings, name: str) -> "RadioChoice":
+        """The radio that an experiment gives to a node, or to `SERVER_RADIO`."""
+        radio, own = settings.radio, settings.nodes.get(name, NodeRadio())
+        backend = own.backend or radio.backend
+        shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
+        address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
+        return cls(name, backend, address, radio.clock_source, radio.time_source)
 
 
 def open_radio(choice: RadioChoice, air: AirPort | None = None) -> Radio:

@@ -22,6 +22,7 @@ from common.dataset import Dataset
 from common.errors import InputError, plain
 from common.experiment import Settings
 from common.kernels import PointSet
+from common.paper_plan import RESOURCES_PER_NUMBER
 from common.schemes import plan_for
 from common.storage import write_text
 from common.tone_grid import ToneGrid
@@ -32,8 +33,6 @@ from edge_server.round_table import rows_up_to
 
 log = logging.getLogger("airmeans")
 
-# The paper's rate for sending a number digitally, with no sum over the air.
-RESOURCES_PER_NUMBER = 1.6
 _MAX_WARNINGS = 20
 _MAX_CELLS = 5000
 

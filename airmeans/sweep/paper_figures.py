@@ -25,14 +25,13 @@ from airmeans.sweep.paper import (
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
 from common.arrays import Floats
+from common.paper_plan import RESOURCES_PER_NUMBER
 from common.scenarios import builtin_dataset, mall_tile_centres
 from common.schemes import plan_for
 from common.storage import csv_text, write_text
 
 log = logging.getLogger("airmeans")
 
-# The paper's digital link: 8 bits a number, compressed to a fifth, at 1 bit/s/Hz.
-RESOURCES_PER_NUMBER = 8 / 5
 
 _CHANNEL_NAMES = {"awgn": "AWGN", "flat": "Flat fading", "selective": "Selective fading"}
 _S_MIN = r"$S_\mathrm{min}$"

@@ -1,7 +1,6 @@
 """One round of the adaptive scheme at the server."""
 
 import logging
-import math
 
 import numpy as np
 
@@ -36,8 +35,7 @@ class AdaptiveServer:
         schedule = Schedule(settings, self._usual_looks)
         self._beliefs = Beliefs(census, start.centroids, schedule.haste)
         self._search = Search(settings.seed, census, schedule, self._beliefs)
-        reach = 10 * math.sqrt(census.count) * census.std
-        self._low, self._high = census.mean - reach, census.mean + reach
+        self._low, self._high = census.fence
         _warn_of_paper_keys(settings.update)
         _warn_of_few_sweeps(settings, self._usual_looks)
 
@@ -69,8 +67,6 @@ class AdaptiveServer:
         self.centroids = centroids if fallback is None else self._fenced(fallback)
 
     def _fenced(self, centroids: Floats) -> Floats:
-        # No point lies more than √N deviations out. A fence well beyond that keeps a run that
-        # noise has derailed finite, and holds a constant feature in place.
         fenced: Floats = np.minimum(np.maximum(centroids, self._low), self._high)
         return fenced
 
