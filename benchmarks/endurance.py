@@ -66,6 +66,16 @@ def dropout(folder):
         )
 
 
+def dropout_on_the_mall(folder):
+    """Simulated, for enough seeds to see past the paper's scheme's local minima."""
+    medians = []
+    for share in (0, 0.2):
+        keys = {"update": {"min_cluster_size": 5}, "network": {"dropout": share}}
+        runs = [airmeans.simulate("mall", seed=seed, **keys) for seed in range(40)]
+        medians.append(statistics.median(run.inertia for run in runs))
+    print(f"paper, the mall, 20% missing over none, 40 seeds: {medians[1] / medians[0]:.3f}")
+
+
 def hundred_nodes(folder):
     began_s = time.monotonic()
     run = testbed(folder, "mall", *sets(rounds=100, air__preset="lab"))
@@ -100,7 +110,8 @@ def soak(folder):
 
 
 PARTS = {
-    part.__name__: part for part in (server_kills, simulate_kills, dropout, hundred_nodes, soak)
+    part.__name__: part
+    for part in (server_kills, simulate_kills, dropout, dropout_on_the_mall, hundred_nodes, soak)
 }
 
 if __name__ == "__main__":

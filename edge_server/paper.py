@@ -16,7 +16,7 @@ from edge_server.start import Start
 log = logging.getLogger("airmeans")
 
 _V_MAX_FLOOR = 1e-12  # of the data's spread
-_SIZE_MEMORY = 0.8  # per round, while some devices are missing
+_ROUNDS_TO_STARVE = 12  # in a row, while some devices are missing
 
 
 class PaperServer:
@@ -32,7 +32,7 @@ class PaperServer:
         self._v_max_floor = _V_MAX_FLOOR * census.spread
         self._v_max = update.first_v_max or census.spread * math.sqrt(census.count / start.devices)
         self.centroids = start.centroids
-        self._recent_size = np.full(len(start.centroids), float(update.min_cluster_size))
+        self._rounds_small = np.zeros(len(start.centroids))
         self._warned = False
         low, high = census.fence
         self._low = np.minimum(low, start.centroids.min(axis=0))
@@ -50,10 +50,12 @@ class PaperServer:
         assert report is not None
         step = self._learning_rate * (totals.size > 0) / np.maximum(totals.size, 1)
         moved = self.centroids + step[:, None] * totals.pull
-        # A cluster is not small just because the devices that hold it missed a round.
-        remembered = self._recent_size * _SIZE_MEMORY if share < 1 else 0.0
-        self._recent_size = np.maximum(totals.size / share, remembered)
-        starved = self._recent_size < self._update.min_cluster_size
+        # A cluster is not small just because the devices that hold it missed a round or two.
+        self._rounds_small = (self._rounds_small + 1) * (
+            totals.size < share * self._update.min_cluster_size
+        )
+        starved = self._rounds_small >= (_ROUNDS_TO_STARVE if share < 1 else 1)
+        self._rounds_small[starved] = 0
         if starved.any():
             self._reinitialise(moved, starved, round)
         self.centroids = np.minimum(np.maximum(moved, self._low), self._high)
@@ -77,9 +79,9 @@ class PaperServer:
         return {
             "centroids": self.centroids,
             "v_max": np.array(self._v_max),
-            "recent_size": self._recent_size,
+            "rounds_small": self._rounds_small,
         }
 
     def restore(self, state: dict[str, Floats]) -> None:
-        self.centroids, self._recent_size = state["centroids"], state["recent_size"]
+        self.centroids, self._rounds_small = state["centroids"], state["rounds_small"]
         self._v_max = float(state["v_max"])

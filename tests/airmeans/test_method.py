@@ -130,3 +130,13 @@ def test_the_mall_costs_what_the_paper_says_and_keeps_its_result():
     assert run.summary["link_values_per_round"] == 100 * 101
     assert run.rounds["loss"][0] == pytest.approx(78_000, rel=0.1)
     assert run.inertia == pytest.approx(35006.3, rel=1e-5)  # the draws of a seed never change
+
+
+def test_a_small_cluster_on_one_device_survives_that_devices_absences():
+    rng = np.random.default_rng(0)
+    points = np.r_[rng.normal(size=(400, 2)), rng.normal(100, 1, (5, 2))]
+    devices = np.r_[np.arange(400) % 8, [8] * 5]
+    keys = {"update": {"min_cluster_size": 5}, "network": {"dropout": 0.2}}
+    run = airmeans.simulate(EXACT, points=points, devices=devices, init=[[0, 0], [99, 99]], **keys)
+    np.testing.assert_allclose(run.centroids[1], points[400:].mean(axis=0), atol=1e-3)
+    assert run.rounds["inertia"].max() < 1000
