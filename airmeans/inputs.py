@@ -4,11 +4,10 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError
 from common.experiment import Settings
-from common.reading import read_centroids, read_dataset
+from common.reading import read_dataset
 from common.scenarios import builtin_dataset
 from common.sharing import shared_out
 from edge_server.checkpoint import DATA_DIGEST, NODE_DIGEST, Checkpoint, under
@@ -26,10 +25,6 @@ def load_dataset(settings: Settings) -> Dataset:
             "Give a file with --data (data.file), or a built-in experiment: mall or bench.",
         )
     return shared_out(read_dataset(data), settings)
-
-
-def load_init(settings: Settings, features: tuple[str, ...]) -> Floats | None:
-    return read_centroids(settings.init, features)[1] if settings.init else None
 
 
 def made_from(checkpoint: Checkpoint, dataset: Dataset) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from airmeans.inputs import load_dataset, load_init, made_from, quietly
+from airmeans.inputs import load_dataset, made_from, quietly
 from airmeans.scoring import score
 from airmeans.simulated_devices import start_for
 from airmeans.testbed import local_site, radio_choice
@@ -18,6 +18,7 @@ from common.experiment import Settings
 from common.kernels import PointSet
 from common.keys import read_keys
 from common.messages import SERVER_RADIO
+from common.result_files import load_init
 from common.schemes import plan_for
 from common.sharing import DEFAULT_DEVICES
 from common.sockets import Security, guarded_endpoint
@@ -26,6 +27,7 @@ from edge_server.course import Control, Course
 from edge_server.node_link import router_link
 from edge_server.preconditions import check_for_radios
 from edge_server.program import Site, run_on_radios
+from edge_server.resume_rules import changed_since_start
 from edge_server.run_folder import Destination, claim
 from hardware.access import radio_opener
 
@@ -40,10 +42,7 @@ def run_testbed(settings: Settings, destination: Destination, control: Control) 
         plan_for(settings, *start.centroids.shape)
     with claim(destination, settings, "testbed") as folder:
         if folder.resumed and not made_from(folder.resumed, dataset):
-            raise InputError(
-                "Cannot resume: the data has changed since the run began.",
-                "Restore it, or start a new run in another folder with --out.",
-            )
+            raise changed_since_start("the data")
         if folder.is_complete(settings):
             return dataset
 

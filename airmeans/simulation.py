@@ -5,7 +5,7 @@ import contextlib
 import msgspec
 
 from airmeans.experiment import Experiment
-from airmeans.inputs import load_dataset, load_init
+from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
 from airmeans.run import Run, as_columns, load_run
 from airmeans.scoring import score
@@ -13,6 +13,7 @@ from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.experiment import Settings
+from common.result_files import load_init
 from common.scheme import Broadcast
 from edge_server.checkpoint import DATA_DIGEST
 from edge_server.course import COLUMNS, Control, Course

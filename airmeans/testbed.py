@@ -80,7 +80,7 @@ def local_site(
                 radio=own_radio(settings, choice),
                 silence_s=2 * settings.network.deadline_s,
             )
-            (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")  # type: ignore[arg-type]
+            (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")
             title = f"Node {choice.name!r}"
             nodes.append(Child.start(title, ["node", str(path)], scratch / f"{number}.log"))
         features = dataset.features if dataset else ()

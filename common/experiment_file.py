@@ -12,7 +12,7 @@ import yaml
 
 from common import limits
 from common.errors import InputError, plain
-from common.experiment import FORMAT_VERSION, SectionT, Settings
+from common.experiment import FORMAT_VERSION, Section, SectionT, Settings
 from common.quantities import parse_quantity
 from common.reading.messages import label_of, nearest, quoted
 from common.scenarios import BUILTIN_EXPERIMENTS
@@ -99,7 +99,7 @@ _Dumper.add_representer(str, _Dumper.represent_text)
 _Dumper.add_representer(tuple, _Dumper.represent_row)
 
 
-def dump_settings(settings: Settings) -> str:
+def dump_settings(settings: Section) -> str:
     """YAML with every key, which loads back to the same settings."""
     tree = msgspec.to_builtins(settings, enc_hook=lambda number: number.item())
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=sys.maxsize)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from common.arrays import Floats, Ints
 from common.dataset import Dataset
-from common.reading import spreadsheet_text
+from common.experiment import Settings
+from common.reading import read_centroids, spreadsheet_text
 from common.storage import csv_text, replacing, write_text
 
 _ROWS_AT_ONCE = 100_000
@@ -12,6 +13,10 @@ _ROWS_AT_ONCE = 100_000
 
 def write_centroids(path: Path, features: tuple[str, ...], centroids: Floats) -> None:
     write_text(path, csv_text([[spreadsheet_text(name) for name in features], *centroids.tolist()]))
+
+
+def load_init(settings: Settings, features: tuple[str, ...]) -> Floats | None:
+    return read_centroids(settings.init, features)[1] if settings.init else None
 
 
 def write_labels(path: Path, dataset: Dataset, labels: Ints) -> None:

@@ -13,7 +13,7 @@ from common.local_sums import LocalSums
 from common.messages import Figures, LinktestPayload, Model, Payload, RoundPayload
 from common.paper_plan import paper_code, paper_symbol_energy
 from common.randomness import device_ids
-from common.scheme import Broadcast, LitTones, Report
+from common.scheme import Broadcast, DeviceHalf, LitTones, Plan, Report
 from common.schemes import plan_for
 from common.value_sums import known_values, light_values
 from common.wire import pack_floats, unpack_floats
@@ -35,6 +35,7 @@ class Device:
         self.ids = device_ids([name])
         self._settings, self._points = settings, points
         self._prepared: tuple[bytes, PointSet] | None = None
+        self._scheme: tuple[int, Plan, DeviceHalf] | None = None
         self._latest: tuple[Payload, Contribution] = (None, _NOTHING)
 
     def contribution(self, payload: Payload) -> Contribution:
@@ -56,22 +57,28 @@ class Device:
 
     def _round(self, payload: RoundPayload) -> Contribution:
         points, centroids, scale = self._unpack(payload.model)
-        clusters, features = centroids.shape
-        try:
-            plan = plan_for(self._settings, clusters, features)
-        except InputError:
-            raise PeerError(
-                f"{clusters} centroids, more than the experiment has tones for"
-            ) from None
+        clusters = len(centroids)
+        plan, half = self._scheme_for(clusters)
         scales = unpack_floats(payload.scales, (plan.scales,), "scales", signed=False)
         if not scales.all():
             raise PeerError("a scale of zero")
-        half = device_half(self._settings, clusters, features)
         sums = points.sums(centroids, utility=plan.needs_utility).with_empty_pairs(1, clusters)
         lit = half.encode(sums, Broadcast(payload.round, centroids, scales), self.ids)
         return self._with_phases(
             lit, payload.round, self._figures(sums, clusters, scale, half.report(sums))
         )
+
+    def _scheme_for(self, clusters: int) -> tuple[Plan, DeviceHalf]:
+        if self._scheme is None or self._scheme[0] != clusters:
+            problem = (self._settings, clusters, self._points.shape[1])
+            try:
+                plan = plan_for(*problem)
+            except InputError:
+                raise PeerError(
+                    f"{clusters} centroids, more than the experiment has tones for"
+                ) from None
+            self._scheme = (clusters, plan, device_half(*problem))
+        return self._scheme[1:]
 
     def _test(self, payload: LinktestPayload) -> Contribution:
         numerals = self._settings.numerals

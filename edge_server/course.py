@@ -15,7 +15,6 @@ import msgspec
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError
 from common.experiment import Settings, filled
 from common.local_sums import Totals
 from common.reading import spreadsheet_text
@@ -27,6 +26,7 @@ from edge_server import run_folder
 from edge_server.advance import advance
 from edge_server.checkpoint import Checkpoint, write_checkpoint
 from edge_server.outcome import Outcome
+from edge_server.resume_rules import changed_since_start
 from edge_server.round_table import RoundTable
 from edge_server.run_folder import RunFolder
 from edge_server.schemes import server_half
@@ -94,10 +94,7 @@ class Course:
     def pin(self, what: str, digest: str) -> None:
         """Remember a fingerprint, and refuse a resume in which it differs."""
         if self.digests.setdefault(what, digest) != digest:
-            raise InputError(
-                f"Cannot resume: {what} has changed since the run began.",
-                "Restore it, or start a new run in another folder with --out.",
-            )
+            raise changed_since_start(what)
 
     def pin_init(self, init: Floats | None) -> None:
         self.pin("init", "" if init is None else hashlib.sha256(init.tobytes()).hexdigest())

@@ -10,6 +10,7 @@ from common import messages as m
 from common.attendance import quorum_of
 from common.errors import InputError, PeerError
 from edge_server.node_link import Link
+from edge_server.resume_rules import changed_since_start
 from edge_server.roster import Roster
 
 log = logging.getLogger("airmeans")
@@ -80,10 +81,7 @@ class Fleet:
             self._pump(_POLL_S, 0)
         roster.run_has_begun = True
         if admission.changed_data:
-            raise InputError(
-                f"Cannot resume: the data of node {admission.changed_data[0]!r} has changed.",
-                "Restore it, or start a new run in another folder with --out.",
-            )
+            raise changed_since_start(f"the data of node {admission.changed_data[0]!r}")
         if missing := self.missing(self.joined()) if len(self.joined()) < admission.count else "":
             if len(self.joined()) < self.quorum:
                 raise PeerError(

@@ -11,7 +11,7 @@ from typing import Any
 from common import messages as m
 from common.census import Census
 from common.errors import AirmeansError, InputError
-from common.reading import read_centroids
+from common.result_files import load_init
 from common.tone_grid import MAX_MEAN_TONE_ENERGY, ToneGrid
 from edge_server import run_folder
 from edge_server.admission import CANNOT_BURST, Admission
@@ -122,7 +122,7 @@ def run_on_radios(
 
 def _open_course(fleet: Fleet, folder: RunFolder, fidelity: str) -> Course:
     settings, features = fleet.roster.admission.settings, fleet.roster.admission.features or ()
-    init = read_centroids(settings.init, features)[1] if settings.init else None
+    init = load_init(settings, features)
     start: Start
     if folder.resumed:
         start = folder.resumed.start

@@ -52,6 +52,13 @@ def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fide
             )
 
 
+def changed_since_start(what: str) -> InputError:
+    return InputError(
+        f"Cannot resume: {what} has changed since the run began.",
+        "Restore it, or start a new run in another folder with --out.",
+    )
+
+
 def flat_settings(settings: msgspec.Struct) -> dict[str, Any]:
     """Every setting under its dotted key."""
 

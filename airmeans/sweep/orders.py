@@ -4,7 +4,7 @@ import hashlib
 
 import msgspec
 
-from airmeans.inputs import load_dataset, load_init
+from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
 from airmeans.simulated_devices import start_for
 from airmeans.sweep.grid import Grid, RunId, point_text
@@ -13,6 +13,7 @@ from common.dataset import Dataset
 from common.errors import InputError
 from common.experiment import Data, Settings
 from common.reading import read_dataset
+from common.result_files import load_init
 from common.schemes import plan_for
 from common.sharing import shared_out
 
