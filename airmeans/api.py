@@ -13,15 +13,15 @@ from airmeans.experiment import Experiment
 from airmeans.inputs import load_dataset
 from airmeans.run import Run
 from airmeans.simulation import run_simulation
-from airmeans.tone_channel import receive
 from common.arrays import Floats
 from common.dataset import numbered_names
 from common.errors import InputError
+from common.kmeans.paper.plan import paper_code, paper_symbol_energy
 from common.limits import MAX_TONES
-from common.paper_plan import paper_code, paper_symbol_energy
+from common.phy.tone_channel import receive
+from common.phy.value_sums import light_values
 from common.randomness import device_ids
-from common.value_sums import light_values
-from edge_server.run_folder import Destination
+from edge_server.run.run_folder import Destination
 
 
 def simulate(

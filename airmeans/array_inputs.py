@@ -10,7 +10,7 @@ from common import limits
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Settings
+from common.settings.experiment import Settings
 from common.sharing import feature_places, shared_out
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import zmq
 
 from common.errors import RadioError
-from common.experiment import Radio as RadioSettings
-from common.experiment import Settings
-from common.messages import SERVER_RADIO
+from common.protocol.messages import SERVER_RADIO
+from common.settings.experiment import Radio as RadioSettings
+from common.settings.experiment import Settings
 from hardware.backends import AIR_BACKENDS, RadioChoice, open_radio
 from hardware.radio import Radio
 from hardware.vendor_libraries import installed_version, load_iio, load_uhd

@@ -22,7 +22,7 @@ from airmeans.experiment import Experiment
 from airmeans.simulation import run_simulation
 from common.arrays import Floats, Ints
 from common.errors import InputError
-from common.kernels import PointSet
+from common.kmeans.kernels import PointSet
 from common.sharing import DEFAULT_DEVICES
 
 

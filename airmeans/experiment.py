@@ -9,7 +9,7 @@ import msgspec
 
 from airmeans.resolution import load_experiment
 from common.errors import InputError
-from common.experiment_file import dump_settings
+from common.settings.experiment_file import dump_settings
 from common.storage import write_text
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Settings
 from common.reading import read_dataset
 from common.scenarios import builtin_dataset
+from common.settings.experiment import Settings
 from common.sharing import shared_out
-from edge_server.checkpoint import DATA_DIGEST, NODE_DIGEST, Checkpoint, under
+from edge_server.run.checkpoint import DATA_DIGEST, NODE_DIGEST, Checkpoint, under
 
 log = logging.getLogger("airmeans")
 

@@ -14,21 +14,21 @@ from airmeans.simulated_devices import start_for
 from airmeans.testbed import local_site, radio_choice
 from common.dataset import Dataset, numbered_names
 from common.errors import InputError
-from common.experiment import Settings
-from common.kernels import PointSet
-from common.keys import read_keys
-from common.messages import SERVER_RADIO
-from common.result_files import load_init
-from common.schemes import plan_for
+from common.kmeans.kernels import PointSet
+from common.kmeans.result_files import load_init
+from common.kmeans.schemes import plan_for
+from common.protocol.keys import read_keys
+from common.protocol.messages import SERVER_RADIO
+from common.protocol.sockets import Security, guarded_endpoint
+from common.settings.experiment import Settings
 from common.sharing import DEFAULT_DEVICES
-from common.sockets import Security, guarded_endpoint
-from edge_server.admission import Admission
-from edge_server.course import Control, Course
-from edge_server.node_link import router_link
-from edge_server.preconditions import check_for_radios
-from edge_server.program import Site, run_on_radios
-from edge_server.resume_rules import changed_since_start
-from edge_server.run_folder import Destination, claim
+from edge_server.control.admission import Admission
+from edge_server.control.router import open_router
+from edge_server.link.preconditions import check_for_radios
+from edge_server.main import Site, run_on_radios
+from edge_server.run.loop import Control, KMeansRun
+from edge_server.run.resume_rules import changed_since_start
+from edge_server.run.run_folder import Destination, claim
 from hardware.access import radio_opener
 
 log = logging.getLogger("airmeans")
@@ -46,7 +46,7 @@ def run_testbed(settings: Settings, destination: Destination, control: Control) 
         if folder.is_complete(settings):
             return dataset
 
-        def scorer(course: Course) -> dict[str, Any]:
+        def scorer(course: KMeansRun) -> dict[str, Any]:
             scale = course.start.scale
             points = PointSet(dataset.points / scale, np.zeros_like(dataset.device))
             return score(dataset, points, course.server.centroids, scale, folder)[0] | {
@@ -85,11 +85,11 @@ def remote_site(settings: Settings, *, needs_data: bool = True) -> Iterator[Site
     admission = Admission(settings, count, names, bool(listed), features if needs_data else ())
     check_for_radios(settings, count)
     with (
-        router_link(network.bind, security) as link,
+        open_router(network.bind, security) as router,
         radio_opener(radio_choice(settings, SERVER_RADIO), security) as open_radio,
     ):
-        log.info("Listening on %s for %d nodes.", link.endpoint, count)
-        yield Site(link, open_radio, admission)
+        log.info("Listening on %s for %d nodes.", router.endpoint, count)
+        yield Site(router, open_radio, admission)
 
 
 @contextlib.contextmanager

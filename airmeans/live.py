@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from common.errors import plain
-from edge_server.course import Control, NodeStatus
+from edge_server.run.loop import Control, NodeStatus
 
 _LINE_EVERY_S = 10.0
 

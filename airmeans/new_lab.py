@@ -8,10 +8,10 @@ import jinja2
 import msgspec
 
 from common.errors import InputError
-from common.experiment_file import load_settings
-from common.keys import new_lab_keys, write_keys
-from common.messages import SERVER_RADIO
-from common.sockets import split_endpoint
+from common.protocol.keys import new_lab_keys, write_keys
+from common.protocol.messages import SERVER_RADIO
+from common.protocol.sockets import split_endpoint
+from common.settings.experiment_file import load_settings
 from edge_node.settings import load_node_settings
 from hardware.backends import REAL_BACKENDS
 

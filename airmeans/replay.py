@@ -6,11 +6,11 @@ import msgspec
 
 from common.arrays import Floats
 from common.errors import InputError
-from common.tone_grid import ToneGrid
-from edge_server import run_folder
-from edge_server.advance import advance
-from edge_server.checkpoint import read_checkpoint
-from edge_server.recording import read_round
+from common.phy.tone_grid import ToneGrid
+from edge_server.run import run_folder
+from edge_server.run.checkpoint import read_checkpoint
+from edge_server.run.recording import read_round
+from edge_server.run.update import advance
 from edge_server.schemes import server_half
 
 

@@ -8,10 +8,10 @@ from typing import Any
 from msgspec.structs import replace
 
 from common.errors import InputError
-from common.experiment import Air, Numerals, Settings
-from common.experiment_file import load_settings
-from common.schemes import with_scheme_defaults
-from hardware.impairments import with_air_defaults
+from common.kmeans.schemes import with_scheme_defaults
+from common.settings.experiment import Air, Numerals, Settings
+from common.settings.experiment_file import load_settings
+from hardware.air.impairments import with_air_defaults
 
 _FOLLOWERS = [
     ("update", "learning_rate"),

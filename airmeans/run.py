@@ -13,10 +13,10 @@ from airmeans.experiment import Experiment
 from common.arrays import Floats, Ints
 from common.errors import InputError
 from common.storage import check_version
-from edge_server import run_folder
-from edge_server.checkpoint import read_checkpoint
-from edge_server.course import COLUMNS, SUMMARY_VERSION
-from edge_server.round_table import rows_up_to
+from edge_server.run import run_folder
+from edge_server.run.checkpoint import read_checkpoint
+from edge_server.run.loop import COLUMNS, SUMMARY_VERSION
+from edge_server.run.round_table import rows_up_to
 
 
 @dataclass(frozen=True, eq=False)

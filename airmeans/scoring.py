@@ -4,10 +4,10 @@ from typing import Any
 
 from common.arrays import Floats, Ints
 from common.dataset import Dataset
-from common.kernels import PointSet
-from common.result_files import write_labels
-from edge_server import run_folder
-from edge_server.run_folder import RunFolder
+from common.kmeans.kernels import PointSet
+from common.kmeans.result_files import write_labels
+from edge_server.run import run_folder
+from edge_server.run.run_folder import RunFolder
 
 
 def score(

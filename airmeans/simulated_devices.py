@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from airmeans.tone_channel import receive
 from common.arrays import Bools, Floats
-from common.attendance import quorum_of, sits_out
-from common.census import Census
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Settings
-from common.kernels import PointSet
+from common.kmeans.census import Census
+from common.kmeans.kernels import PointSet
+from common.kmeans.scheme import Broadcast
+from common.kmeans.schemes import plan_for
+from common.kmeans.start import Start, census_from_range, choose_start
+from common.phy.tone_channel import receive
+from common.protocol.attendance import quorum_of, sits_out
 from common.randomness import device_ids
-from common.scheme import Broadcast
-from common.schemes import plan_for
+from common.settings.experiment import Settings
 from edge_node.schemes import device_half
-from edge_server.outcome import Outcome
-from edge_server.start import Start, census_from_range, choose_start
+from edge_server.run.round_result import RoundResult
 
 _MAX_ROLL_CALLS = 1000
 
@@ -38,7 +38,7 @@ class SimulatedDevices:
         self.plan = plan_for(settings, clusters, features)
         self.points = PointSet(dataset.points / start.scale, dataset.device)
 
-    def play(self, broadcast: Broadcast, *, every_tone: bool = False) -> Outcome:
+    def play(self, broadcast: Broadcast, *, every_tone: bool = False) -> RoundResult:
         """One round.
 
         A device with no point in a cluster can only light tones of weight 0. Those change no
@@ -61,7 +61,7 @@ class SimulatedDevices:
                 lit, self.plan.tones, self._ids, settings.channel, settings.seed, broadcast.round
             )
         report = self._half.report(sums)
-        return Outcome(heard, report, devices, share, sums.totals(clusters), inertia)
+        return RoundResult(heard, report, devices, share, sums.totals(clusters), inertia)
 
     def _roll_call(self, round: int) -> Bools:
         for call in range(_MAX_ROLL_CALLS):

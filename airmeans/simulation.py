@@ -12,13 +12,13 @@ from airmeans.scoring import score
 from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.arrays import Floats
 from common.dataset import Dataset
-from common.experiment import Settings
-from common.result_files import load_init
-from common.scheme import Broadcast
-from edge_server.checkpoint import DATA_DIGEST
-from edge_server.course import COLUMNS, Control, Course
-from edge_server.outcome import Outcome
-from edge_server.run_folder import Destination, claim
+from common.kmeans.result_files import load_init
+from common.kmeans.scheme import Broadcast
+from common.settings.experiment import Settings
+from edge_server.run.checkpoint import DATA_DIGEST
+from edge_server.run.loop import COLUMNS, Control, KMeansRun
+from edge_server.run.round_result import RoundResult
+from edge_server.run.run_folder import Destination, claim
 
 _MAX_TONES_DRAWN = 2_000_000
 
@@ -39,12 +39,12 @@ def run_simulation(
     devices = SimulatedDevices(settings, dataset, start)
     small_enough = devices.plan.tones * start.devices <= _MAX_TONES_DRAWN
 
-    def play(broadcast: Broadcast) -> Outcome:
+    def play(broadcast: Broadcast) -> RoundResult:
         pictured = folder is not None and broadcast.round == settings.rounds
         return devices.play(broadcast, every_tone=pictured and small_enough)
 
     with claim(folder, settings, "simulate") if folder else contextlib.nullcontext() as claimed:
-        course = Course(settings, start, "simulate", claimed)
+        course = KMeansRun(settings, start, "simulate", claimed)
         course.pin(DATA_DIGEST, dataset.digest() if claimed else "")
         course.pin_init(init)
         course.open(radio=False)

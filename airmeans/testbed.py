@@ -14,16 +14,16 @@ import numpy as np
 from airmeans.children import Child, stop_all
 from common.dataset import Dataset
 from common.errors import AirmeansError, InputError
-from common.experiment import Data, NodeRadio, Settings
-from common.experiment_file import dump_settings
-from common.messages import SERVER_RADIO
-from common.sockets import Security
+from common.protocol.messages import SERVER_RADIO
+from common.protocol.sockets import Security
+from common.settings.experiment import Data, NodeRadio, Settings
+from common.settings.experiment_file import dump_settings
 from edge_node.settings import NodeSettings, OwnRadio
-from edge_server.admission import Admission
-from edge_server.course import Control
-from edge_server.fleet import Stopped
-from edge_server.node_link import router_link
-from edge_server.program import Site
+from edge_server.control.admission import Admission
+from edge_server.control.orders import Stopped
+from edge_server.control.router import open_router
+from edge_server.main import Site
+from edge_server.run.loop import Control
 from hardware.access import radio_opener
 from hardware.backends import REAL_BACKENDS, RadioChoice
 
@@ -61,7 +61,7 @@ def local_site(
     choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
-        link = stack.enter_context(router_link(_FREE_PORT, Security()))
+        router = stack.enter_context(open_router(_FREE_PORT, Security()))
         air: list[Child] = []
         nodes: list[Child] = []
         stack.callback(stop_all, air)
@@ -75,7 +75,7 @@ def local_site(
             data = _hand_over(dataset, choice.name, scratch / f"{number}.npz")
             node = NodeSettings(
                 name=choice.name,
-                server=link.endpoint,
+                server=router.endpoint,
                 data=data,
                 radio=own_radio(settings, choice),
                 silence_s=2 * settings.network.deadline_s,
@@ -87,7 +87,7 @@ def local_site(
         admission = Admission(settings, len(names), names, only_named=True, features=features)
         open_radio = stack.enter_context(radio_opener(choices[0], Security()))
         with _watching(air, nodes, control):
-            yield Site(link, open_radio, admission)
+            yield Site(router, open_radio, admission)
 
 
 def _hand_over(dataset: Dataset | None, name: str, path: Path) -> Data:

@@ -13,11 +13,11 @@ from unittest.mock import patch
 import numpy as np
 from quality_cases import add_arguments, mall, ratios, reference_cases, stubborn_cases, unseen_cases
 
-from common import adaptive_plan
-from edge_node.adaptive import AdaptiveDevice
-from edge_server.adaptive import schedule, search
-from edge_server.adaptive.beliefs import Beliefs
-from edge_server.adaptive.referee import Referee
+from common.kmeans.adaptive import schedule, search
+from common.kmeans.adaptive import tone_map as adaptive_plan
+from common.kmeans.adaptive.beliefs import Beliefs
+from common.kmeans.adaptive.device import AdaptiveDevice
+from common.kmeans.adaptive.referee import Referee
 
 SHOWN = ("wine", "airports 8", "airports 30", "digits")
 

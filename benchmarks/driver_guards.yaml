@@ -1,14 +1,14 @@
 # For driver_guards.py. Under each test file and source file:
 #   trap: [the guard's text, what stands there without it, the test that must then fail]
 test_pluto.py:
-  pluto.py:
+  pluto/driver.py:
     an empty address starts a search: ["checked_address(address)", "address or ''", start_a_search]
     an unknown host starts a search: ["resolved_uri(self._address)", "self._address", unknown_host]
     a real radio passes for a virtual one: ["if self._only_virtual and", "if False and", real_pluto]
     a radio was left on: ["self._link.take_over()", "pass", opening_silences]
     a second cyclic tx() raises: ["self._mute(link)\n            self._may_be", "self._may_be", replaces_a_loop]
     tx() wraps round: ["loop(within_full_scale(samples),", "loop(samples,", do_not_wrap]
-    close() leaves the loop running: ["self._by_any_connection(PlutoLink.power_down)", "pass", closing_stops]
+    close() leaves the loop running: ["self._by_any_connection(PlutoConnection.power_down)", "pass", closing_stops]
     a radio is collected with live buffers: ["atexit.register(self.close)", "pass", dropped_unclosed]
     a read hangs past its timeout: ["connected, self._deadline_s + extra_s", "connected, None", hung_read]
     a broken connection cannot mute: ["            link.power_down()\n", "", does_not_prevent_silence]
@@ -18,7 +18,7 @@ test_pluto.py:
     silence reads as a broken pipe: ["if code == errno.EPIPE:", "if False:", pulled_cable]
     busy has its own cause: ["_CURES.get(code, _CHECK_CABLE)", "_CHECK_CABLE", stays_busy]
     underflow shows only in a register: ["if link.underflowed() and", "if False and", an_underflow]
-  pluto_link.py:
+  pluto/connection.py:
     every failure reads "No device found": ["iio.Context(uri)", "adi.Pluto(uri).ctx", real_cause]
     the AGC is on: ['sdr.gain_control_mode_chan0 = "manual"', "pass", scale_and_the_gain]
     four kernel blocks fill: ["set_kernel_buffers_count(1)", "name", one_block]
@@ -62,14 +62,14 @@ test_doctor.py:
 test_usrp.py:
   backends.py:
     an empty address takes any USRP: ["checked_usrp_address(choice.address)", "choice.address or ''", start_a_search]
-  usrp.py:
+  usrp/driver.py:
     an argument erases the EEPROM: ['"eeprom" in key', "False", erase_the_radio]
     send() checks no type: ["link.loop(within_full_scale(samples),", "link.loop(samples,", any_array]
     a receive hangs: ["call(job, seconds, undo)", "call(job, None, undo)", hung_receive]
     a hung setting freezes Python: ["exit_if_frozen(seconds)", "exit_if_frozen(1e6)", freezes]
     a hung radio is still fed: ["if self._worker.stuck:", "if False:", hung_receive]
     closing does not mute: ["self._link.mute()", "pass", muting_ends]
-  usrp_link.py:
+  usrp/connection.py:
     a sensor is always truthy: ["sensor().to_bool()", "sensor()", missing_reference]
     a lock takes time: ["if time.monotonic() > deadline:", "if True:", slow_lock]
     processes latch different edges: ["        deadline = time.monotonic() + _PPS_WAIT_S\n", "        return self._last_pps_s()\n", two_processes]
@@ -82,7 +82,7 @@ test_usrp.py:
     carriers are clipped: ["if not abs(actual_hz - wanted_hz) <= _TUNING_TOLERANCE_HZ:", "if False:", out_of_reach]
     the LO leaks in band: ["TuneRequest(target_hz, self._lo_offset_hz - offset_hz)", "TuneRequest(target_hz)", out_of_the_band]
     a queued burst cannot be recalled: ['self._set("tx_gain", self._tx_gains.low)', "pass", queued_burst]
-  usrp_streams.py:
+  usrp/streams.py:
     channels.append() is lost: ["arguments.channels = [0]", "arguments.channels.append(0)", top_gain]
     send() returns short: ["sent += taken", "sent = len(samples)", short_sends]
     recv() returns short: ["received + taken,", "count,", short_receives]

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import airmeans
-from edge_server.calibration import read_calibration
-from edge_server.linktest import run_linktest
+from edge_server.link.linktest import run_linktest
+from edge_server.phy.calibration import read_calibration
 from tests.support.memory_lab import MemoryLab
 
 PAPER = {"scheme": "paper", "update.min_cluster_size": 5}
@@ -68,8 +68,8 @@ def switches(seeds):
             keys = {"air.preset": "lab", "seed": seed} | (
                 {f"radio.{switch}": False} if switch else {}
             )
-            with MemoryLab("bench", keys).station() as station:
-                results.append(run_linktest(station, 40, 50).result)
+            with MemoryLab("bench", keys).link() as link:
+                results.append(run_linktest(link, 40, 50).result)
         figures = [
             [
                 max(abs(node["residual_spacings"]) for node in result["nodes"].values()),

@@ -15,7 +15,7 @@ from pathlib import Path
 from airmeans.simulation import run_simulation
 from airmeans.sweep.folder import SweepFolder, read_record
 from airmeans.sweep.paper import CHANNELS, MIN_SIZES, SNRS_DB, air_point, baseline_point
-from common.experiment_file import load_settings
+from common.settings.experiment_file import load_settings
 
 TOLERANCE = 0.15
 SEEDS = range(8)

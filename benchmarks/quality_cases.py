@@ -14,8 +14,8 @@ from sklearn.preprocessing import scale
 from airmeans.inputs import load_dataset
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset, numbered_names
-from common.experiment import Settings
-from common.experiment_file import load_settings
+from common.settings.experiment import Settings
+from common.settings.experiment_file import load_settings
 
 SETTINGS = {"channel.model": "selective", "channel.snr_db": 10, "rounds": 300}
 _PENGUIN_COLUMNS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]

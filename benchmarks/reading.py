@@ -18,8 +18,8 @@ from pathlib import Path
 
 import numpy as np
 
-from common.experiment import Data
 from common.reading import read_dataset
+from common.settings.experiment import Data
 
 MOST_GROWTH = 12
 # The delimiter, the decimal mark, a number's format, and a device's format.

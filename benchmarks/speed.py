@@ -26,13 +26,13 @@ from airmeans.resolution import resolved
 from airmeans.simulated_devices import start_for
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset, numbered_names
-from common.experiment_file import load_settings
-from common.kernels import PointSet
+from common.kmeans.kernels import PointSet
+from common.phy.tone_grid import ToneGrid
 from common.randomness import device_ids
 from common.scenarios import builtin_dataset
-from common.tone_grid import ToneGrid
+from common.settings.experiment_file import load_settings
 from edge_node.schemes import device_half
-from edge_server.run_folder import Destination
+from edge_server.run.run_folder import Destination
 from edge_server.schemes import server_half
 
 SCHEMES = ("paper", "adaptive")

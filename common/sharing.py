@@ -7,8 +7,8 @@ import numpy as np
 
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Settings
 from common.limits import MAX_DEVICES
+from common.settings.experiment import Settings
 
 log = logging.getLogger("airmeans")
 

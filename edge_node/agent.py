@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from common import messages as m
 from common.arrays import Ints
-from common.attendance import sits_out
-from common.census import Census
 from common.dataset import Dataset
 from common.errors import InputError, PeerError
-from common.experiment import Settings
-from common.experiment_file import load_settings
-from common.tone_grid import ToneGrid
-from common.wire import pack_floats
+from common.kmeans.census import Census
+from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
+from common.phy.tone_grid import ToneGrid
+from common.protocol import messages as m
+from common.protocol.attendance import sits_out
+from common.protocol.wire import pack_floats
+from common.settings.experiment import Settings
+from common.settings.experiment_file import load_settings
 from edge_node.device import Device
-from edge_node.waveform import modulate, page_spectrum, papr_db, probe_spectrum
 from hardware.safety import Transmitter
 
 log = logging.getLogger("airmeans")

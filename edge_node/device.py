@@ -7,16 +7,16 @@ import numpy as np
 from common import limits
 from common.arrays import Floats, Ints, Symbols
 from common.errors import InputError, PeerError
-from common.experiment import Settings
-from common.kernels import PointSet
-from common.local_sums import LocalSums
-from common.messages import Figures, LinktestPayload, Model, Payload, RoundPayload
-from common.paper_plan import paper_code, paper_symbol_energy
+from common.kmeans.kernels import PointSet
+from common.kmeans.local_sums import LocalSums
+from common.kmeans.paper.plan import paper_code, paper_symbol_energy
+from common.kmeans.scheme import Broadcast, DeviceHalf, LitTones, Plan, Report
+from common.kmeans.schemes import plan_for
+from common.phy.value_sums import known_values, light_values
+from common.protocol.messages import Figures, LinktestPayload, Model, Payload, RoundPayload
+from common.protocol.wire import pack_floats, unpack_floats
 from common.randomness import device_ids
-from common.scheme import Broadcast, DeviceHalf, LitTones, Plan, Report
-from common.schemes import plan_for
-from common.value_sums import known_values, light_values
-from common.wire import pack_floats, unpack_floats
+from common.settings.experiment import Settings
 from edge_node.schemes import device_half
 
 

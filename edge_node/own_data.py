@@ -7,9 +7,9 @@ import numpy as np
 
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Data, Settings
 from common.reading import read_dataset
 from common.scenarios import builtin_dataset
+from common.settings.experiment import Data, Settings
 from common.sharing import shared_out, with_features
 
 

@@ -1,9 +1,9 @@
 """Choose a scheme's device half by its name."""
 
-from common.experiment import Settings
-from common.scheme import DeviceHalf
-from edge_node.adaptive import AdaptiveDevice
-from edge_node.paper import PaperDevice
+from common.kmeans.adaptive.device import AdaptiveDevice
+from common.kmeans.paper.device import PaperDevice
+from common.kmeans.scheme import DeviceHalf
+from common.settings.experiment import Settings
 
 
 def device_half(settings: Settings, clusters: int, features: int) -> DeviceHalf:

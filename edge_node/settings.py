@@ -5,8 +5,17 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, field
 
-from common.experiment import Backend, CarrierHz, Data, GainDb, Name, Seconds, Section, Source
-from common.experiment_file import convert_section, load_section
+from common.settings.experiment import (
+    Backend,
+    CarrierHz,
+    Data,
+    GainDb,
+    Name,
+    Seconds,
+    Section,
+    Source,
+)
+from common.settings.experiment_file import convert_section, load_section
 
 FORMAT_VERSION = 1
 _PATH_KEYS = ("data.file", "keys", "labels")

@@ -1,10 +1,10 @@
 """Choose a scheme's server half by its name."""
 
-from common.experiment import Settings
-from common.scheme import ServerHalf
-from edge_server.adaptive.server import AdaptiveServer
-from edge_server.paper import PaperServer
-from edge_server.start import Start
+from common.kmeans.adaptive.server import AdaptiveServer
+from common.kmeans.paper.server import PaperServer
+from common.kmeans.scheme import ServerHalf
+from common.kmeans.start import Start
+from common.settings.experiment import Settings
 
 
 def server_half(settings: Settings, start: Start) -> ServerHalf:

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from common.sockets import Security
-from hardware.air_link import DEFAULT_AIR, AirClient
+from common.protocol.sockets import Security
+from hardware.air.client import DEFAULT_AIR, AirClient
 from hardware.backends import AIR_BACKENDS, RadioChoice, open_radio
 from hardware.radio import Radio
 

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from common.experiment import Backend, NodeRadio, Settings, Source
-from common.messages import SERVER_RADIO
-from hardware.air_port import AirPort
-from hardware.loopback import LoopbackRadio
-from hardware.pluto import PlutoRadio
+from common.protocol.messages import SERVER_RADIO
+from common.settings.experiment import Backend, NodeRadio, Settings, Source
+from hardware.air.loopback import LoopbackRadio
+from hardware.air.port import AirPort
+from hardware.pluto.driver import PlutoRadio
 from hardware.radio import Radio
-from hardware.usrp import UsrpRadio, checked_usrp_address
+from hardware.usrp.driver import UsrpRadio, checked_usrp_address
+from hardware.usrp.emulator import VirtualUsrp
 from hardware.vendor_libraries import load_uhd
-from hardware.virtual_usrp import VirtualUsrp
 
 REAL_BACKENDS = ("pluto", "usrp")
 AIR_BACKENDS = ("loopback", "virtual-usrp")  # their address is the simulated air's

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Samples
 from common.errors import InputError, PeerError, RadioError
-from common.tone_grid import MAX_OFFSET_PPM
+from common.phy.tone_grid import MAX_OFFSET_PPM
 from hardware.access import RadioOpener
 from hardware.radio import Radio, RadioInfo
 

@@ -16,9 +16,9 @@ import yaml
 
 import airmeans
 from airmeans.cli import COMMANDS, build_parser
-from common.experiment import Settings
+from common.settings.experiment import Settings
 from edge_node.settings import NodeSettings
-from edge_server.resume_rules import flat_settings
+from edge_server.run.resume_rules import flat_settings
 from tests.support.programs import ENVIRONMENT
 
 ROOT = Path(__file__).parent.parent

@@ -11,9 +11,9 @@ import pytest
 
 import airmeans
 from airmeans.cli import main
-from common.keys import read_keys
+from common.protocol.keys import read_keys
 from edge_node.settings import load_node_settings
-from edge_server.calibration import read_calibration
+from edge_server.phy.calibration import read_calibration
 
 
 @pytest.fixture

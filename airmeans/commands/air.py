@@ -41,13 +41,19 @@ def run(args: argparse.Namespace) -> int:
         import zmq
 
         from airmeans.commands.options import settings_from
-        from common.keys import read_keys
-        from common.sockets import Security, bound_endpoint, is_loopback, listening, split_endpoint
-        from hardware.air import SimulatedAir
-        from hardware.air_link import DEFAULT_AIR
-        from hardware.air_server import serve_air
-        from hardware.impairments import with_air_defaults
-        from hardware.virtual_pluto import VirtualPluto
+        from common.protocol.keys import read_keys
+        from common.protocol.sockets import (
+            Security,
+            bound_endpoint,
+            is_loopback,
+            listening,
+            split_endpoint,
+        )
+        from hardware.air.client import DEFAULT_AIR
+        from hardware.air.impairments import with_air_defaults
+        from hardware.air.server import serve_air
+        from hardware.air.simulated_air import SimulatedAir
+        from hardware.pluto.emulator import VirtualPluto
 
         settings = settings_from(args)
         # The testbed's own air is on a private loopback port, and its nodes hold no keys.

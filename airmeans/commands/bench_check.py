@@ -10,7 +10,7 @@ from airmeans.signals import stop_on_signals
 from common.errors import plain
 
 if TYPE_CHECKING:
-    from edge_server.station import Station
+    from edge_server.link.radio_link import RadioLink
 
 
 def add_bench_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,16 +22,16 @@ def add_bench_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_folder_arguments(parser, resume=False)
 
 
-def check_bench(args: argparse.Namespace, trial: Callable[["Station", Path], list[str]]) -> int:
+def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], list[str]]) -> int:
     """`trial` gets the calibrated bench and the folder, and returns what is wrong."""
     with stop_on_signals() as stop:
         from airmeans.lab_runs import bench_site
         from airmeans.resolution import resolved
-        from edge_server import run_folder
-        from edge_server.calibration import write_calibration
-        from edge_server.course import Control
-        from edge_server.fleet import Stopped
-        from edge_server.program import assembled, calibrated
+        from edge_server.control.orders import Stopped
+        from edge_server.main import assembled, calibrated
+        from edge_server.phy.calibration import write_calibration
+        from edge_server.run import run_folder
+        from edge_server.run.loop import Control
 
         settings, control = resolved(options.settings_from(args)), Control(stop)
         destination = options.destination_from(args, args.command)
@@ -39,12 +39,12 @@ def check_bench(args: argparse.Namespace, trial: Callable[["Station", Path], lis
             with (
                 run_folder.claim(destination, settings, args.command) as folder,
                 bench_site(settings, control, remote=args.remote) as site,
-                assembled(site, control) as (fleet, receiver),
+                assembled(site, control) as (dispatcher, receiver),
             ):
-                station = calibrated(fleet, receiver, control)
+                link = calibrated(dispatcher, receiver, control)
                 folder.begin(settings)
-                causes = trial(station, folder.path)
-                write_calibration(folder.path / run_folder.CALIBRATION, station.calibration)
+                causes = trial(link, folder.path)
+                write_calibration(folder.path / run_folder.CALIBRATION, link.calibration)
         except Stopped:
             print("Stopped.")
             return stop.exit_status or 1
@@ -53,8 +53,8 @@ def check_bench(args: argparse.Namespace, trial: Callable[["Station", Path], lis
     return 1 if causes else 0
 
 
-def print_nodes(station: "Station", nodes: dict[str, dict[str, float]]) -> None:
-    calibration = station.calibration
+def print_nodes(link: "RadioLink", nodes: dict[str, dict[str, float]]) -> None:
+    calibration = link.calibration
     print(f"Receive gain {calibration.rx_gain_db:g} dB; target SNR {calibration.snr_db:.1f} dB.")
     width = max([4, *(len(plain(name)) for name in nodes)])
     print(f"{'node':{width}}  offset, ppm  left, spacings  gain, dB  power, dB")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from airmeans.commands.bench_check import add_bench_arguments, check_bench, print_nodes
 
 if TYPE_CHECKING:
-    from edge_server.station import Station
+    from edge_server.link.radio_link import RadioLink
 
 HELP = "find each node's frequency offset, level the powers and set the receive gain"
 EXAMPLE = "airmeans calibrate bench --set air.preset=lab"
@@ -17,9 +17,9 @@ def run(args: argparse.Namespace) -> int:
     return check_bench(args, _show)
 
 
-def _show(station: "Station", folder: Path) -> list[str]:
-    from edge_server.linktest import node_figures, node_troubles
+def _show(link: "RadioLink", folder: Path) -> list[str]:
+    from edge_server.link.linktest import node_figures, node_troubles
 
-    nodes = {name: node_figures(station, name, []) for name in sorted(station.calibration.nodes)}
-    print_nodes(station, nodes)
-    return node_troubles(station, nodes)
+    nodes = {name: node_figures(link, name, []) for name in sorted(link.calibration.nodes)}
+    print_nodes(link, nodes)
+    return node_troubles(link, nodes)

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from common.dataset import Dataset
-    from common.experiment import Settings
-    from edge_server.course import Control
-    from edge_server.run_folder import Destination
+    from common.settings.experiment import Settings
+    from edge_server.run.loop import Control
+    from edge_server.run.run_folder import Destination
 
     Runner = Callable[[Settings, Destination, Control], Dataset | None]
 
@@ -24,9 +24,9 @@ def run_experiment(args: argparse.Namespace, runner: "Runner") -> int:
     with stop_on_signals() as stop:
         from airmeans.live import showing_progress
         from airmeans.resolution import resolved
-        from edge_server.course import Control
-        from edge_server.fleet import Stopped
-        from edge_server.run_folder import REPORT, SUMMARY
+        from edge_server.control.orders import Stopped
+        from edge_server.run.loop import Control
+        from edge_server.run.run_folder import REPORT, SUMMARY
 
         settings, destination = resolved(settings_from(args)), destination_from(args)
         control, folder = Control(stop), destination.path

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from airmeans.doctor import examine, radios_of
-    from common.experiment_file import load_settings, parse_assignment
+    from common.settings.experiment_file import load_settings, parse_assignment
 
     flags = {"radio.backend": args.backend, "radio.address": args.address}
     overrides = dict(map(parse_assignment, args.set))

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from airmeans.new_lab import write_lab
-    from common.experiment_file import load_settings
+    from common.settings.experiment_file import load_settings
 
     radio = load_settings(
         None, {"radio.backend": args.backend, "radio.carrier_hz": args.carrier}

@@ -8,7 +8,7 @@ from airmeans.commands.bench_check import add_bench_arguments, check_bench, prin
 from common.errors import InputError
 
 if TYPE_CHECKING:
-    from edge_server.station import Station
+    from edge_server.link.radio_link import RadioLink
 
 HELP = "sum known values over the air, and say whether the bench is good"
 EXAMPLE = "airmeans linktest bench --set air.preset=lab"
@@ -31,18 +31,18 @@ def run(args: argparse.Namespace) -> int:
     return check_bench(args, functools.partial(_test, args.trials, args.values))
 
 
-def _test(trials: int, values: int, station: "Station", folder: Path) -> list[str]:
+def _test(trials: int, values: int, link: "RadioLink", folder: Path) -> list[str]:
     import numpy as np
 
     from airmeans.report.plots import linktest_figure
+    from common.phy.tone_grid import ToneGrid
     from common.storage import csv_text, write_text
-    from common.tone_grid import ToneGrid
-    from edge_server import run_folder
-    from edge_server.linktest import node_troubles, run_linktest
+    from edge_server.link.linktest import node_troubles, run_linktest
+    from edge_server.run import run_folder
 
-    if len(station.ready_nodes()) < station.fleet.quorum:
-        return node_troubles(station, {})
-    test = run_linktest(station, trials, values)
+    if len(link.ready_nodes()) < link.dispatcher.quorum:
+        return node_troubles(link, {})
+    test = run_linktest(link, trials, values)
     result = test.result
     write_text(folder / run_folder.LINKTEST, json.dumps(result, indent=2, allow_nan=False) + "\n")
     rows = [
@@ -50,8 +50,8 @@ def _test(trials: int, values: int, station: "Station", folder: Path) -> list[st
         for (trial, value), true_sum in np.ndenumerate(test.true_sums)
     ]
     write_text(folder / run_folder.SUMS, csv_text([("trial", "value", "true", "estimate"), *rows]))
-    linktest_figure(ToneGrid(station.settings.radio), test).savefig(folder / run_folder.SPECTRUM)
-    print_nodes(station, result["nodes"])
+    linktest_figure(ToneGrid(link.settings.radio), test).savefig(folder / run_folder.SPECTRUM)
+    print_nodes(link, result["nodes"])
     print(
         f"Measured SNR {result['snr_db']:.1f} dB; captures taken again: "
         f"{sum(result['retakes'].values())}.\n"

@@ -51,9 +51,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _radios_in(file: str) -> list["RadioChoice"]:
     from airmeans.doctor import radios_of
-    from common.experiment import Settings
-    from common.experiment_file import load_settings
-    from common.yaml_tree import read_yaml
+    from common.settings.experiment import Settings
+    from common.settings.experiment_file import load_settings
+    from common.settings.yaml_tree import read_yaml
     from edge_node.settings import NodeSettings, load_node_settings
     from hardware.backends import RadioChoice
 

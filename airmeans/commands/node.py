@@ -38,8 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with stop_on_signals(follow_parent=args.follow_parent) as stop:
-        from common.experiment_file import parse_assignment
-        from edge_node.program import run_node
+        from common.settings.experiment_file import parse_assignment
+        from edge_node.main import run_node
         from edge_node.settings import load_node_settings
 
         keys = [*(key for key, _, _ in _FLAGS.values()), "keys", "insecure"]

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from common.errors import InputError
 
 if TYPE_CHECKING:
-    from common.experiment import Settings
-    from edge_server.run_folder import Destination
+    from common.settings.experiment import Settings
+    from edge_server.run.run_folder import Destination
 
 _FLAG_KEYS = {
     "data": "data.file",
@@ -81,7 +81,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser, *, resume: bool = True
 
 
 def overrides_from(args: argparse.Namespace) -> dict[str, object]:
-    from common.experiment_file import parse_assignment
+    from common.settings.experiment_file import parse_assignment
 
     flags = {key: getattr(args, flag, None) for flag, key in _FLAG_KEYS.items()}
     given = {key: value for key, value in flags.items() if value is not None}
@@ -98,7 +98,7 @@ def settings_from(args: argparse.Namespace) -> "Settings":
 
 
 def destination_from(args: argparse.Namespace, name: str | None = None) -> "Destination":
-    from edge_server.run_folder import Destination
+    from edge_server.run.run_folder import Destination
 
     resume = getattr(args, "resume", False)
     if args.out:

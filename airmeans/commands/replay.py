@@ -18,8 +18,8 @@ def run(args: argparse.Namespace) -> int:
 
     from airmeans.replay import replay
     from airmeans.run import load_run
-    from common.result_files import write_centroids
-    from edge_server.run_folder import CENTROIDS
+    from common.kmeans.result_files import write_centroids
+    from edge_server.run.run_folder import CENTROIDS
 
     if args.out and (args.out / CENTROIDS).exists():
         raise InputError(f"{args.out} already holds {CENTROIDS}.", "Choose another with --out.")

@@ -6,9 +6,9 @@ from airmeans.commands.options import add_experiment_arguments, add_folder_argum
 
 if TYPE_CHECKING:
     from common.dataset import Dataset
-    from common.experiment import Settings
-    from edge_server.course import Control
-    from edge_server.run_folder import Destination
+    from common.settings.experiment import Settings
+    from edge_server.run.loop import Control
+    from edge_server.run.run_folder import Destination
 
 HELP = "run an experiment in one process, on a per-tone model of the air"
 EXAMPLE = """airmeans simulate mall --set channel.model=selective

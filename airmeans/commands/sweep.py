@@ -10,7 +10,7 @@ from common.errors import AirmeansError, InputError, plain
 
 if TYPE_CHECKING:
     from airmeans.sweep.grid import Grid
-    from edge_server.run_folder import Destination
+    from edge_server.run.run_folder import Destination
 
 log = logging.getLogger("airmeans")
 

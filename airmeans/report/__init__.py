@@ -20,16 +20,16 @@ from airmeans.run import Run
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError, plain
-from common.experiment import Settings
-from common.kernels import PointSet
-from common.paper_plan import RESOURCES_PER_NUMBER
-from common.schemes import plan_for
+from common.kmeans.kernels import PointSet
+from common.kmeans.paper.plan import RESOURCES_PER_NUMBER
+from common.kmeans.schemes import plan_for
+from common.phy.tone_grid import ToneGrid
+from common.settings.experiment import Settings
 from common.storage import write_text
-from common.tone_grid import ToneGrid
-from edge_server import run_folder
-from edge_server.checkpoint import Checkpoint, read_checkpoint
-from edge_server.resume_rules import flat_settings
-from edge_server.round_table import rows_up_to
+from edge_server.run import run_folder
+from edge_server.run.checkpoint import Checkpoint, read_checkpoint
+from edge_server.run.resume_rules import flat_settings
+from edge_server.run.round_table import rows_up_to
 
 log = logging.getLogger("airmeans")
 

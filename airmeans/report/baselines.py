@@ -10,9 +10,9 @@ from airmeans.inputs import quietly
 from airmeans.simulation import run_simulation
 from common.arrays import Floats
 from common.dataset import Dataset
-from common.experiment import Channel, Network, Settings
-from edge_server.course import Control
-from edge_server.start import Start
+from common.kmeans.start import Start
+from common.settings.experiment import Channel, Network, Settings
+from edge_server.run.loop import Control
 
 # In points × clusters × features; beyond these a baseline would take minutes.
 _MAX_POOLED_WORK = 1e8

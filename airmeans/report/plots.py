@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 
 from common.arrays import Floats, Ints
 from common.errors import plain
-from common.tone_grid import ToneGrid
+from common.phy.tone_grid import ToneGrid
 
 if TYPE_CHECKING:
-    from edge_server.linktest import LinkTest
+    from edge_server.link.linktest import LinkTest
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9731a", "#555555"
 _MAX_POINTS_DRAWN = 20_000

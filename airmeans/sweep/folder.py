@@ -13,10 +13,10 @@ import msgspec
 from airmeans.sweep.grid import Grid, RunId
 from airmeans.sweep.task import FORMAT_VERSION, Result, release
 from common.errors import AirmeansError, InputError
-from common.experiment_file import load_settings
+from common.settings.experiment_file import load_settings
 from common.storage import check_version, replacing
-from edge_server.resume_rules import flat_settings
-from edge_server.run_folder import CHECKPOINT, Destination
+from edge_server.run.resume_rules import flat_settings
+from edge_server.run.run_folder import CHECKPOINT, Destination
 
 log = logging.getLogger("airmeans")
 

@@ -11,10 +11,10 @@ import msgspec
 
 from airmeans.resolution import load_experiment
 from common.errors import InputError, plain
-from common.experiment import Settings
-from common.experiment_file import load_settings, parse_value
 from common.reading.messages import quoted
-from edge_server.resume_rules import flat_settings
+from common.settings.experiment import Settings
+from common.settings.experiment_file import load_settings, parse_value
+from edge_server.run.resume_rules import flat_settings
 
 log = logging.getLogger("airmeans")
 

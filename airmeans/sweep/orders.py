@@ -11,10 +11,10 @@ from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.task import Order, pack_dataset
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Data, Settings
+from common.kmeans.result_files import load_init
+from common.kmeans.schemes import plan_for
 from common.reading import read_dataset
-from common.result_files import load_init
-from common.schemes import plan_for
+from common.settings.experiment import Data, Settings
 from common.sharing import shared_out
 
 

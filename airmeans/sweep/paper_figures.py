@@ -25,9 +25,9 @@ from airmeans.sweep.paper import (
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
 from common.arrays import Floats
-from common.paper_plan import RESOURCES_PER_NUMBER
+from common.kmeans.paper.plan import RESOURCES_PER_NUMBER
+from common.kmeans.schemes import plan_for
 from common.scenarios import builtin_dataset, mall_tile_centres
-from common.schemes import plan_for
 from common.storage import csv_text, write_text
 
 log = logging.getLogger("airmeans")

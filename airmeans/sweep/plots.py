@@ -15,7 +15,7 @@ from airmeans.sweep import drawing
 from airmeans.sweep.folder import RESULTS, SweepFolder
 from airmeans.sweep.grid import Grid, value_text
 from common.errors import plain
-from common.experiment_file import PATH_KEYS
+from common.settings.experiment_file import PATH_KEYS
 
 log = logging.getLogger("airmeans")
 

@@ -15,7 +15,7 @@ from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.orders import Orders
 from airmeans.sweep.table import write_results
 from airmeans.sweep.task import Result
-from edge_server.run_folder import Destination
+from edge_server.run.run_folder import Destination
 
 log = logging.getLogger("airmeans")
 

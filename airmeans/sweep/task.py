@@ -13,7 +13,7 @@ from airmeans.inputs import load_dataset
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset
 from common.errors import PeerError
-from common.experiment import Settings
+from common.settings.experiment import Settings
 from common.sharing import shared_out
 
 FORMAT_VERSION = 1

@@ -8,12 +8,12 @@ import numpy as np
 from common import limits
 from common.arrays import Floats
 from common.errors import InputError
-from common.experiment import Data
 from common.reading.features import choose_features
 from common.reading.formats import read_table
 from common.reading.messages import listed, quoted
 from common.reading.names import from_spreadsheet_text
 from common.reading.table import Column, Request, Table
+from common.settings.experiment import Data
 
 log = logging.getLogger("airmeans")
 

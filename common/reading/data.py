@@ -9,12 +9,12 @@ import numpy as np
 from common.arrays import Bools, Floats
 from common.dataset import Dataset
 from common.errors import InputError
-from common.experiment import Data
 from common.reading.devices import Labels, device_column, device_files, labels_of, merged
 from common.reading.features import choose_features
 from common.reading.formats import read_table
 from common.reading.messages import label_of, listed, quoted
 from common.reading.table import Column, Request, Table, check_size
+from common.settings.experiment import Data
 
 log = logging.getLogger("airmeans")
 

@@ -8,9 +8,9 @@ import numpy as np
 from common import limits
 from common.arrays import Floats, Ints
 from common.errors import InputError
-from common.experiment import Data
 from common.reading.messages import listed, nearest, quoted
 from common.reading.names import DEVICE_COLUMN, NameIndex, name_key
+from common.settings.experiment import Data
 
 
 @dataclass(frozen=True)

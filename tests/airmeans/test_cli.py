@@ -28,7 +28,7 @@ def test_help_loads_no_numerical_library():
 
 
 def test_a_node_loads_only_numpy():
-    assert HEAVY & modules_after("import airmeans.cli, edge_node.program") == {"numpy"}
+    assert HEAVY & modules_after("import airmeans.cli, edge_node.main") == {"numpy"}
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -9,10 +9,10 @@ import pytest
 import yaml
 
 from airmeans.cli import main
-from hardware.air_port import Antenna
-from hardware.virtual_pluto import VirtualPluto
-from hardware.virtual_pluto.description import TX
-from hardware.virtual_usrp import VirtualUsrp
+from hardware.air.port import Antenna
+from hardware.pluto.emulator import VirtualPluto
+from hardware.pluto.emulator.description import TX
+from hardware.usrp.emulator import VirtualUsrp
 from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, tone
 
 ROOT = Path(__file__).parents[2]

@@ -10,14 +10,14 @@ import airmeans
 from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
 from airmeans.simulated_devices import SimulatedDevices, start_for
-from common.experiment_file import load_settings
-from common.numerals import NumeralCode
-from common.scheme import Reception
-from common.tone_grid import ToneGrid
-from common.value_sums import error_variance
-from edge_server.advance import advance
-from edge_server.capture_check import read_page
-from edge_server.detector import detect
+from common.kmeans.scheme import Reception
+from common.phy.numerals import NumeralCode
+from common.phy.tone_grid import ToneGrid
+from common.phy.value_sums import error_variance
+from common.settings.experiment_file import load_settings
+from edge_server.phy.capture_check import read_page
+from edge_server.phy.detector import detect
+from edge_server.run.update import advance
 from edge_server.schemes import server_half
 
 EXACT = {"scheme": "paper", "channel": {"model": "exact"}}

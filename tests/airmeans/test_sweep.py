@@ -18,7 +18,7 @@ from airmeans.sweep import paper_figures, runner, task
 from airmeans.sweep.drawing import curves
 from airmeans.sweep.folder import FIGURES, SweepFolder, read_record
 from airmeans.sweep.grid import grid_from
-from common.experiment_file import dump_settings, load_settings
+from common.settings.experiment_file import dump_settings, load_settings
 from tests.support.sweeps import finished, sweep, table
 
 QUICK = ("bench", "--set", "rounds=5", "--seeds", 2)

@@ -11,7 +11,7 @@ import pytest
 
 from airmeans.simulation import run_simulation
 from airmeans.sweep import cluster
-from common.experiment_file import load_settings
+from common.settings.experiment_file import load_settings
 from tests.support.sweeps import finished, is_gone, line_with, program, sweep, table, wait_until
 
 SEEDS = 40

@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from common import messages as m
 from common.errors import InputError, PeerError
-from common.experiment import Data, Numerals, Radio, Settings
+from common.protocol import messages as m
+from common.protocol.wire import encode, pack_floats
 from common.scenarios import builtin_dataset
-from common.wire import encode, pack_floats
+from common.settings.experiment import Data, Numerals, Radio, Settings
 from edge_node.agent import Agent
-from hardware.loopback import LoopbackRadio
+from hardware.air.loopback import LoopbackRadio
 from hardware.safety import TransmitLimits, Transmitter
 
 WELCOME = m.Welcome(7, Settings(scheme="paper"), ("x", "y"))

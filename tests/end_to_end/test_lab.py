@@ -9,12 +9,12 @@ import pytest
 import zmq
 
 from airmeans import load_run
-from common import messages as m
-from common.experiment import Settings
-from common.keys import read_keys
-from common.sockets import Security, bound_endpoint, listening
-from common.wire import encode
-from hardware.air_server import serve_air
+from common.protocol import messages as m
+from common.protocol.keys import read_keys
+from common.protocol.sockets import Security, bound_endpoint, listening
+from common.protocol.wire import encode
+from common.settings.experiment import Settings
+from hardware.air.server import serve_air
 from tests.support.kills import kill_repeatedly
 from tests.support.programs import Lab, airmeans, free_endpoint, sets
 

@@ -7,8 +7,8 @@ import pytest
 
 import airmeans as api
 from airmeans.simulation import run_simulation
-from edge_server.course import Control
-from edge_server.run_folder import Destination
+from edge_server.run.loop import Control
+from edge_server.run.run_folder import Destination
 from tests.support.kills import kill_repeatedly
 from tests.support.programs import AIRMEANS, Lab, airmeans, sets
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from common.experiment import Air
-from hardware.air import SimulatedAir
-from hardware.air_port import Antenna
-from hardware.impairments import with_air_defaults
+from common.settings.experiment import Air
+from hardware.air.impairments import with_air_defaults
+from hardware.air.port import Antenna
+from hardware.air.simulated_air import SimulatedAir
 
 TONE = 300
 

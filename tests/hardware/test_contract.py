@@ -12,13 +12,13 @@ import pytest
 from airmeans.doctor import radios_of
 from airmeans.testbed import own_radio
 from common.errors import RadioError
-from common.experiment_file import load_settings
-from common.messages import SERVER_RADIO
-from hardware.air import SimulatedAir
+from common.protocol.messages import SERVER_RADIO
+from common.settings.experiment_file import load_settings
+from hardware.air.impairments import with_air_defaults
+from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import REAL_BACKENDS, open_radio
-from hardware.impairments import with_air_defaults
+from hardware.pluto.emulator import VirtualPluto
 from hardware.safety import DEFAULT_BACKOFF_DB
-from hardware.virtual_pluto import VirtualPluto
 from tests.support.radios import LOOP, spectrum_db, tone
 
 COUNT = 16 * LOOP

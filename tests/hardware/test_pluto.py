@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from common.errors import RadioError
-from hardware import pluto_link
-from hardware.air_port import Antenna
+from hardware.air.port import Antenna
 from hardware.backends import RadioChoice, open_radio
-from hardware.pluto import PlutoRadio
+from hardware.pluto import connection as pluto_link
+from hardware.pluto.driver import PlutoRadio
+from hardware.pluto.emulator import VirtualPluto
+from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX, TX, TX_LO
 from hardware.vendor_libraries import load_iio
-from hardware.virtual_pluto import VirtualPluto
-from hardware.virtual_pluto.description import ADC, DAC, PHY_DEBUG, RX, TX, TX_LO
 from tests.support.radios import (
     CARRIER_HZ,
     RATE_HZ,
@@ -75,7 +75,7 @@ def start_script(unit, body):
     head = (
         "import gc, sys, time, numpy as np\n"
         "from common.errors import RadioError\n"
-        "from hardware.pluto import PlutoRadio\n"
+        "from hardware.pluto.driver import PlutoRadio\n"
         f"radio = PlutoRadio({unit.uri!r}, deadline_s=2)\n"
         "radio.tune(915e6, 2e6)\n"
         "radio.loop(np.full(1024, 0.5, np.complex64), -10, 0)\n"
@@ -111,8 +111,8 @@ def test_a_failed_connection_gives_its_real_cause():
 
 
 def test_the_virtual_backend_leaves_a_real_pluto_alone(unit, monkeypatch):
-    monkeypatch.setattr("hardware.pluto.is_on_this_host", lambda uri: False)
-    monkeypatch.setattr("hardware.virtual_pluto.description.MODEL", "PlutoSDR Rev.C")
+    monkeypatch.setattr("hardware.pluto.driver.is_on_this_host", lambda uri: False)
+    monkeypatch.setattr("hardware.pluto.emulator.description.MODEL", "PlutoSDR Rev.C")
     with pytest.raises(RadioError, match="is a real one"):
         open_radio(RadioChoice("a", "virtual-pluto", unit.uri))
     assert setting(unit, TX, "hardwaregain") == -10

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from common.errors import RadioError
-from hardware.air_port import Antenna
+from hardware.air.port import Antenna
 from hardware.backends import RadioChoice, open_radio
-from hardware.usrp import UsrpRadio
-from hardware.virtual_usrp import VirtualUsrp
-from hardware.virtual_usrp.clock import host_time_s
+from hardware.usrp.driver import UsrpRadio
+from hardware.usrp.emulator import VirtualUsrp
+from hardware.usrp.emulator.clock import host_time_s
 from tests.support.radios import (
     CARRIER_HZ,
     RATE_HZ,
@@ -143,7 +143,7 @@ def test_a_pulse_that_sets_the_last_pulses_time_again_is_still_seen(radio):
 def test_stand_ins_in_two_processes_agree_once_their_time_is_set(radio):
     script = (
         "from hardware.backends import RadioChoice, open_radio\n"
-        "from hardware.virtual_usrp.clock import host_time_s\n"
+        "from hardware.usrp.emulator.clock import host_time_s\n"
         "from tests.support.radios import WatchedAir\n"
         "choice = RadioChoice('b', 'virtual-usrp', None, 'external', 'external')\n"
         "radio = open_radio(choice, WatchedAir())\n"
@@ -336,8 +336,8 @@ def test_a_hung_receive_meets_the_deadline_and_the_loop_ends(connect, unit, air)
 def test_a_call_that_freezes_the_interpreter_ends_the_process():
     script = (
         "import ctypes, hardware.deadline\n"
-        "from hardware.usrp import UsrpRadio\n"
-        "from hardware.virtual_usrp import VirtualUsrp\n"
+        "from hardware.usrp.driver import UsrpRadio\n"
+        "from hardware.usrp.emulator import VirtualUsrp\n"
         "from tests.support.radios import WatchedAir\n"
         "unit = VirtualUsrp(WatchedAir(), 'unit')\n"
         "radio = UsrpRadio(unit.uhd, 'name=unit', deadline_s=0.5)\n"

@@ -6,9 +6,9 @@ import socket
 import numpy as np
 import pytest
 
-from hardware.air_port import Antenna
+from hardware.air.port import Antenna
+from hardware.pluto.emulator import VirtualPluto
 from hardware.vendor_libraries import load_iio
-from hardware.virtual_pluto import VirtualPluto
 from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, spectrum_db, strongest_tone, tone
 
 

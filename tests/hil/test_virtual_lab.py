@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 from airmeans.cli import main
-from common.experiment_file import load_settings
-from hardware.virtual_pluto import VirtualPluto
+from common.settings.experiment_file import load_settings
+from hardware.pluto.emulator import VirtualPluto
 from tests.support.radios import WatchedAir
 
 ROOT = Path(__file__).parents[2]

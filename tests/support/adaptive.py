@@ -6,8 +6,8 @@ from sklearn.cluster import KMeans
 from airmeans.array_inputs import dataset_from_arrays
 from airmeans.resolution import resolved
 from airmeans.simulated_devices import SimulatedDevices, start_for
-from common.experiment_file import load_settings
-from edge_server.advance import advance
+from common.settings.experiment_file import load_settings
+from edge_server.run.update import advance
 from edge_server.schemes import server_half
 
 FADING = {"channel.model": "selective", "channel.snr_db": 10}

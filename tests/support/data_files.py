@@ -3,8 +3,8 @@
 import pytest
 
 from common.errors import InputError
-from common.experiment import Data
 from common.reading import read_dataset
+from common.settings.experiment import Data
 
 HEADER = ["site", "x", "y"]
 ROWS = [["Zürich", "1.5", "-2.25"], ["NA", "431000.25", "3"], ["no", "0.001", "4.5"]]

@@ -8,20 +8,20 @@ import numpy as np
 from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
 from airmeans.run import load_run
-from common import messages as m
 from common.errors import PeerError
-from common.experiment_file import load_settings
+from common.phy.tone_grid import ToneGrid
+from common.protocol import messages as m
+from common.protocol.wire import encode
+from common.settings.experiment_file import load_settings
 from common.sharing import with_features
-from common.tone_grid import ToneGrid
-from common.wire import encode
 from edge_node.agent import Agent
-from edge_server.admission import Admission
-from edge_server.course import Control
-from edge_server.node_link import Incoming
-from edge_server.program import Site, assembled, calibrated, run_on_radios
-from edge_server.run_folder import Destination, claim
-from hardware.air import SimulatedAir
-from hardware.loopback import LoopbackRadio
+from edge_server.control.admission import Admission
+from edge_server.control.router import Incoming
+from edge_server.main import Site, assembled, calibrated, run_on_radios
+from edge_server.run.loop import Control
+from edge_server.run.run_folder import Destination, claim
+from hardware.air.loopback import LoopbackRadio
+from hardware.air.simulated_air import SimulatedAir
 from hardware.safety import TransmitLimits, Transmitter
 
 
@@ -116,9 +116,9 @@ class MemoryLab:
         return load_run(folder)
 
     @contextlib.contextmanager
-    def station(self):
-        with assembled(self.site(()), self.control) as (fleet, receiver):
-            yield calibrated(fleet, receiver, self.control)
+    def link(self):
+        with assembled(self.site(()), self.control) as (dispatcher, receiver):
+            yield calibrated(dispatcher, receiver, self.control)
 
     def true_errors(self, name, calibration):
         """From the air's own truth: the offset in spacings and the power in dB that are left."""

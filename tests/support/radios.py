@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
-from common.experiment import Air
-from hardware.air import SimulatedAir
-from hardware.air_port import Antenna
-from hardware.impairments import with_air_defaults
+from common.settings.experiment import Air
+from hardware.air.impairments import with_air_defaults
+from hardware.air.port import Antenna
+from hardware.air.simulated_air import SimulatedAir
 
 CARRIER_HZ = 915e6
 RATE_HZ = 2e6

@@ -144,7 +144,8 @@ def test_a_nodes_share_comes_back_exactly(tmp_path, rows):
 
 def test_csv_and_npz_load_no_heavy_library(tmp_path):
     script = (
-        "import sys; from common.experiment import Data; from common.reading import read_dataset\n"
+        "import sys; from common.settings.experiment import Data\n"
+        "from common.reading import read_dataset\n"
         "for path in sys.argv[1:]: read_dataset(Data(file=path))\n"
         "print({'pandas', 'scipy', 'openpyxl', 'numba'} & set(sys.modules))"
     )

@@ -1,0 +1,1 @@
+"""k-means, the link's first client. It knows no sockets or samples."""

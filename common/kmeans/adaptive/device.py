@@ -1,0 +1,91 @@
+"""The device half of the adaptive scheme. It keeps no state and sends no report."""
+
+import numpy as np
+
+from common.arrays import Floats, Ids, Ints
+from common.kmeans.adaptive.tone_map import (
+    MAX_TONE_ENERGY,
+    ToneMap,
+    adaptive_code,
+    adaptive_symbol_energy,
+)
+from common.kmeans.local_sums import LocalSums
+from common.kmeans.scheme import Broadcast, LitTones
+from common.phy.numerals import NumeralCode
+from common.settings.experiment import Settings
+
+Slots = tuple[Ints, Ints, Floats]  # device, slot, energy
+
+
+class AdaptiveDevice:
+    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
+        self._code = adaptive_code(settings.numerals)
+        self._symbol_energy = adaptive_symbol_energy(settings.numerals)
+        self._map = ToneMap(settings, clusters, features)
+        self._clusters, self._features = clusters, features
+        self._cells = np.arange(clusters * features).reshape(clusters, features)
+
+    def encode(self, sums: LocalSums, broadcast: Broadcast, ids: Ids) -> LitTones:
+        scales = broadcast.scales
+        cell = self._cells.take(sums.cluster, axis=0).ravel()
+        cell_device = sums.device.repeat(self._features)
+        parts = (
+            self._statistics(sums, cell, cell_device, scales),
+            self._pulls(sums, cell, cell_device, scales),
+            self._excess(sums, scales),
+        )
+        device, slot, energy = (np.concatenate(column) for column in zip(*parts, strict=True))
+        first_tone, looks = self._map.tones_of_slot(broadcast.round).take(slot, axis=1)
+        looks *= energy > 0
+        stride = self._map.stride[slot]
+        # Each entry is repeated `looks` times, and its tone goes up by `stride` each time.
+        tone = (first_tone - (looks.cumsum() - looks) * stride).repeat(looks)
+        tone += np.arange(len(tone)) * stride.repeat(looks)
+        return LitTones(device.repeat(looks), tone, energy.repeat(looks))
+
+    def report(self, sums: LocalSums) -> None:
+        return None
+
+    def _statistics(self, sums: LocalSums, cell: Ints, cell_device: Ints, scales: Floats) -> Slots:
+        clusters = self._clusters
+        slot = np.concatenate([sums.cluster, sums.cluster + clusters, cell + 2 * clusters])
+        value, scale = np.concatenate([sums.size, sums.utility, sums.sse.ravel()]), scales[slot]
+        device = np.concatenate([sums.device, sums.device, cell_device])
+        return device, slot, _capped_ratio(value, scale, MAX_TONE_ENERGY)
+
+    def _pulls(self, sums: LocalSums, cell: Ints, cell_device: Ints, scales: Floats) -> Slots:
+        first, pull = self._map.first_pull_slot, sums.pull.ravel()
+        share = _capped_ratio(np.abs(pull), scales[first:][cell], 1.0)
+        if self._code.top_level == 1:  # the default: what `blend_levels` gives, but quicker
+            return cell_device, first + 2 * cell + (pull > 0), self._symbol_energy * share
+        value, place, weight = blend_levels(self._code, np.copysign(share, pull))
+        slot = first + (self._code.base - 1) * self._code.digits * cell[value] + place
+        return cell_device[value], slot, self._symbol_energy * weight
+
+    def _excess(self, sums: LocalSums, scales: Floats) -> Slots:
+        """Fading errs in proportion to what is sent, so leave out what the server can add back."""
+        scale, baseline = scales[-2:]
+        excess = np.bincount(sums.device, sums.sse @ np.ones(self._features) - baseline * sums.size)
+        energy = _capped_ratio(np.abs(excess), scale, MAX_TONE_ENERGY)
+        return np.arange(len(excess)), (excess > 0) + (self._map.slots - 2), energy
+
+
+def _capped_ratio(value: Floats, scale: Floats, cap: float) -> Floats:
+    return np.minimum(value, cap * scale) / scale  # capped first, so that it cannot overflow
+
+
+def blend_levels(code: NumeralCode, shares: Floats) -> tuple[Ints, Ints, Floats]:
+    """Share each value's energy between the levels below and above it, in proportion.
+
+    This is the mean of what random rounding would send, without its noise. Returns, for each
+    numeral that is not 0: the index of its value, its place among that value's slots, its weight.
+    """
+    level = code.top_level * shares
+    below = np.clip(np.floor(level).astype(np.int64), -code.top_level, code.top_level - 1)
+    digit = code.to_digits(np.stack([below, below + 1]))  # (2, values, D)
+    upper = np.where(digit[0] == digit[1], 1.0, np.clip(level - below, 0, 1)[:, None])
+    weight = np.stack([1 - upper, upper])
+    zero = code.base // 2
+    lit = (digit != zero) & (weight > 0)
+    place = (code.base - 1) * np.arange(code.digits) + digit - (digit > zero)
+    return np.nonzero(lit)[1], place[lit], weight[lit]

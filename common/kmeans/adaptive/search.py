@@ -1,0 +1,138 @@
+"""The way out of local minima: relocate centroids, let them settle, then keep or undo it."""
+
+import math
+from dataclasses import astuple
+
+import numpy as np
+
+from common.arrays import Floats
+from common.kmeans.adaptive import moves
+from common.kmeans.adaptive.beliefs import Beliefs
+from common.kmeans.adaptive.referee import Referee
+from common.kmeans.adaptive.schedule import Schedule
+from common.kmeans.census import Census
+from common.randomness import generator
+
+_DOUBT = 0.5  # how wrong a move's forecast may be, as a share of its gain plus its cost
+_PROBE_CHANCE = 0.3
+_FAILURE_MEMORY = 0.7  # per trial that is kept
+_STIRRED = 5  # clusters that change at each end of a move
+_JUST_UNDONE = -1  # the age of the round between an undone trial and the next
+
+
+class Search:
+    def __init__(self, seed: int, census: Census, schedule: Schedule, beliefs: Beliefs) -> None:
+        self._seed, self._schedule, self._beliefs = seed, schedule, beliefs
+        self._unit = max(census.count * census.spread**2, 1e-300)
+        self._referee = Referee()
+        self._age = 0  # rounds of the trial under way
+        self._cooled = 0  # rounds since the last trial ended; 0 while trials go on
+        self._probing = False
+        clusters = len(beliefs.size)
+        self._moved = np.zeros((2, clusters))  # 1 for this trial's donors, and for its hosts
+        self._failures = np.zeros((2, clusters))
+        self._kept_centroids = np.zeros(beliefs.sse.shape)
+        self._kept_beliefs = beliefs.values.copy()
+
+    @property
+    def converged(self) -> bool:
+        return self._schedule.rounds_to_early_stop(self._cooled) <= 0
+
+    @property
+    def fallback(self) -> Floats | None:
+        """The centroids from before a relocation that is still on trial."""
+        return self._kept_centroids if self._referee.doubt else None
+
+    def calm(self, round: int) -> float:
+        if self._cooled:
+            return self._schedule.cooling_calm(round, self._cooled)
+        return self._schedule.trial_calm(self._age)
+
+    def follow(self, round: int, centroids: Floats, inertia: float, baseline: float) -> None:
+        """Take note of a round's inertia, and relocate `centroids` in place if it is time to."""
+        reading = self._in_units(inertia), self._in_units(baseline)
+        if self._cooled:
+            # A run that is resumed with more rounds takes up its trials again.
+            self._cooled = 0 if self._allows_trial(round) else self._cooled + 1
+        elif self._age == _JUST_UNDONE:
+            self._referee.recheck(*reading)
+            self._open_trial(round, centroids)
+        else:
+            self._continue_trial(round, centroids, reading)
+
+    def _continue_trial(self, round: int, centroids: Floats, reading: tuple[float, float]) -> None:
+        self._age += 1
+        if self._age > self._schedule.settling_rounds:
+            self._referee.note(*reading)
+        elif self._probing:
+            donor, host = self._moved.argmax(axis=1).tolist()
+            if self._beliefs.seems_empty(donor):
+                moves.probe_again(donor, host, centroids, self._beliefs)
+        if self._age == self._schedule.settling_rounds:
+            self._beliefs.settle()
+        if self._age >= self._schedule.trial_rounds or self._referee.hopeless:
+            self._close_trial(round, centroids)
+
+    def _close_trial(self, round: int, centroids: Floats) -> None:
+        if self._referee.close_trial():
+            self._failures *= _FAILURE_MEMORY
+            self._kept_centroids, self._kept_beliefs = centroids.copy(), self._beliefs.values.copy()
+            self._open_trial(round, centroids)
+        else:
+            self._failures += self._moved
+            centroids[:] = self._kept_centroids
+            self._beliefs.go_back(self._kept_beliefs, self._referee.kept * self._unit)
+            self._age = _JUST_UNDONE
+
+    def _open_trial(self, round: int, centroids: Floats) -> None:
+        self._age, self._moved[:] = 0, 0
+        self._cooled = int(not self._allows_trial(round))
+        rng, beliefs = generator(self._seed, "relocate", round), self._beliefs
+        chosen = [] if self._cooled else self._choose(centroids, rng)
+        self._probing = len(chosen) == 1 and rng.random() < _PROBE_CHANCE
+        for move in chosen:
+            self._moved[0, move.donor] = self._moved[1, move.host] = 1
+        ends = np.flatnonzero(self._moved.any(axis=0)).tolist()
+        beliefs.stir([moves.nearest(centroids, end, _STIRRED) for end in ends])
+        left = [(centroids[move.donor].copy(), beliefs.utility[move.donor]) for move in chosen]
+        for move in chosen:
+            (moves.probe if self._probing else moves.split)(move, centroids, beliefs, rng)
+        for place, utility in left:
+            moves.bequeath(place, utility, centroids, beliefs)
+        change = self._in_units(sum(move.cost for move in chosen))
+        change -= self._in_units(sum(move.gain for move in chosen))
+        self._referee.open_trial(change, self._doubt(chosen))
+
+    def _choose(self, centroids: Floats, rng: np.random.Generator) -> list[moves.Move]:
+        if promising := moves.promising_moves(centroids, self._beliefs, self._failures):
+            return promising
+        shot = moves.long_shot(self._beliefs, self._failures, rng)
+        return [shot] if shot and self._referee.can_tell(self._doubt([shot])) else []
+
+    def _allows_trial(self, round: int) -> bool:
+        several = len(self._beliefs.size) > 1
+        return several and self._schedule.allows_trial(round, self._referee.idle_trials)
+
+    def _doubt(self, chosen: list[moves.Move]) -> float:
+        return self._in_units(_DOUBT * math.hypot(*(move.cost + move.gain for move in chosen)))
+
+    def _in_units(self, sse: float) -> float:
+        most = 1e50 * self._unit  # only a start far from the data comes near this
+        return float(min(max(sse, -most), most) / self._unit)
+
+    def state(self) -> dict[str, Floats]:
+        return {
+            "stage": np.array([self._age, self._cooled, self._probing], dtype=float),
+            "referee": np.array(astuple(self._referee), dtype=float),
+            "moved": self._moved.copy(),
+            "failures": self._failures.copy(),
+            "kept_centroids": self._kept_centroids,
+            "kept_beliefs": self._kept_beliefs,
+        }
+
+    def restore(self, state: dict[str, Floats]) -> None:
+        age, cooled, probing = state["stage"]
+        self._age, self._cooled, self._probing = int(age), int(cooled), bool(probing)
+        self._referee = Referee(*state["referee"].tolist())
+        self._moved, self._failures = state["moved"].copy(), state["failures"].copy()
+        self._kept_centroids, self._kept_beliefs = state["kept_centroids"], state["kept_beliefs"]

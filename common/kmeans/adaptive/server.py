@@ -1,0 +1,107 @@
+"""One round of the adaptive scheme at the server."""
+
+import logging
+
+import numpy as np
+
+from common.arrays import Floats
+from common.kmeans.adaptive.beliefs import Beliefs
+from common.kmeans.adaptive.decoder import MAX_LOOKS, Decoder, Reading
+from common.kmeans.adaptive.schedule import Schedule
+from common.kmeans.adaptive.search import Search
+from common.kmeans.local_sums import Totals
+from common.kmeans.scheme import Broadcast, Reception, Report
+from common.kmeans.start import Start
+from common.settings.experiment import Settings, Update
+
+log = logging.getLogger("airmeans")
+
+_FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step
+_PAPER_KEYS = ("min_cluster_size", "first_v_max", "v_max_margin", "reinit_std")
+_FEW_SWEEPS = 60  # times that a run carries the whole update
+
+
+class AdaptiveServer:
+    def __init__(self, settings: Settings, start: Start) -> None:
+        assert settings.update.learning_rate is not None
+        census = start.census
+        self._full_step = _FULL_STEP * settings.update.learning_rate
+        self._points = census.count
+        self._on_air = start.centroids
+        self.centroids = start.centroids  # the same, but for relocations still on trial
+        self._decoder = Decoder(settings, *start.centroids.shape)
+        exact = settings.channel.model == "exact"
+        self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
+        schedule = Schedule(settings, self._usual_looks)
+        self._beliefs = Beliefs(census, start.centroids, schedule.haste)
+        self._search = Search(settings.seed, census, schedule, self._beliefs)
+        self._low, self._high = census.fence
+        _warn_of_paper_keys(settings.update)
+        _warn_of_few_sweeps(settings, self._usual_looks)
+
+    @property
+    def converged(self) -> bool:
+        return self._search.converged
+
+    def broadcast(self, round: int) -> Broadcast:
+        return Broadcast(round, self._on_air, self._beliefs.scales())
+
+    def decode(self, broadcast: Broadcast, heard: Reception, report: Report | None) -> Totals:
+        return self._decoder.read(broadcast, heard)
+
+    def update(self, round: int, totals: Totals, report: Report | None, share: float) -> None:
+        reading = totals if isinstance(totals, Reading) else Reading.of_exact(totals)
+        if reading.silent:
+            return
+        baseline = reading.baseline * self._points
+        inertia = baseline + reading.excess / share
+        self._beliefs.absorb(reading.statistics / share, reading.statistic_looks, inertia)
+        moved = self._on_air + self._step(reading, share, self._search.calm(round))
+        self._search.follow(round, moved, inertia, baseline)
+        self._put_on_air(self._fenced(moved))
+        self._beliefs.bound(self._on_air)
+
+    def _put_on_air(self, centroids: Floats) -> None:
+        fallback = self._search.fallback
+        self._on_air = centroids
+        self.centroids = centroids if fallback is None else self._fenced(fallback)
+
+    def _fenced(self, centroids: Floats) -> Floats:
+        fenced: Floats = np.minimum(np.maximum(centroids, self._low), self._high)
+        return fenced
+
+    def _step(self, reading: Reading, share: float, calm: float) -> Floats:
+        """Towards each cluster's mean: the further, the better its pull was heard."""
+        looks = reading.pull_looks
+        rate = self._full_step / share * looks / (looks + (1 + calm * self._usual_looks))
+        size = np.maximum(self._beliefs.size, 1.0)[:, None]
+        radius = np.sqrt(self._beliefs.sse / size)
+        step: Floats = np.minimum(np.maximum(rate * reading.pull / size, -radius), radius)
+        return step
+
+    def state(self) -> dict[str, Floats]:
+        return {"centroids": self._on_air, **self._beliefs.state(), **self._search.state()}
+
+    def restore(self, state: dict[str, Floats]) -> None:
+        self._beliefs.restore(state)
+        self._search.restore(state)
+        self._put_on_air(state["centroids"])
+
+
+def _warn_of_paper_keys(update: Update) -> None:
+    keys = [
+        f"update.{key}" for key in _PAPER_KEYS if getattr(update, key) != getattr(Update(), key)
+    ]
+    if keys:
+        log.warning("The adaptive scheme ignores %s: that needs `scheme: paper`.", ", ".join(keys))
+
+
+def _warn_of_few_sweeps(settings: Settings, looks: float) -> None:
+    if looks < 0.5 and looks * settings.rounds < _FEW_SWEEPS:
+        log.warning(
+            "In %d tones the whole update takes %.1f rounds, so %d rounds may not be enough. "
+            "Raise adaptive.tone_budget or rounds.",
+            settings.adaptive.tone_budget,
+            1 / looks,
+            settings.rounds,
+        )

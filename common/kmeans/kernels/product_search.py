@@ -1,0 +1,162 @@
+"""Nearest centroids in many dimensions.
+
+One float32 matrix product scores every centroid c for every point x with |c|² - 2·x·c, which is
+the squared distance less |x|². Its rounding error is bounded. Where the best scores lie closer
+together than that bound, float64 distances decide.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.arrays import Floats, Ints
+from common.kmeans.kernels.compiler import Kernel, compiled, reads, writes
+from common.kmeans.kernels.lanes import WIDTH, filled, if_less, load, multiply_add, prefetch, store
+
+Singles = NDArray[np.float32]
+
+_TILE = 4  # centroids that are scored at once
+_CHUNK = 128 * WIDTH  # points that are prepared at once
+_SAMPLE = 1024
+_FAR_SQUARED = 1e30  # beyond this a centroid's score could overflow float32
+
+
+class ProductSearch:
+    def __init__(self, points: Floats) -> None:
+        count, features = points.shape
+        self._points = points
+        # Centred and scaled into ±1, points keep their digits in float32 wherever they lie.
+        self._centre = np.median(points[:: max(count // _SAMPLE, 1)], axis=0)
+        extent = np.abs([points.min(axis=0), points.max(axis=0)] - self._centre).max()
+        self._scale = 1 / max(float(extent), 1e-140)
+        # A score is off by less than `error`·(|x|² + |c|²), with a factor of two to spare.
+        self._error = (features + 8) * 2.0**-22
+        underflow = 1e-30 + (1e-159 * self._scale) ** 2  # of float32, and of the distances
+        self._blocks = _aligned_zeros((math.ceil(count / WIDTH), features, WIDTH))
+        self._point_slack = np.empty(count)
+        for first in range(0, count, _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            scaled = (points[rows] - self._centre) * self._scale
+            self._point_slack[rows] = 2 * self._error * (scaled**2).sum(axis=1) + underflow
+            blocks = np.pad(scaled, ((0, -len(scaled) % WIDTH), (0, 0))).reshape(
+                -1, WIDTH, features
+            )
+            self._blocks[first // WIDTH :][: len(blocks)] = blocks.transpose(0, 2, 1)
+
+    def nearest(self, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
+        points, point_slack = self._points, self._point_slack
+        tiles, slack = self._weights(centroids)
+        labels, gaps = np.empty(len(points), np.int64), np.empty(len(points) if with_gaps else 0)
+        _kernel(with_gaps)(self._blocks, tiles, points, point_slack, centroids, slack, labels, gaps)
+        return labels, gaps
+
+    def _weights(self, centroids: Floats) -> tuple[Singles, Floats]:
+        """Weights that give a lower bound of each score, and how far above it the truth can be.
+
+        Their shape is (tiles, features + 1, `_TILE`); the last row is the constant term.
+        """
+        with np.errstate(over="ignore"):
+            scaled = (centroids - self._centre) * self._scale
+            norms = (scaled**2).sum(axis=1)
+        far = norms > _FAR_SQUARED
+        scaled[far], norms[far] = 0.0, _FAR_SQUARED / 2
+        weights = np.zeros((math.ceil(len(norms) / _TILE) * _TILE, scaled.shape[1] + 1), np.float32)
+        weights[: len(norms)] = np.column_stack([-2 * scaled, (1 - self._error) * norms])
+        weights[len(norms) :, -1] = np.inf
+        tiles = weights.reshape(-1, _TILE, weights.shape[1]).transpose(0, 2, 1).copy()
+        return tiles, np.where(far, np.inf, 2 * self._error * norms)
+
+
+def _aligned_zeros(shape: tuple[int, ...]) -> Singles:
+    """Starting on a cache line, so that no vector straddles two."""
+    spare = np.zeros(math.prod(shape) + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
+
+
+@cache
+def _kernel(with_gaps: bool) -> Kernel:
+    def search_products(
+        blocks: Singles,
+        tiles: Singles,
+        points: Floats,
+        point_slack: Floats,
+        centroids: Floats,
+        slack: Floats,
+        labels: Ints,
+        gaps: Floats,
+    ) -> None:
+        features = points.shape[1]
+
+        def distance(point: int, c: int) -> float:
+            total = 0.0
+            for f in range(features):
+                offset = points[point, f] - centroids[c, f]
+                total += offset * offset
+            return total
+
+        scores = np.empty((len(tiles) * _TILE, WIDTH), np.float32)
+        ranking = np.empty((5, WIDTH), np.float32)
+        for b in range(len(blocks)):
+            best = second = third = filled(np.inf)
+            winner = runner_up = filled(0)
+            for t in range(len(tiles)):
+                # Memory is slow: fetch the next 64-byte lines ahead, a share with each tile.
+                for line in range(t, features * WIDTH // 16, len(tiles)):
+                    prefetch(blocks, (b + 1) * features * WIDTH + 16 * line)
+                if with_gaps:
+                    for line in range(t, features * WIDTH // 8, len(tiles)):
+                        prefetch(points, b * features * WIDTH + 8 * line)
+                s0, s1 = filled(tiles[t, features, 0]), filled(tiles[t, features, 1])
+                s2, s3 = filled(tiles[t, features, 2]), filled(tiles[t, features, 3])
+                for f in range(features):
+                    x = load(blocks, (b * features + f) * WIDTH)
+                    s0 = multiply_add(x, filled(tiles[t, f, 0]), s0)
+                    s1 = multiply_add(x, filled(tiles[t, f, 1]), s1)
+                    s2 = multiply_add(x, filled(tiles[t, f, 2]), s2)
+                    s3 = multiply_add(x, filled(tiles[t, f, 3]), s3)
+                tile = (s0, s1, s2, s3)
+                for place in range(_TILE):
+                    score, c = tile[place], t * _TILE + place
+                    store(scores, c * WIDTH, score)
+                    beaten = if_less(score, best, best, score)
+                    if with_gaps:
+                        dropped = if_less(beaten, second, second, beaten)
+                        third = if_less(dropped, third, dropped, third)
+                        loser = if_less(score, best, winner, filled(c))
+                        runner_up = if_less(beaten, second, loser, runner_up)
+                    second = if_less(beaten, second, beaten, second)
+                    winner = if_less(score, best, filled(c), winner)
+                    best = if_less(score, best, score, best)
+            for row, lanes in enumerate((best, second, third, winner, runner_up)):
+                store(ranking, row * WIDTH, lanes)
+
+            for i in range(min(WIDTH, len(points) - b * WIDTH)):
+                point, label, rival = b * WIDTH + i, int(ranking[3, i]), int(ranking[4, i])
+                reach = ranking[0, i] + slack[label] + point_slack[point]
+                settled = ranking[1, i] > reach
+                if with_gaps:
+                    reach = max(reach, ranking[1, i] + slack[rival] + point_slack[point])
+                    settled = settled and ranking[2, i] > reach
+                if not settled:
+                    least, next_least = np.inf, np.inf
+                    for c in range(len(centroids)):
+                        if scores[c, i] <= reach:
+                            exact = distance(point, c)
+                            if exact < least:
+                                label, rival, least, next_least = c, label, exact, least
+                            elif exact < next_least:
+                                rival, next_least = c, exact
+                labels[point] = label
+                if with_gaps:
+                    least, next_least = 0.0, 0.0
+                    for f in range(features):  # two sums in one loop wait for each other less
+                        least += (points[point, f] - centroids[label, f]) ** 2
+                        next_least += (points[point, f] - centroids[rival, f]) ** 2
+                    gaps[point] = next_least - least
+
+    table, column = reads("float64", 2), reads("float64", 1)
+    inputs = (reads("float32", 3), reads("float32", 3), table, column, table, column)
+    outputs = (writes("int64", 1), writes("float64", 1))
+    return compiled(search_products, inputs + outputs, f"{WIDTH}_{with_gaps}")

@@ -1,0 +1,1 @@
+"""The paper's scheme. docs/method.md explains it."""

@@ -1,0 +1,86 @@
+"""Where a run starts: the first centroids, and the units that it works in."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.kmeans.census import Census
+from common.randomness import generator
+from common.scenarios import mall_tile_centres
+from common.settings.experiment import Settings
+
+log = logging.getLogger("airmeans")
+
+DEFAULT_CLUSTERS = 8
+_UNEQUAL_SCALES = 500  # a thousandfold, with room for sampling error
+
+
+@dataclass(frozen=True)
+class Start:
+    """Nodes divide their points by `scale`; `census` and `centroids` are in those units."""
+
+    features: tuple[str, ...]
+    devices: int
+    scale: Floats  # (features,); ones unless data.standardize
+    census: Census
+    centroids: Floats  # (clusters, features)
+
+
+def census_from_range(settings: Settings, features: tuple[str, ...], points: int) -> Census:
+    ranges = {name.casefold(): span for name, span in (settings.data.range or {}).items()}
+    missing = [name for name in features if name.casefold() not in ranges]
+    if missing:
+        raise InputError(
+            f"data.range has no entry for the feature {missing[0]!r}.",
+            "Give [lowest, highest] for every feature, or leave data.range out.",
+        )
+    low, high = np.array([ranges[name.casefold()] for name in features], dtype=float).T
+    return Census.from_range(points, low, high)
+
+
+def choose_start(
+    settings: Settings, features: tuple[str, ...], devices: int, census: Census, init: Floats | None
+) -> Start:
+    """Start from `init`, or else from centroids scattered about the mean."""
+    if init is not None and settings.clusters not in (None, len(init)):
+        raise InputError(
+            f"clusters is {settings.clusters}, but init holds {len(init)} centroids.",
+            "Make them agree, or leave clusters out.",
+        )
+    clusters = len(init) if init is not None else settings.clusters or DEFAULT_CLUSTERS
+    if clusters > census.count:
+        raise InputError(
+            f"clusters is {clusters}, but there are only {census.count} points.",
+            "Ask for fewer with --clusters.",
+        )
+    if (
+        init is None
+        and settings.data.builtin == "mall"
+        and (clusters, features) == (100, ("x", "y"))
+    ):
+        init = mall_tile_centres()
+    if init is None:
+        scatter = generator(settings.seed, "start").standard_normal((clusters, len(features)))
+        init = census.mean + census.std * scatter
+    scale = np.ones(len(features))
+    if settings.data.standardize:
+        scale = np.where(census.std > 0, census.std, 1.0)
+    else:
+        _warn_of_unequal_scales(features, census.std)
+    scaled = Census(census.count, census.mean / scale, census.std / scale)
+    return Start(features, devices, scale, scaled, init / scale)
+
+
+def _warn_of_unequal_scales(features: tuple[str, ...], std: Floats) -> None:
+    widest, narrowest = int(std.argmax()), int(np.where(std > 0, std, np.inf).argmin())
+    if std[widest] > _UNEQUAL_SCALES * std[narrowest]:
+        log.warning(
+            "%r spreads %.3g times as widely as %r, which will hardly count. "
+            "To standardise the features, use --standardize (data.standardize).",
+            features[widest],
+            std[widest] / std[narrowest],
+            features[narrowest],
+        )

@@ -1,0 +1,49 @@
+"""From tones to samples."""
+
+import numpy as np
+
+from common.arrays import Ids, Ints, Samples, Symbols
+from common.errors import PeerError
+from common.phy.tone_grid import BURST_PERIODS, ToneGrid, unpack_mask
+from common.protocol.messages import Page
+from common.randomness import qpsk, stream_key
+
+
+def page_spectrum(grid: ToneGrid, page: Page, tones: Ints, symbols: Symbols, ids: Ids) -> Symbols:
+    """One symbol per bin: this page's part of the payload, and the node's pilots."""
+    reserved = unpack_mask(page.reserved)
+    if len(reserved) != grid.size or not np.isin(page.pilots, grid.usable).all():
+        raise PeerError("a page that does not fit the band")
+    bins = grid.payload_bins(reserved, page.count, page.key)
+    if len(bins) != page.count:
+        raise PeerError("a page with more tones than the band has")
+    spectrum = np.zeros(grid.size, np.complex128)
+    place = tones - page.first
+    on_page = (place >= 0) & (place < page.count)
+    spectrum[bins[place[on_page]]] = symbols[on_page]
+    pilots = np.array(page.pilots, np.int64)
+    spectrum[pilots] = np.sqrt(page.pilot_energy) * qpsk(page.key, ids, pilots)
+    return spectrum
+
+
+def probe_spectrum(grid: ToneGrid, bins: Ints, ids: Ids) -> Symbols:
+    """The full load, shared among `bins`."""
+    spectrum = np.zeros(grid.size, np.complex128)
+    phases = qpsk(stream_key(0, "probe"), ids, bins)
+    spectrum[bins] = np.sqrt(grid.full_load_energy / len(bins)) * phases
+    return spectrum
+
+
+def modulate(grid: ToneGrid, spectrum: Symbols, *, burst: bool) -> Samples:
+    """One period to loop, or a burst: a cyclic prefix, then the period twice."""
+    period = (np.fft.ifft(spectrum, norm="forward") * grid.tone_amplitude).astype(np.complex64)
+    if not burst:
+        return period
+    return np.concatenate([period[-grid.radio.prefix_samples :], *[period] * BURST_PERIODS])
+
+
+def papr_db(spectrum: Symbols) -> float:
+    """Peak-to-average power of the samples."""
+    peak = np.abs(np.fft.ifft(spectrum, norm="forward")).max() ** 2
+    mean = np.vdot(spectrum, spectrum).real
+    return max(float(10 * np.log10(peak / mean)), 0.0) if mean else 0.0

@@ -1,0 +1,37 @@
+"""The per-tone model of the air: y = Σ h·x + w, drawn anew each round."""
+
+import math
+
+import numpy as np
+
+from common.arrays import Floats, Ids, Symbols
+from common.kmeans.scheme import LitTones, Reception
+from common.randomness import generator
+from common.settings.experiment import Channel
+
+
+def receive(
+    lit: LitTones, tones: int, ids: Ids, channel: Channel, seed: int, round: int
+) -> Reception:
+    """The energy on each tone. A tone's draw does not depend on which others are lit."""
+    rng = generator(seed, "channel", round)
+    noise_power = channel.noise_power
+    energy: Floats
+    if channel.model == "selective":
+        # Independent Gaussian gains and noise add up to one Gaussian, so |y|² is exponential.
+        mean_energy = np.bincount(lit.tone, lit.energy, tones) + noise_power
+        energy = mean_energy * rng.standard_exponential(tones)
+    else:
+        noise = np.sqrt(noise_power) * _complex_normal(rng, tones)
+        symbols = lit.symbols(ids, seed, round)
+        if channel.model == "flat":
+            symbols *= _complex_normal(rng, len(ids))[lit.device]
+        real = np.bincount(lit.tone, symbols.real, tones) + noise.real
+        imag = np.bincount(lit.tone, symbols.imag, tones) + noise.imag
+        energy = real**2 + imag**2
+    return Reception(energy - noise_power, noise_power)
+
+
+def _complex_normal(rng: np.random.Generator, count: int) -> Symbols:
+    draws: Symbols = (rng.standard_normal(2 * count) * math.sqrt(0.5)).view(np.complex128)
+    return draws

@@ -1,0 +1,91 @@
+"""The OFDM grid: which tones exist, how loud they are, and where a page of the payload goes.
+
+A tone is named by its FFT bin, 0 to `size - 1`.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from common.arrays import Bools, Ints
+from common.randomness import generator
+from common.settings.experiment import Radio
+
+SIMULATED_CARRIER_HZ = 915e6
+MAX_MEAN_TONE_ENERGY = 4.0
+MAX_PILOT_ENERGY = 1000.0
+MAX_OFFSET_PPM = 120.0
+FULL_LOAD_RMS = 0.3  # of full scale; I or Q then clips once in 400,000 samples
+BURST_PERIODS = 2  # the turn of a pilot's phase from one to the next gives its frequency
+_BAND_EDGE = 0.4  # of the sample rate; a Pluto's filter is flat to 0.45
+_DC_GUARD_TONES = 4
+_COMB_TONES = 16
+
+
+@dataclass(frozen=True)
+class ToneGrid:
+    radio: Radio
+
+    @property
+    def size(self) -> int:
+        return self.radio.fft_size
+
+    @property
+    def carrier_hz(self) -> float:
+        return self.radio.carrier_hz or SIMULATED_CARRIER_HZ
+
+    @property
+    def spacing_hz(self) -> float:
+        return self.radio.sample_rate_hz / self.size
+
+    @property
+    def burst_samples(self) -> int:
+        return self.radio.prefix_samples + BURST_PERIODS * self.size
+
+    @cached_property
+    def signed(self) -> Ints:
+        """Each bin's distance from the carrier, in tones."""
+        return (np.arange(self.size) + self.size // 2) % self.size - self.size // 2
+
+    @cached_property
+    def usable(self) -> Ints:
+        """The bins clear of DC and the band edges, from the lowest frequency to the highest."""
+        above = np.arange(_DC_GUARD_TONES + 1, int(_BAND_EDGE * self.size) + 1)
+        return np.concatenate([self.size - above[::-1], above])
+
+    @property
+    def full_load_energy(self) -> float:
+        """The most that one node may send at once, over all tones."""
+        return MAX_MEAN_TONE_ENERGY * len(self.usable)
+
+    @property
+    def tone_amplitude(self) -> float:
+        """Of a tone of unit energy. It is fixed: scaling each waveform would corrupt the sum."""
+        return FULL_LOAD_RMS / math.sqrt(self.full_load_energy)
+
+    @cached_property
+    def comb(self) -> Ints:
+        """For the wide frequency search: irregular, so that it matches itself at one shift only."""
+        inner = self.usable[np.abs(self.signed[self.usable]) <= self.size // 4]
+        rng = generator(0, "comb")
+        return np.array([rng.choice(part[1:]) for part in np.array_split(inner, _COMB_TONES)])
+
+    @property
+    def sounding(self) -> Ints:
+        """For measuring power: every other tone, so that the rest show noise and interference."""
+        return self.usable[::2]
+
+    def payload_bins(self, reserved: Bools, count: int, key: int) -> Ints:
+        """Where `count` payload tones go. Each `key` reorders them, so none stays in a fade."""
+        free = self.usable[~reserved[self.usable]]
+        return generator(key, "permutation").permutation(free)[:count]
+
+
+def pack_mask(mask: Bools) -> bytes:
+    return np.packbits(mask).tobytes()
+
+
+def unpack_mask(packed: bytes) -> Bools:
+    return np.unpackbits(np.frombuffer(packed, np.uint8)).view(np.bool_)

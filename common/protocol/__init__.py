@@ -1,0 +1,1 @@
+"""The control link: messages, their bytes, sockets and keys."""

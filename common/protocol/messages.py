@@ -1,0 +1,178 @@
+"""Every message of the control link. docs/architecture.md shows their order.
+
+No message has a field for a centroid update, but `Figures.audit`, which only scores the air.
+Bounds on numbers also keep out NaN, which fails every comparison.
+"""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from common import limits
+from common.phy.tone_grid import MAX_PILOT_ENERGY
+from common.protocol.wire import Decoder
+from common.settings.experiment import GainDb, Name, Settings
+
+Counter = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+Amount = Annotated[float, Meta(ge=0, le=1e290)]
+Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Text = Annotated[str, Meta(max_length=2000)]
+Features = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_FEATURES)]
+
+HEARTBEAT_S = 1.0
+SERVER_RADIO = "(server)"  # its name on the simulated air
+
+
+class Message(msgspec.Struct, frozen=True, forbid_unknown_fields=True, tag=True):
+    pass
+
+
+class Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+# From a node
+
+
+class Hello(Message, frozen=True):
+    """Asks to join, and is the heartbeat of an idle node."""
+
+    name: Name
+    instance: Counter  # new for each process, to tell a restart from a reconnection
+    run: Counter  # the run that the node has joined; 0 for none
+    features: Features  # empty if it has no file
+
+
+class Joined(Message, frozen=True):
+    run: Counter
+    points: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)]
+    digest: Text
+    mean: bytes  # the census; empty when data.range stands in for it
+    std: bytes
+    serial: Text
+    sample_rate_hz: Amount
+    min_gain_db: GainDb
+    max_gain_db: GainDb  # the node's ceiling
+    timing: Literal["none", "pps", "shared"]
+    skipped_rows: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
+
+
+class Figures(Part, frozen=True):
+    sizes: bytes = b""  # with `largest_value`, the paper's report
+    largest_value: Amount = 0.0
+    inertia: Amount | None = None
+    audit: bytes = b""  # size, pull and SSE per cluster
+    papr_db: tuple[Amount, Amount] | None = None  # with the QPSK phases, and without
+
+
+class Ready(Message, frozen=True):
+    """Answers the order with this token."""
+
+    run: Counter
+    token: Counter
+    round: Counter = 0
+    sits_out: bool = False
+    figures: Figures | None = None
+    time_s: Signed | None = None
+    faults: Annotated[tuple[Text, ...], Meta(max_length=8)] = ()
+
+
+class Leaving(Message, frozen=True):
+    reason: Text
+
+
+# From the server
+
+
+class Welcome(Message, frozen=True):
+    run: Counter  # new for each server process
+    settings: Settings
+    features: Features
+
+
+class Hold(Message, frozen=True):
+    """Answers a heartbeat."""
+
+
+class Refusal(Message, frozen=True):
+    reason: Text
+    final: bool = True
+
+
+class Model(Part, frozen=True):
+    centroids: bytes
+    feature_scale: bytes
+
+
+class RoundPayload(Message, frozen=True):
+    round: Counter
+    call: Counter
+    model: Model
+    scales: bytes
+
+
+class LinktestPayload(Message, frozen=True):
+    round: Counter
+    values: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
+
+
+class Page(Part, frozen=True):
+    """Payload tones `first` to `first + count`, on the bins that are not `reserved`."""
+
+    key: Counter
+    first: Counter
+    count: Counter
+    reserved: bytes
+    pilots: Annotated[tuple[Counter, ...], Meta(max_length=8)]
+    pilot_energy: Annotated[float, Meta(ge=0, le=MAX_PILOT_ENERGY)]
+
+
+class Order(Message, frozen=True, kw_only=True):
+    run: Counter = 0
+    token: Counter = 0  # 0: no answer is wanted
+
+
+class Probe(Order, frozen=True):
+    """Loop a calibration signal."""
+
+    kind: Literal["comb", "sounding"]
+    gain_db: GainDb
+    offset_hz: Signed
+
+
+class Transmit(Order, frozen=True):
+    """Holds all that a node needs, so any order may be its first."""
+
+    payload: RoundPayload | LinktestPayload | None  # None: pilots alone
+    page: Page
+    gain_db: GainDb
+    offset_hz: Signed
+    start_s: Signed | None  # None: loop
+
+
+class Mute(Order, frozen=True):
+    pass
+
+
+class SetTime(Order, frozen=True):
+    next_pps_s: Signed
+
+
+class Score(Order, frozen=True):
+    """Label the points by the final centroids."""
+
+    model: Model
+
+
+class Goodbye(Order, frozen=True):
+    pass
+
+
+Payload = RoundPayload | LinktestPayload | None
+NodeMessage = Hello | Joined | Ready | Leaving
+ServerMessage = Welcome | Hold | Refusal | Probe | Transmit | Mute | SetTime | Score | Goodbye
+
+# Under the socket's own limit, which hangs up without giving a reason.
+decode_from_node: Decoder[NodeMessage] = Decoder(NodeMessage, limits.MAX_MESSAGE_BYTES // 4)
+decode_from_server: Decoder[ServerMessage] = Decoder(ServerMessage, limits.MAX_MESSAGE_BYTES)

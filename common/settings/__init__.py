@@ -1,0 +1,1 @@
+"""The experiment: its keys, their units, and its file."""

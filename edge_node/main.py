@@ -1,0 +1,167 @@
+"""The node as a program: it joins, obeys, rejoins after any fault, and leaves its radio muted."""
+
+import contextlib
+import logging
+import secrets
+import threading
+import time
+from pathlib import Path
+
+from common.arrays import Ints
+from common.dataset import Dataset
+from common.errors import InputError, PeerError, RadioError
+from common.kmeans.result_files import write_labels
+from common.protocol import messages as m
+from common.protocol.keys import read_keys
+from common.protocol.sockets import Security
+from common.protocol.wire import VersionError
+from edge_node.agent import Agent, TurnedAway
+from edge_node.connection import ServerConnection, connect_to_server
+from edge_node.own_data import OwnData
+from edge_node.settings import NodeSettings
+from hardware.access import radio_opener
+from hardware.backends import REAL_BACKENDS, RadioChoice
+from hardware.safety import TransmitLimits, Transmitter
+
+log = logging.getLogger("airmeans")
+
+_MAX_BAD_MESSAGES_IN_A_ROW = 5
+
+
+def run_node(settings: NodeSettings, stop: threading.Event) -> None:
+    name, radio = settings.name, settings.radio
+    if name is None:
+        raise InputError("The node has no name.", "Give it one with --name.")
+    if radio.backend in REAL_BACKENDS and radio.carrier_hz is None:
+        raise InputError(
+            "A real radio transmits only on a frequency that you name.",
+            "Give one that you are permitted to use with --carrier (radio.carrier_hz).",
+        )
+    if settings.labels:
+        _check_labels_path(Path(settings.labels), settings.data.file)
+    security = Security(read_keys(settings.keys), settings.insecure)
+    data = OwnData(name, settings.data)
+    choice = RadioChoice(name, radio.backend, radio.address, radio.clock_source, radio.time_source)
+    limits = TransmitLimits(radio.carrier_hz, radio.max_tx_gain_db, radio.max_sample_rate_hz)
+
+    def keep_labels(dataset: Dataset, labels: Ints) -> None:
+        if settings.labels:
+            write_labels(Path(settings.labels), dataset, labels)
+
+    with (
+        connect_to_server(settings.server, security) as connection,
+        radio_opener(choice, security) as open_radio,
+        contextlib.closing(Transmitter(open_radio, limits)) as transmitter,
+    ):
+        transmitter.radio  # noqa: B018  Opens it, so that a wrong address shows at once.
+        hello = m.Hello(name, secrets.randbits(63), 0, data.features)
+        agent = Agent(hello, data.for_run, transmitter, keep_labels)
+        log.info("Waiting for the server at %s.", settings.server)
+        try:
+            _Loop(settings, connection, agent, transmitter).run(stop)
+        except (InputError, RadioError, OSError) as error:
+            connection.send(_leaving(error))
+            raise
+        if agent.dismissed:
+            log.info("The run is over.")
+        else:
+            connection.send(m.Leaving("it was stopped"))
+
+
+def _check_labels_path(labels: Path, data_file: str | None) -> None:
+    if labels.is_dir() or not labels.parent.is_dir():
+        raise InputError(
+            f"Cannot write labels to {labels}.", "Name a file in a folder that exists."
+        )
+    data = Path(data_file) if data_file else None
+    if (
+        data
+        and data.exists()
+        and any(p.exists() and p.samefile(data) for p in (labels, labels.parent))
+    ):
+        raise InputError("--labels would write into the data.", "Choose another place for them.")
+
+
+def _leaving(error: Exception | str) -> m.Leaving:
+    return m.Leaving(str(error).replace("\n", " ")[:2000])
+
+
+class _Loop:
+    def __init__(
+        self,
+        settings: NodeSettings,
+        connection: ServerConnection,
+        agent: Agent,
+        transmitter: Transmitter,
+    ) -> None:
+        self._settings, self._connection = settings, connection
+        self._agent, self._transmitter = agent, transmitter
+        self._heard_s = self._ordered_s = self._spoke_s = time.monotonic()
+        self._bad_messages = 0
+        self._radio_has_worked = self._radio_is_down = False
+
+    def run(self, stop: threading.Event) -> None:
+        while not (stop.is_set() or self._agent.dismissed):
+            waiting = self._connection.receive(0.2)
+            try:
+                self._handle(waiting)
+                self._keep_time()
+            except RadioError as error:
+                self._lose_radio(error)
+
+    def _handle(self, waiting: list[bytes]) -> None:
+        try:
+            messages = [m.decode_from_server(data) for data in waiting]
+            for index, message in enumerate(messages):
+                self._heard_s = time.monotonic()
+                overtaken = any(isinstance(later, m.Order) for later in messages[index + 1 :])
+                if overtaken and isinstance(message, m.Transmit | m.Probe):
+                    continue  # a slow node must not play into someone else's capture
+                if reply := self._agent.handle(message):
+                    self._say(reply)
+                    self._bad_messages = 0
+                    self._radio_has_worked, self._radio_is_down = True, False
+                if isinstance(message, m.Order):
+                    self._ordered_s = time.monotonic()
+        except TurnedAway:
+            raise
+        except PeerError as error:
+            self._transmitter.mute()
+            self._agent.forget_run()
+            self._say(_leaving(f"it was sent {error}"))
+            self._bad_messages += 1
+            if isinstance(error, VersionError) or self._bad_messages >= _MAX_BAD_MESSAGES_IN_A_ROW:
+                raise PeerError(
+                    f"The server sent {error}.", "Check the server's address and release."
+                ) from None
+            log.warning("Refused what the server sent: %s.", error)
+
+    def _keep_time(self) -> None:
+        now_s, settings = time.monotonic(), self._settings
+        if not self._connection.connected:
+            self._transmitter.mute()
+        if self._transmitter.playing and now_s - self._ordered_s > settings.silence_s:
+            log.warning("No order for %g s: the radio is muted.", settings.silence_s)
+            self._transmitter.mute()
+        if settings.patience_s and now_s - self._heard_s > settings.patience_s:
+            raise PeerError(
+                f"No word from the server at {settings.server} for {settings.patience_s:g} s.",
+                "Check that it runs, and its address; or raise patience_s.",
+            )
+        if self._connection.just_connected or now_s - self._spoke_s > m.HEARTBEAT_S:
+            self._say(self._agent.hello())
+
+    def _lose_radio(self, error: RadioError) -> None:
+        """The next welcome opens it again."""
+        if not self._radio_has_worked:
+            raise error
+        if not self._radio_is_down:
+            log.warning("%s The node keeps trying.", error)
+        self._radio_is_down = True
+        self._transmitter.close()
+        self._agent.forget_run()
+        self._say(_leaving(error))
+
+    def _say(self, message: m.NodeMessage) -> None:
+        self._connection.send(message)
+        self._spoke_s = time.monotonic()

@@ -1,0 +1,1 @@
+"""Over ZMQ: who is in the run, orders, answers and deadlines."""

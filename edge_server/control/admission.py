@@ -1,0 +1,109 @@
+"""Which nodes a run is for, and what it demands of them. Each check raises its reason."""
+
+import collections
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+
+from common.errors import PeerError
+from common.kmeans.census import Census
+from common.limits import MAX_MAGNITUDE
+from common.phy.tone_grid import ToneGrid
+from common.protocol import messages as m
+from common.protocol.wire import unpack_floats
+from common.settings.experiment import Data, Network, NodeRadio, Settings
+from hardware.radio import RadioInfo
+
+CANNOT_BURST = (
+    "cannot start on time, which radio.framing: burst needs. A stock Pluto has no timed "
+    "transmission, and a USRP needs a shared PPS (radio.time_source). Use radio.framing: cyclic"
+)
+
+
+@dataclass
+class Admission:
+    settings: Settings
+    count: int  # how many nodes to wait for
+    names: tuple[str, ...] = ()  # those of them that are known beforehand
+    only_named: bool = False
+    features: tuple[str, ...] | None = None  # None: as most nodes have; (): no data is needed
+    digests: dict[str, str] = field(default_factory=dict)  # by name, of nodes seen before
+    changed_data: list[str] = field(default_factory=list)
+
+    def shared_settings(self) -> Settings:
+        """The experiment without the server's paths and addresses."""
+        own, replace = self.settings, msgspec.structs.replace
+        data = Data(builtin=own.data.builtin, devices=own.data.devices, range=own.data.range)
+        return replace(
+            own,
+            init=None,
+            data=data,
+            radio=replace(own.radio, address=None, calibration=None),
+            network=Network(dropout=own.network.dropout),
+            nodes=dict.fromkeys(own.nodes if own.data.builtin else (), NodeRadio()),
+        )
+
+    def choose_features(self, offers: Iterable[tuple[str, ...]]) -> None:
+        offered = sorted(offer for offer in offers if offer)
+        if offered:
+            votes = collections.Counter(map(_folded, offered))
+            self.features = max(offered, key=lambda offer: votes[_folded(offer)])
+
+    def check_hello(self, hello: m.Hello, key_name: str | None, others: int) -> None:
+        if key_name not in (None, hello.name):
+            raise PeerError(f"its key is listed as {key_name!r}, and may not use another name")
+        if hello.name == m.SERVER_RADIO or (self.only_named and hello.name not in self.names):
+            raise PeerError("its name is not among the experiment's nodes")
+        if others >= max_nodes(self.settings):
+            raise PeerError("the band has no room for more pilots; raise radio.fft_size")
+
+    def check_features(self, hello: m.Hello) -> None:
+        if self.features and hello.features:
+            wanted, offered = _folded(self.features), _folded(hello.features)
+            if not wanted <= offered or (wanted != offered and not self.settings.data.columns):
+                raise PeerError(
+                    f"it has the features {list(hello.features)}, but the run has "
+                    f"{list(self.features)}; choose with --columns"
+                )
+
+    def check_joined(
+        self, name: str, facts: m.Joined, server: RadioInfo, serials: dict[str, str]
+    ) -> Census | None:
+        """Returns the node's census, unless data.range stands in for it."""
+        if owner := (serials | {server.serial: "the server"}).get(facts.serial or "?"):
+            raise PeerError(
+                f"its radio has the serial number {facts.serial!r}, as {owner}'s has; "
+                "give each radio its own address"
+            )
+        if self.settings.radio.framing == "burst" and facts.timing == "none":
+            raise PeerError(f"its radio {CANNOT_BURST}")
+        if abs(facts.sample_rate_hz / server.sample_rate_hz - 1) > 2e-5:
+            raise PeerError(
+                f"its radio runs at {facts.sample_rate_hz:.0f} S/s and the server's at "
+                f"{server.sample_rate_hz:.0f}; choose a radio.sample_rate_hz that both can do"
+            )
+        if facts.min_gain_db > facts.max_gain_db:
+            raise PeerError("its range of gains is empty")
+        census = None
+        if self.settings.data.range is None:
+            shape = (len(self.features or ()),)
+            mean = unpack_floats(facts.mean, shape, "a census")
+            std = unpack_floats(facts.std, shape, "a census", signed=False)
+            if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
+                raise PeerError("a census out of range")
+            census = Census(facts.points, mean, std)
+        if self.digests.get(name, facts.digest) != facts.digest:
+            self.changed_data = sorted({*self.changed_data, name})
+            raise PeerError("its data has changed since the run began")
+        return census
+
+
+def max_nodes(settings: Settings) -> int:
+    """Each node takes a pilot, and keeps its last one empty; half the band is left for the rest."""
+    return len(ToneGrid(settings.radio).usable) // 4
+
+
+def _folded(features: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(name.casefold() for name in features)

@@ -1,0 +1,170 @@
+"""Talk to the nodes together: wait for them to join, give orders, and gather the answers."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Mapping
+
+import msgspec
+
+from common.errors import InputError, PeerError
+from common.protocol import messages as m
+from common.protocol.attendance import quorum_of
+from edge_server.control.membership import Membership
+from edge_server.control.router import Transport
+from edge_server.run.resume_rules import changed_since_start
+
+log = logging.getLogger("airmeans")
+
+_POLL_S = 0.1
+_REMINDER_S = 15.0
+
+
+class Stopped(Exception):
+    """The user, or the testbed, asked the run to stop."""
+
+
+class Dispatcher:
+    def __init__(self, transport: Transport, membership: Membership, stop: threading.Event) -> None:
+        self._transport, self.membership, self.stop = transport, membership, stop
+        self._settings = membership.admission.settings
+        self._token = 0
+        self._playing: set[str] = set()
+        self._unconfirmed: set[str] = set()
+        self.now_s = transport.now_s
+
+    @property
+    def size(self) -> int:
+        return max(self.membership.admission.count, len(self.membership.points))
+
+    @property
+    def quorum(self) -> int:
+        return quorum_of(self._settings, self.size)
+
+    def joined(self) -> list[str]:
+        return sorted(
+            n for n, member in self.membership.members.items() if member.state == "joined"
+        )
+
+    def facts(self, name: str) -> m.Joined | None:
+        member = self.membership.members.get(name)
+        return member.facts if member else None
+
+    def missing(self, present: Iterable[str]) -> str:
+        """Name those who are not among `present`."""
+        here = set(present)
+        known = {*self.membership.admission.names, *self.membership.points}
+        absent = [repr(name) for name in sorted(known - here)]
+        if (unnamed := self.size - len(here) - len(absent)) > 0:
+            absent.append(f"{unnamed} that never connected")
+        return ", ".join(absent)
+
+    def gather(self) -> None:
+        """Wait for every node. When the time is up, a quorum will do."""
+        membership, admission = self.membership, self.membership.admission
+        timeout_s = self._settings.network.join_timeout_s
+        end_s, remind_s = self.now_s() + timeout_s, self.now_s() + _REMINDER_S
+        while len(self.joined()) < admission.count and not admission.changed_data:
+            late = self.now_s() >= end_s
+            if admission.features is None and (late or len(membership.members) >= admission.count):
+                admission.choose_features(x.hello.features for x in membership.members.values())
+                if admission.features is not None:
+                    membership.welcome_all()
+                    end_s, late = (
+                        max(end_s, self.now_s() + self._settings.network.deadline_s),
+                        False,
+                    )
+                elif membership.members:
+                    raise InputError("No node has any data.", "Start the nodes with --data.")
+            if late:
+                break
+            if self.now_s() > remind_s:
+                log.info("Waiting for %s.", self.missing(membership.members) or "the nodes' radios")
+                remind_s += _REMINDER_S
+            self._pump(_POLL_S, 0)
+        membership.run_has_begun = True
+        if admission.changed_data:
+            raise changed_since_start(f"the data of node {admission.changed_data[0]!r}")
+        if missing := self.missing(self.joined()) if len(self.joined()) < admission.count else "":
+            if len(self.joined()) < self.quorum:
+                raise PeerError(
+                    f"After {timeout_s:g} s, no answer from {missing}.",
+                    "Start them and check their --server, or raise network.join_timeout_s.",
+                )
+            log.warning("After %g s, no answer from %s. They may join later.", timeout_s, missing)
+
+    def ask(
+        self,
+        orders: Mapping[str, m.Order],
+        check: Callable[[str, m.Ready], None] | None = None,
+        extra_s: float = 0.0,
+    ) -> dict[str, m.Ready]:
+        """The answers that come in time and pass `check`, which raises `PeerError` if not."""
+        self._token += 1
+        joined = set(self.joined())
+        asked = {
+            n for n, order in orders.items() if n in joined and self._send(n, order, self._token)
+        }
+        waiting = set(asked)
+        answers: dict[str, m.Ready] = {}
+        end_s = self.now_s() + self._settings.network.deadline_s + extra_s
+        while waiting and (left_s := end_s - self.now_s()) > 0:
+            answer = self._pump(min(left_s, _POLL_S), self._token)
+            if answer is None:
+                waiting.intersection_update(self.joined())
+                continue
+            name, ready = answer
+            try:
+                if name not in asked or name in answers:
+                    raise PeerError("an answer that it was not asked for")
+                if check:
+                    check(name, ready)
+                answers[name] = ready
+            except PeerError as error:
+                answers.pop(name, None)
+                self.membership.turn_away(name, f"it sent {error}")
+            waiting.discard(name)
+            if ready.faults:
+                log.info("The radio of node %r reports: %s.", name, ", ".join(ready.faults))
+        for name in sorted(waiting):
+            self.membership.fall_silent(name, "missed the deadline")
+        return {name: answers[name] for name in sorted(answers) if self.facts(name)}
+
+    def release(self) -> None:
+        """Mute whoever plays, without waiting."""
+        for name in sorted(self._playing):
+            self._send(name, m.Mute(), 0)
+
+    def silence(self, keep: Iterable[str] = ()) -> None:
+        """Make sure that nobody plays, apart from `keep`."""
+        others = (self._playing | self._unconfirmed).difference(keep)
+        if others and (names := others.intersection(self.joined())):
+            self.ask(dict.fromkeys(sorted(names), m.Mute()))
+
+    def pause(self, seconds: float) -> None:
+        """Let nodes join, return or leave."""
+        end_s = self.now_s() + seconds
+        while (left_s := end_s - self.now_s()) > 0:
+            self._pump(min(left_s, _POLL_S), 0)
+
+    def catch_up(self) -> None:
+        """Deal with what has already arrived; a flood cannot hold this up for long."""
+        for _ in range(4 * self.size + 16):
+            if (incoming := self._transport.receive(0)) is None:
+                return
+            self.membership.receive(incoming, 0)
+
+    def _send(self, name: str, order: m.Order, token: int) -> bool:
+        plays = isinstance(order, m.Transmit | m.Probe)
+        (self._playing.add if plays else self._playing.discard)(name)
+        (self._unconfirmed.discard if token else self._unconfirmed.add)(name)
+        stamped = msgspec.structs.replace(order, run=self.membership.run, token=token)
+        sent = self.membership.send(name, stamped)
+        if not sent:
+            self.membership.fall_silent(name, "has lost its connection")
+        return sent
+
+    def _pump(self, timeout_s: float, token: int) -> tuple[str, m.Ready] | None:
+        if self.stop.is_set():
+            raise Stopped
+        incoming = self._transport.receive(timeout_s)
+        return self.membership.receive(incoming, token) if incoming else None

@@ -1,0 +1,1 @@
+"""One sum over the air: calibration, pages and retakes."""

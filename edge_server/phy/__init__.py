@@ -1,0 +1,1 @@
+"""From samples to tone energies and pilot readings."""

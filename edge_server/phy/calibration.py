@@ -1,0 +1,60 @@
+"""What the server has measured about each radio, and the file that keeps it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from common.errors import InputError
+from common.phy.tone_grid import MAX_OFFSET_PPM
+from common.settings.experiment import GainDb, Positive
+from common.storage import check_version, read_json_text, write_text
+
+FORMAT_VERSION = 1
+LEVEL_TOLERANCE_DB = 1.0
+OFFSET_TOLERANCE = 0.25  # of a tone spacing
+
+
+class NodeCalibration(msgspec.Struct):
+    serial: str
+    # Against the server's crystal. In ppm, since hertz would be wrong in another band.
+    offset_ppm: Annotated[float, Meta(ge=-MAX_OFFSET_PPM, le=MAX_OFFSET_PPM)]
+    gain_db: GainDb
+    power_db: Annotated[float, Meta(ge=-300, le=300)]  # received at that gain, over the target
+    # The path's power gain in equal steps across the usable tones, with a mean of 1.
+    response: Annotated[list[Annotated[float, Meta(gt=0, le=1e4)]], Meta(min_length=2)]
+
+
+class Calibration(msgspec.Struct, kw_only=True):
+    format_version: int = FORMAT_VERSION
+    server_serial: str
+    carrier_hz: Positive
+    sample_rate_hz: Positive
+    fft_size: int
+    snr_db: float
+    rx_gain_db: GainDb
+    noise_floor: Positive  # per tone at the antenna, where full scale at 0 dB of gain is 1
+    unit_energy: Positive  # the target, likewise: what a tone of unit energy arrives with
+    nodes: dict[str, NodeCalibration] = {}
+
+
+class _Versioned(msgspec.Struct):
+    format_version: int
+
+
+def write_calibration(path: Path, calibration: Calibration) -> None:
+    write_text(path, msgspec.json.format(msgspec.json.encode(calibration)).decode() + "\n")
+
+
+def read_calibration(path: Path) -> Calibration:
+    cure = "Make one with `airmeans calibrate`, or leave radio.calibration out."
+    try:
+        text = read_json_text(path)
+        version = msgspec.json.decode(text, type=_Versioned).format_version
+        check_version(version, FORMAT_VERSION, path)
+        return msgspec.json.decode(text, type=Calibration)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.", cure) from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise InputError(f"{path} is not a calibration: {error}.", cure) from None

@@ -1,0 +1,191 @@
+"""A run from its start or its checkpoint to its end, at any fidelity."""
+
+import collections
+import hashlib
+import json
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from common.arrays import Floats
+from common.kmeans.local_sums import Totals
+from common.kmeans.result_files import write_centroids
+from common.kmeans.scheme import Broadcast, Reception
+from common.kmeans.schemes import plan_for
+from common.kmeans.start import Start
+from common.reading import spreadsheet_text
+from common.settings.experiment import Settings, filled
+from common.storage import csv_text, write_text
+from edge_server.run import run_folder
+from edge_server.run.checkpoint import Checkpoint, write_checkpoint
+from edge_server.run.resume_rules import changed_since_start
+from edge_server.run.round_result import RoundResult
+from edge_server.run.round_table import RoundTable
+from edge_server.run.run_folder import RunFolder
+from edge_server.run.update import advance
+from edge_server.schemes import server_half
+
+log = logging.getLogger("airmeans")
+
+SUMMARY_VERSION = 1
+COLUMNS = ("round", "inertia", "loss", "devices", "sum_error")
+RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db")
+NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db")
+_CHECKPOINT_EVERY_S = 0.5
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    name: str
+    state: str
+    power_db: float | None
+    offset_ppm: float | None
+
+
+@dataclass
+class Control:
+    """The caller's hold on a run."""
+
+    stop: threading.Event = field(default_factory=threading.Event)
+    on_round: Callable[[int, float | None], None] = lambda round, inertia: None
+    nodes: Callable[[], list[NodeStatus]] = list  # set by the server, for a live view
+    gathered: bool = False  # set by the server once its nodes have joined
+
+
+class KMeansRun:
+    def __init__(
+        self, settings: Settings, start: Start, fidelity: str, folder: RunFolder | None
+    ) -> None:
+        resumed = folder.resumed if folder else None
+        self.start = start = resumed.start if resumed else start
+        data = filled(settings.data, columns=start.features)
+        self.settings = filled(
+            msgspec.structs.replace(settings, data=data), clusters=len(start.centroids)
+        )
+        self.plan = plan_for(settings, *start.centroids.shape)
+        self.server = server_half(settings, start)
+        self.round = resumed.round if resumed else 0
+        self.digests = dict(resumed.digests) if resumed else {}
+        self.tallies: dict[str, float] = collections.defaultdict(float)
+        self.rows: list[tuple[Any, ...]] = []  # only of a run without a folder
+        self.last_heard: Reception | None = None
+        self._fidelity, self._folder = fidelity, folder
+        self._tables: list[RoundTable] = []
+        if resumed:
+            self.server.restore(resumed.state)
+            self.tallies.update(resumed.tallies)
+
+    @property
+    def centroids(self) -> Floats:
+        """In the data's units."""
+        return self.server.centroids * self.start.scale
+
+    @property
+    def done(self) -> bool:
+        return self.round >= self.settings.rounds or self.server.converged
+
+    def pin(self, what: str, digest: str) -> None:
+        """Remember a fingerprint, and refuse a resume in which it differs."""
+        if self.digests.setdefault(what, digest) != digest:
+            raise changed_since_start(what)
+
+    def pin_init(self, init: Floats | None) -> None:
+        self.pin("init", "" if init is None else hashlib.sha256(init.tobytes()).hexdigest())
+
+    def open(self, *, radio: bool) -> None:
+        """Begin to write. Until here a refused resume has changed nothing."""
+        if self._folder is None:
+            return
+        path = self._folder.path
+        self._folder.begin(self.settings)
+        header = COLUMNS + RADIO_COLUMNS if radio else COLUMNS
+        self._tables = [RoundTable(path / run_folder.ROUNDS, header, self.round)]
+        if radio:
+            self._tables.append(RoundTable(path / run_folder.NODES, NODE_COLUMNS, self.round))
+        if self.round:
+            log.info("Resuming after round %d.", self.round)
+        self._save()
+
+    def run(self, play: Callable[[Broadcast], RoundResult], control: Control) -> None:
+        saved_s = time.monotonic()
+        while not (self.done or control.stop.is_set()):
+            broadcast = self.server.broadcast(self.round + 1)
+            outcome = play(broadcast)
+            totals = advance(self.server, broadcast, outcome)
+            self.round += 1
+            self._record(outcome, totals)
+            control.on_round(self.round, outcome.inertia)
+            if time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
+                self._save()
+                saved_s = time.monotonic()
+
+    def _record(self, outcome: RoundResult, totals: Totals) -> None:
+        loss = error = None
+        if exact := outcome.exact:
+            loss = exact.loss(self.start.scale)
+            difference, size = (totals.pull - exact.pull).ravel(), exact.pull.ravel()
+            if squared_size := float(size @ size):
+                error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
+        radio = [outcome.radio_columns[name] for name in RADIO_COLUMNS if outcome.radio_columns]
+        row = (self.round, outcome.inertia, loss, outcome.devices, error, *radio)
+        self.last_heard = outcome.heard
+        (self._tables[0] if self._tables else self.rows).append(row)
+        if self._tables:
+            for name, *figures in outcome.node_rows:
+                self._tables[1].append((self.round, spreadsheet_text(name), *figures))
+
+    def _save(self) -> None:
+        if self._folder is None:
+            return
+        for table in self._tables:
+            table.flush()
+        checkpoint = Checkpoint(
+            self._fidelity,
+            self.settings,
+            self.round,
+            bool(self.server.converged),
+            self.start,
+            self.centroids,
+            self.server.state(),
+            self.digests,
+            self.tallies,
+        )
+        write_checkpoint(self._folder.path / run_folder.CHECKPOINT, checkpoint)
+
+    def finish(self, scores: dict[str, Any]) -> dict[str, Any]:
+        """Write the final files, and return the summary. `scores` is added to it."""
+        status = "converged" if self.round < self.settings.rounds else "finished"
+        summary = {
+            "format_version": SUMMARY_VERSION,
+            "status": status if self.done else "stopped",
+            "fidelity": self._fidelity,
+            "scheme": self.settings.scheme,
+            "rounds": self.round,
+            "devices": self.start.devices,
+            "points": self.start.census.count,
+            "skipped_rows": 0,
+            "features": list(self.start.features),
+            "clusters": len(self.start.centroids),
+            "inertia": None,
+            "loss": None,
+            "air_resources_per_round": self.plan.tones,
+            "link_values_per_round": self.plan.link_values_per_device * self.start.devices,
+        } | scores
+        if self._folder:
+            path = self._folder.path
+            self._save()
+            write_centroids(path / run_folder.CENTROIDS, self.start.features, self.centroids)
+            if self.last_heard:
+                energy = self.last_heard.energy + self.last_heard.noise_power
+                rows = enumerate(np.maximum(energy, 0).tolist())
+                write_text(path / run_folder.TONES, csv_text([("tone", "energy"), *rows]))
+            text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+            write_text(path / run_folder.SUMMARY, text + "\n")
+        return summary

@@ -1,0 +1,1 @@
+"""The simulated air, and the loopback radio that plays into it."""

@@ -1,0 +1,108 @@
+"""The simulated air over ZMQ: its messages, and the client that radios use."""
+
+import threading
+from typing import Annotated
+
+import numpy as np
+import zmq
+from msgspec import Meta
+
+from common.arrays import Samples
+from common.errors import PeerError, RadioError
+from common.limits import MAX_MESSAGE_BYTES
+from common.protocol.messages import Message, Text
+from common.protocol.sockets import Security, Socket, client_socket, connect, guarded_endpoint
+from common.protocol.wire import Decoder, encode
+from common.settings.experiment import Name
+from hardware.air.port import Antenna
+
+DEFAULT_AIR = "tcp://127.0.0.1:5571"
+MAX_SAMPLES = 2**21
+_TIMEOUT_S = 15
+
+
+class Play(Message, frozen=True):
+    antenna: Antenna
+    samples: bytes
+
+
+class Stop(Message, frozen=True):
+    name: Name
+
+
+class Listen(Message, frozen=True):
+    antenna: Antenna
+    count: Annotated[int, Meta(ge=1, le=MAX_SAMPLES)]
+
+
+class AirReply(Message, frozen=True):
+    samples: bytes = b""
+    error: Text = ""
+
+
+AirRequest = Play | Stop | Listen
+decode_request: Decoder[AirRequest] = Decoder(AirRequest, MAX_MESSAGE_BYTES)
+decode_reply: Decoder[AirReply] = Decoder(AirReply, MAX_MESSAGE_BYTES)
+
+
+def pack_samples(samples: Samples) -> bytes:
+    return samples.astype("<c8", copy=False).tobytes()
+
+
+def unpack_samples(data: bytes) -> Samples:
+    if not 0 < len(data) <= 8 * MAX_SAMPLES or len(data) % 8:
+        raise PeerError(f"{len(data)} bytes, which are not 1 to {MAX_SAMPLES} samples")
+    if not (np.abs(np.frombuffer(data, "<f4")) < 1e15).all():
+        raise PeerError("samples that are not finite")
+    return np.frombuffer(data, "<c8").copy()
+
+
+class AirClient:
+    def __init__(self, endpoint: str, security: Security) -> None:
+        self._endpoint, self._security = guarded_endpoint(endpoint, security), security
+        self._socket: Socket | None = None
+        self._lock = threading.Lock()
+        self._lost = False
+
+    def play(self, antenna: Antenna, samples: Samples) -> None:
+        self._ask(Play(antenna, pack_samples(samples)))
+
+    def stop(self, name: str) -> None:
+        self._ask(Stop(name))
+
+    def listen(self, antenna: Antenna, count: int) -> Samples:
+        try:
+            return unpack_samples(self._ask(Listen(antenna, count)))
+        except PeerError as error:
+            raise RadioError(f"The simulated air sent {error}.") from None
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close(linger=0)
+            self._socket = None
+
+    def _ask(self, request: AirRequest) -> bytes:
+        with self._lock:
+            if self._socket is None:
+                context: zmq.Context[Socket] = zmq.Context.instance()
+                self._socket = client_socket(context, zmq.REQ, self._endpoint, self._security)
+                self._socket.rcvtimeo = self._socket.sndtimeo = 1000 * (
+                    1 if self._lost else _TIMEOUT_S
+                )
+                connect(self._socket, self._endpoint)
+            try:
+                self._socket.send(encode(request))
+                reply = decode_reply(self._socket.recv())
+            except (zmq.ZMQError, PeerError):
+                self._lost = True  # so that muting on the way out does not wait as long again
+                self.close()
+                raise RadioError(
+                    f"No simulated air answers at {self._endpoint}.",
+                    "Start it with `airmeans air`; check the radio's address, and the keys if any.",
+                ) from None
+            if self._lost:
+                self._lost = False
+                self.close()
+        if reply.error:
+            raise RadioError(f"The simulated air refused {reply.error}.")
+        return reply.samples

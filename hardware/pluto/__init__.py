@@ -1,0 +1,1 @@
+"""The ADALM-Pluto's driver and its emulator."""

@@ -1,0 +1,160 @@
+"""The text protocol of iiod 0.x over TCP: one control connection, and one more per buffer."""
+
+import contextlib
+import errno
+import hashlib
+import socket
+import threading
+from typing import BinaryIO, Self
+
+from common.errors import RadioError
+from hardware.air.port import AirPort
+from hardware.pluto.emulator.description import describe
+from hardware.pluto.emulator.device import MAX_BLOCK_BYTES, Device
+
+_MAX_LINE_BYTES = 1024
+_MAX_CONNECTIONS = 32
+_BOTH_CHANNELS = "00000003"
+
+
+class VirtualPluto:
+    """Serves in threads while it is entered. `faults` and the cable are for rehearsing trouble."""
+
+    def __init__(self, air: AirPort, name: str, host: str = "127.0.0.1", port: int = 0) -> None:
+        self.device = Device(air, name)
+        self.faults = self.device.faults
+        self.serial = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:34]
+        self._lock = threading.Lock()
+        self._connections: dict[socket.socket, threading.Thread] = {}
+        self._cable_is_in = True
+        self._stopping = threading.Event()
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            self._listener = socket.create_server((host, port), family=family)
+        except (OSError, OverflowError) as error:
+            raise RadioError(
+                f"A virtual Pluto cannot listen on {host} port {port}: {error}.",
+                "Choose another port.",
+            ) from None
+        port = self._listener.getsockname()[1]
+        self.uri = f"ip:[{host}]:{port}" if ":" in host else f"ip:{host}:{port}"
+        self._acceptor = threading.Thread(target=self._accept, name="virtual Pluto", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._acceptor.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping.set()
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+        self._acceptor.join()
+        self._listener.close()
+        with self._lock:
+            self.device.switch_off()
+        self.hang_up()
+        with self._lock:
+            self.device.switch_off()  # again, after any command that was under way
+
+    def pull_cable(self) -> None:
+        """Answer nothing, and go on transmitting, as a Pluto with its own power supply does."""
+        self._cable_is_in = False
+
+    def plug_in(self) -> None:
+        self.hang_up()
+        self._cable_is_in = True
+
+    def hang_up(self) -> None:
+        """End every connection, which destroys its buffers."""
+        for connection, thread in list(self._connections.items()):
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+            thread.join()
+
+    def _accept(self) -> None:
+        self._listener.settimeout(0.5)  # not every system wakes `accept` on a shutdown
+        while not self._stopping.is_set():
+            with contextlib.suppress(OSError):
+                connection, _ = self._listener.accept()
+                if len(self._connections) >= _MAX_CONNECTIONS:
+                    connection.close()
+                    continue
+                thread = threading.Thread(target=self._serve, args=(connection,), daemon=True)
+                with self._lock:
+                    thread.start()
+                    self._connections[connection] = thread
+
+    def _serve(self, connection: socket.socket) -> None:
+        with connection, connection.makefile("rb") as reader:
+            with contextlib.suppress(OSError, EOFError):
+                # libiio sets this too. With it at both ends, no write waits for a delayed ACK.
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                while (line := reader.readline(_MAX_LINE_BYTES)).endswith(b"\n"):
+                    words = line.decode("ascii", "replace").split()
+                    if words and self._cable_is_in:
+                        connection.sendall(self._reply(connection, reader, words))
+            with self._lock:
+                self._connections.pop(connection, None)
+                self.device.close(connection)
+
+    def _reply(self, client: socket.socket, reader: BinaryIO, words: list[str]) -> bytes:
+        try:
+            payload = self._payload(client, reader, words)
+            while words[0] == "READBUF" and self.faults.endless_reads:
+                client.sendall(b"\n")
+                self._stopping.wait(0.02)
+            with self._lock:
+                return self._obey(client, words, payload)
+        except KeyError:
+            return b"%d\n" % -errno.ENOENT
+        except ValueError:
+            return b"%d\n" % -errno.EINVAL
+        except OSError as error:
+            return b"%d\n" % -(error.errno or errno.EIO)
+
+    def _payload(self, client: socket.socket, reader: BinaryIO, words: list[str]) -> bytes:
+        if words[0] not in ("WRITE", "WRITEBUF"):
+            return b""
+        size = int(words[-1])
+        if not 0 <= size <= MAX_BLOCK_BYTES:
+            raise EOFError  # there is no telling where the next command starts
+        if words[0] == "WRITEBUF":
+            client.sendall(b"0\n")
+        payload = reader.read(size)
+        if len(payload) < size:
+            raise EOFError
+        return payload
+
+    def _obey(self, client: socket.socket, words: list[str], payload: bytes) -> bytes:
+        match words:
+            case ["READ", *owner, name]:
+                return _counted(self.device.read(" ".join(owner), name).encode())
+            case ["WRITE", *owner, name, _]:
+                self.device.write(" ".join(owner), name, payload.rstrip(b"\0\n").decode("ascii"))
+            case ["OPEN", device, samples, mask, *kind] if mask == _BOTH_CHANNELS:
+                self.device.open(client, device, int(samples), kind == ["CYCLIC"])
+            case ["WRITEBUF", device, _]:
+                self.device.push(client, device, payload)
+            case ["READBUF", device, size] if int(size) > 0:
+                block = self.device.pull(client, device)[: int(size)]
+                early_end = b"0\n" if len(block) < int(size) else b""
+                return b"%d\n%s\n%s%s" % (len(block), _BOTH_CHANNELS.encode(), block, early_end)
+            case ["CLOSE", _]:
+                self.device.close(client)
+            case ["SET", device, "BUFFERS_COUNT", count]:
+                self.device.set_kernel_blocks(device, int(count))
+            case ["PRINT"]:
+                return _counted(describe(self.device.transceiver.attributes, self.serial))
+            case ["VERSION"]:
+                return b"0.25.virtual\n"
+            case ["TIMEOUT", _]:
+                pass
+            case ["EXIT"]:
+                raise EOFError
+            case _:
+                raise ValueError(words[0])
+        return b"%d\n" % len(payload)
+
+
+def _counted(text: bytes) -> bytes:
+    return b"%d\n%s\n" % (len(text), text)

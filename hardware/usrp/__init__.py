@@ -1,0 +1,1 @@
+"""The USRP's driver and its emulator."""

@@ -1,0 +1,220 @@
+"""One open USRP, through UHD. Any call here may hang: see driver.py."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from common.arrays import Samples
+from common.errors import RadioError, plain
+from common.settings.experiment import Source
+from hardware.driver_checks import SETTLE_S, Span
+from hardware.radio import Capture, RadioInfo
+from hardware.usrp.streams import Transmitter, open_stream, receive
+
+MAX_LEAD_S = 5.0
+_POLL_S = 0.01
+_PPS_WAIT_S = 1.5
+_TUNING_TOLERANCE_HZ = 100.0
+
+
+class UsrpConnection:
+    """Uses channel 0, with UHD's default antennas: TX/RX to send and RX2 to receive."""
+
+    def __init__(self, uhd: Any, address: str, patience_s: float) -> None:
+        self._uhd, self._patience_s = uhd, patience_s
+        self._usrp = uhd.usrp.MultiUSRP(address)
+        self._transmitter: Transmitter | None = None
+        self._rx_stream: Any = None
+        self._written: dict[str, float] = {}
+        self._tx_gains = _span(self._usrp.get_tx_gain_range())
+        self._has_pps = self._is_tuned = False
+        self.mute()
+
+    def select_sources(self, clock_source: Source, time_source: Source) -> None:
+        usrp = self._usrp
+        for key, source, offered, select in (
+            ("clock_source", clock_source, usrp.get_clock_sources(0), usrp.set_clock_source),
+            ("time_source", time_source, usrp.get_time_sources(0), usrp.set_time_source),
+        ):
+            if source in offered:
+                select(source)
+            elif source != "internal":  # some models have no name for their own time
+                raise RadioError(
+                    f"This USRP has no {source} {key.replace('_', ' ')}.",
+                    f"Set radio.{key} to one of: {plain(', '.join(offered))}.",
+                )
+        self._has_pps = time_source != "internal"
+        if clock_source != "internal" and "ref_locked" in usrp.get_mboard_sensor_names(0):
+            self._await_lock(
+                lambda: usrp.get_mboard_sensor("ref_locked", 0),
+                f"The USRP did not lock to its {clock_source} reference.",
+                "Check the 10 MHz cable and its level, or set radio.clock_source to internal.",
+            )
+
+    def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
+        usrp = self._usrp
+        self.mute()
+        if self._transmitter is not None:
+            self._transmitter.finish()
+        self._transmitter = self._rx_stream = None  # a channel has one stream at a time
+        self._is_tuned = False
+        self._written.clear()
+        usrp.set_tx_rate(float(sample_rate_hz))
+        usrp.set_rx_rate(float(sample_rate_hz))
+        self._carrier_hz, self._rate_hz = float(carrier_hz), float(usrp.get_rx_rate())
+        if abs(usrp.get_tx_rate() / self._rate_hz - 1) > 1e-9:
+            raise RadioError(
+                f"This USRP would send at {usrp.get_tx_rate():g} Hz, "
+                f"and receive at {self._rate_hz:g} Hz.",
+                "Set radio.sample_rate_hz to an even fraction of its master clock.",
+            )
+        # The LO leaks, so it goes outside the band, as far as the master clock leaves room.
+        room_hz = (usrp.get_master_clock_rate() - self._rate_hz) / 2
+        self._lo_offset_hz = max(min(0.75 * self._rate_hz, room_hz), 0)
+        usrp.set_rx_freq(self._uhd.types.TuneRequest(self._carrier_hz, -self._lo_offset_hz))
+        _check_frequency(usrp.get_rx_freq(), self._carrier_hz)
+        self._shift(0.0)
+        for names, sensor in (
+            (usrp.get_rx_sensor_names(), lambda: usrp.get_rx_sensor("lo_locked")),
+            (usrp.get_tx_sensor_names(), lambda: usrp.get_tx_sensor("lo_locked")),
+        ):
+            if "lo_locked" in names:
+                self._await_lock(sensor, "The USRP's LO did not lock.", "Try another carrier.")
+        self._tx_gains = _span(usrp.get_tx_gain_range())
+        self._rx_gains = _span(usrp.get_rx_gain_range())
+        self._rx_stream = open_stream(self._uhd, usrp.get_rx_stream)
+        stream = open_stream(self._uhd, usrp.get_tx_stream)
+        self._transmitter = Transmitter(self._uhd, stream, self._rate_hz, self._patience_s)
+        self._is_tuned = True
+        return RadioInfo(
+            plain(usrp.get_usrp_rx_info()["mboard_serial"]),
+            float(usrp.get_rx_freq()),
+            self._rate_hz,
+            self._tx_gains.ends,
+            self._rx_gains.ends,
+            "pps" if self._has_pps else "none",
+        )
+
+    def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        self._armed(gain_db, offset_hz).loop(samples)
+        time.sleep(SETTLE_S)
+
+    def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
+        self._schedule(time_s)  # refuse before the gain goes up
+        self._armed(gain_db, offset_hz).burst(samples, *self._schedule(time_s))
+
+    def mute(self) -> None:
+        try:
+            self._set("tx_gain", self._tx_gains.low)  # an idle transmitter still leaks its LO
+        finally:
+            if self._transmitter is not None and not self._transmitter.queued_s:
+                self._transmitter.finish()
+
+    def abort(self) -> None:
+        """Stop feeding the radio. Any thread may call this."""
+        if (transmitter := self._transmitter) is not None:
+            transmitter.abort()
+
+    def capture(self, count: int, gain_db: float, time_s: float | None) -> Capture:
+        self._require_tuned()
+        if count < 1:
+            raise RadioError(f"A capture cannot hold {count} samples.")
+        self._set("rx_gain", self._rx_gains.floor(gain_db, "receive gain in dB"))
+        start, lead_s = (None, 0.0) if time_s is None else self._schedule(time_s)
+        return receive(self._uhd, self._rx_stream, count, start, lead_s)
+
+    def take_faults(self) -> list[str]:
+        return self._transmitter.take_faults() if self._transmitter else []
+
+    def time_s(self) -> float:
+        return float(self._usrp.get_time_now().get_real_secs())
+
+    def wait_for_pps(self) -> float:
+        deadline = time.monotonic() + _PPS_WAIT_S
+        before_s = self._last_pps_s()
+        age_s = self.time_s() - before_s
+        while time.monotonic() < deadline:
+            time.sleep(_POLL_S)
+            earlier_age_s, age_s = age_s, self.time_s() - before_s
+            # A pulse may set the very time that the last one had. Then the clock steps back.
+            if age_s < earlier_age_s or self._last_pps_s() != before_s:
+                return self._last_pps_s()
+        raise RadioError(
+            "The USRP sees no pulse per second.",
+            "Check the PPS cable and radio.time_source, or set radio.framing to cyclic.",
+        )
+
+    def set_time_at_next_pps(self, time_s: float) -> None:
+        self._usrp.set_time_next_pps(self._uhd.types.TimeSpec(float(time_s)))
+
+    def _last_pps_s(self) -> float:
+        return float(self._usrp.get_time_last_pps().get_real_secs())
+
+    def _schedule(self, time_s: float) -> tuple[Any, float]:
+        """The time as a whole number of samples, and how far ahead it is."""
+        self._require_tuned()
+        if not self._has_pps:
+            raise RadioError(
+                "This USRP keeps its own time, so it cannot start together with others.",
+                "Share a PPS and set radio.time_source, or set radio.framing to cyclic.",
+            )
+        lead_s = time_s - self.time_s()
+        if not -1e9 < lead_s <= MAX_LEAD_S:
+            raise RadioError(
+                f"The start is {lead_s:.3g} s ahead of this USRP's clock; "
+                f"the limit is {MAX_LEAD_S:g} s.",
+                "The radios' clocks disagree. Check the PPS cables, and start again.",
+            )
+        ticks = round(float(time_s) * self._rate_hz)
+        return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate_hz), lead_s
+
+    def _armed(self, gain_db: float, offset_hz: float) -> Transmitter:
+        self._require_tuned()
+        assert self._transmitter is not None
+        gain_db = self._tx_gains.floor(gain_db, "transmit gain in dB")
+        if self._transmitter.queued_s:
+            self.mute()  # it is being replaced, and must go out unheard
+        self._transmitter.finish()
+        self._shift(float(offset_hz))
+        self._set("tx_gain", gain_db)
+        return self._transmitter
+
+    def _shift(self, offset_hz: float) -> None:
+        """The LO stays where it is, and only the digital mixer moves."""
+        if self._written.get("offset") != offset_hz:
+            self._written.pop("offset", None)
+            target_hz = self._carrier_hz + offset_hz
+            request = self._uhd.types.TuneRequest(target_hz, self._lo_offset_hz - offset_hz)
+            self._usrp.set_tx_freq(request)
+            _check_frequency(self._usrp.get_tx_freq(), target_hz)
+            self._written["offset"] = offset_hz
+
+    def _set(self, setting: str, value: float) -> None:
+        if self._written.get(setting) != value:
+            self._written.pop(setting, None)
+            getattr(self._usrp, f"set_{setting}")(value)
+            self._written[setting] = value
+
+    def _require_tuned(self) -> None:
+        if not self._is_tuned:
+            raise RadioError("A radio must be tuned before it is used.")
+
+    def _await_lock(self, sensor: Callable[[], Any], cause: str, cure: str) -> None:
+        deadline = time.monotonic() + self._patience_s
+        while not sensor().to_bool():
+            if time.monotonic() > deadline:
+                raise RadioError(cause, cure)
+            time.sleep(_POLL_S)
+
+
+def _span(values: Any) -> Span:
+    return Span(values.start(), values.step(), values.stop())
+
+
+def _check_frequency(actual_hz: float, wanted_hz: float) -> None:
+    """UHD takes the nearest frequency that it can reach, however far that is."""
+    if not abs(actual_hz - wanted_hz) <= _TUNING_TOLERANCE_HZ:
+        raise RadioError(
+            f"This USRP tuned to {actual_hz:.0f} Hz when asked for {wanted_hz:.0f} Hz.",
+            "Set radio.carrier_hz within its range.",
+        )

@@ -1,0 +1,5 @@
+"""A stand-in USRP behind UHD's real Python types. It plays into the simulated air."""
+
+from hardware.usrp.emulator.device import VirtualUsrp
+
+__all__ = ["VirtualUsrp"]

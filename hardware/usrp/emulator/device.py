@@ -1,0 +1,153 @@
+"""The part of UHD's `MultiUSRP` that the driver uses, with the ranges of a B200."""
+
+from types import SimpleNamespace
+from typing import Any
+
+from hardware.air.port import AirPort
+from hardware.usrp.emulator.clock import DeviceClock
+from hardware.usrp.emulator.front_end import TOP_TX_GAIN_DB, FrontEnd, Path
+from hardware.usrp.emulator.streamers import RxStreamer, TxStreamer
+from hardware.vendor_libraries import load_uhd
+
+_MASTER_CLOCK_HZ = 32e6
+_SOURCES = ["internal", "external", "gpsdo"]
+
+
+class VirtualUsrp:
+    """`uhd` takes the place of UHD's module, and its `MultiUSRP` opens this device.
+
+    Like UHD, it moves a setting that is out of range to the nearest value, without a word.
+    """
+
+    def __init__(self, air: AirPort, name: str) -> None:
+        real = load_uhd()
+        self._types, self._name = real.types, name
+        self.front_end, self.clock = FrontEnd(air, name), DeviceClock()
+        self.faults = self.front_end.faults
+        self._clock_source = "internal"
+        self.uhd = SimpleNamespace(
+            types=_with_open_fields(real.types),
+            usrp=SimpleNamespace(MultiUSRP=lambda address: self, StreamArgs=real.usrp.StreamArgs),
+        )
+
+    def get_usrp_rx_info(self) -> dict[str, str]:
+        return {"mboard_id": "stand-in", "mboard_serial": f"virtual-usrp-{self._name}"}
+
+    def get_master_clock_rate(self) -> float:
+        return _MASTER_CLOCK_HZ
+
+    def get_clock_sources(self, mboard: int) -> list[str]:
+        return _SOURCES
+
+    get_time_sources = get_clock_sources
+
+    def set_clock_source(self, source: str) -> None:
+        self._clock_source = source
+
+    def set_time_source(self, source: str) -> None:
+        self.front_end.check_cable()
+
+    def get_mboard_sensor_names(self, mboard: int) -> list[str]:
+        return ["ref_locked"]
+
+    def get_mboard_sensor(self, name: str, mboard: int) -> Any:
+        locked = self._clock_source != "internal" and self.faults.reference_is_connected
+        return self._types.SensorValue("Ref", locked, "locked", "unlocked")
+
+    def get_rx_sensor_names(self) -> list[str]:
+        return ["lo_locked"]
+
+    def get_rx_sensor(self, name: str) -> Any:
+        return self._types.SensorValue("LO", True, "locked", "unlocked")
+
+    get_tx_sensor_names, get_tx_sensor = get_rx_sensor_names, get_rx_sensor
+
+    def get_time_now(self) -> Any:
+        self.front_end.check_cable()
+        return self._types.TimeSpec(self.clock.now_s())
+
+    def get_time_last_pps(self) -> Any:
+        return self._types.TimeSpec(self.clock.last_pps_s())
+
+    def set_time_next_pps(self, time: Any) -> None:
+        self.clock.set_at_next_pps(time.get_real_secs())
+
+    def set_tx_rate(self, rate: float) -> None:
+        self.front_end.tx.sample_rate_hz = _coerced_rate(rate)
+
+    def set_rx_rate(self, rate: float) -> None:
+        self.front_end.rx.sample_rate_hz = _coerced_rate(rate)
+
+    def get_tx_rate(self) -> float:
+        return self.front_end.tx.sample_rate_hz
+
+    def get_rx_rate(self) -> float:
+        return self.front_end.rx.sample_rate_hz
+
+    def set_tx_freq(self, request: Any) -> None:
+        self._tune(self.front_end.tx, request)
+        self.front_end.apply_tx_settings()
+
+    def set_rx_freq(self, request: Any) -> None:
+        self._tune(self.front_end.rx, request)
+
+    def get_tx_freq(self) -> float:
+        return self.front_end.tx.carrier_hz
+
+    def get_rx_freq(self) -> float:
+        return self.front_end.rx.carrier_hz
+
+    def get_tx_gain_range(self) -> Any:
+        return self._types.MetaRange(0.0, TOP_TX_GAIN_DB, 0.25)
+
+    def get_rx_gain_range(self) -> Any:
+        return self._types.MetaRange(0.0, 76.0, 1.0)
+
+    def set_tx_gain(self, gain: float) -> None:
+        self.front_end.check_cable()
+        self.front_end.tx.gain_db = self.get_tx_gain_range().clip(gain, True)
+        self.front_end.apply_tx_settings()
+
+    def set_rx_gain(self, gain: float) -> None:
+        self.front_end.check_cable()
+        self.front_end.rx.gain_db = self.get_rx_gain_range().clip(gain, True)
+
+    def get_tx_stream(self, arguments: Any) -> TxStreamer:
+        _check_format(arguments)
+        return TxStreamer(self._types, self.front_end, self.clock)
+
+    def get_rx_stream(self, arguments: Any) -> RxStreamer:
+        _check_format(arguments)
+        return RxStreamer(self._types, self.front_end, self.clock)
+
+    def _tune(self, path: Path, request: Any) -> None:
+        self.front_end.check_cable()
+        step_hz = _MASTER_CLOCK_HZ / 2**32
+        path.carrier_hz = round(min(max(request.target_freq, 70e6), 6e9) / step_hz) * step_hz
+        manual = request.rf_freq_policy == self._types.TuneRequestPolicy.manual
+        path.lo_offset_hz = request.rf_freq - request.target_freq if manual else 0.0
+
+
+def _coerced_rate(rate_hz: float) -> float:
+    return _MASTER_CLOCK_HZ / min(max(round(_MASTER_CLOCK_HZ / rate_hz), 1), 512)
+
+
+def _check_format(arguments: Any) -> None:
+    if arguments.cpu_format != "fc32" or list(arguments.channels) != [0]:
+        raise RuntimeError("the stand-in streams fc32 on channel 0 only")
+
+
+def _with_open_fields(types: Any) -> SimpleNamespace:
+    """UHD's types, with access to the few fields that only its C++ side can write or read."""
+
+    def remember_mode(command: Any, mode: Any) -> None:
+        types.StreamCMD.__init__(command, mode)
+        command.stream_mode = mode
+
+    fields: dict[str, dict[str, Any]] = {
+        "RXMetadata": {"error_code": types.RXMetadataErrorCode.none},
+        "TXAsyncMetadata": {"event_code": None},
+        "StreamCMD": {"__init__": remember_mode},
+    }
+    opened = {name: type(name, (getattr(types, name),), fields[name]) for name in fields}
+    return SimpleNamespace(**{**vars(types), **opened})

@@ -1,0 +1,186 @@
+"""A stand-in's streamers. Like UHD's, they return short, and check no array's type."""
+
+import math
+import queue
+import time
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Samples
+from hardware.usrp.emulator.clock import DeviceClock, host_time_s
+from hardware.usrp.emulator.front_end import FrontEnd
+
+_MOST_PER_CALL = 4 * 2040  # samples: four packets
+_FIFO_S = 0.01
+# A real radio starves within milliseconds. Twenty stand-ins on one PC need more patience.
+_STARVED_AFTER_S = 2.0
+_MAX_STREAM_BYTES = 2**26
+_SAMPLE_BYTES = 8
+
+
+class TxStreamer:
+    """The air takes loops, not streams, so an untimed stream is played as its shortest period."""
+
+    def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock) -> None:
+        self._events = types.TXMetadataEventCode
+        self._front_end, self._clock = front_end, clock
+        self._reports: queue.SimpleQueue[tuple[float, Any]] = queue.SimpleQueue()
+        self._next_report: tuple[float, Any] | None = None
+        self._in_burst = self._is_late = False
+        self._start_s: float | None = None
+        self._restart()
+
+    def send(self, samples: Any, metadata: Any, timeout: float = 0.1) -> int:
+        self._front_end.check_cable()
+        count = min(samples.size, _MOST_PER_CALL)
+        # UHD reads the array's memory as complex64, whatever it holds.
+        raw = np.ascontiguousarray(samples).reshape(-1)[:count].tobytes()[: _SAMPLE_BYTES * count]
+        raw = raw.ljust(_SAMPLE_BYTES * count, b"\0")
+        ends = metadata.end_of_burst and count == samples.size
+        if metadata.has_time_spec:  # even in mid-burst, where it is already past
+            start_s = self._clock.to_host_s(metadata.time_spec.get_real_secs())
+            self._is_late = self._in_burst or start_s < host_time_s()
+            self._start_s = start_s
+            self._restart()
+        elif not self._in_burst:
+            self._start_s, self._is_late = None, False
+            self._restart()
+        self._in_burst = not ends
+        if self._start_s is not None:
+            self._stream += raw
+            if ends:
+                self._send_burst(self._start_s)
+        elif ends:
+            self._front_end.stop()
+            self._report(self._events.burst_ack, 0)
+        else:
+            self._continue_loop(raw)
+        return int(count)
+
+    def recv_async_msg(self, metadata: Any, timeout: float = 0.1) -> bool:
+        self._front_end.check_cable()
+        try:
+            due_s, event = self._next_report or self._reports.get(timeout=timeout)
+        except queue.Empty:
+            return False
+        if (wait_s := due_s - host_time_s()) > 0:
+            time.sleep(min(wait_s, timeout))
+        if wait_s > timeout:
+            self._next_report = due_s, event
+            return False
+        self._next_report, metadata.event_code = None, event
+        return True
+
+    def _restart(self) -> None:
+        self._stream = bytearray()  # since the period was last found, it has only repeated
+        self._period, self._sent_bytes = b"", 0
+        self._dry_at = time.monotonic()
+
+    def _report(self, event: Any, due_s: float) -> None:
+        if not (event == self._events.burst_ack and self._front_end.faults.loses_acks):
+            self._reports.put((due_s, event))
+
+    def _send_burst(self, start_s: float) -> None:
+        samples = np.frombuffer(bytes(self._stream), np.complex64)
+        if not self._is_late:
+            self._front_end.play(samples, start_s)
+        if self._is_late or start_s < host_time_s():
+            self._front_end.stop()
+            self._report(self._events.time_error, 0)
+            return
+        self._underflow_on_request(start_s)
+        duration_s = len(samples) / self._front_end.tx.sample_rate_hz
+        self._report(self._events.burst_ack, start_s + duration_s)
+
+    def _continue_loop(self, raw: bytes) -> None:
+        if time.monotonic() > self._dry_at + _STARVED_AFTER_S:
+            self._report(self._events.underflow, 0)
+        self._underflow_on_request(0)
+        if not self._period or raw != self._expected(self._sent_bytes, len(raw)):
+            stream = (self._expected(0, self._sent_bytes) if self._period else b"") + raw
+            self._period = _shortest_period(stream[-_MAX_STREAM_BYTES:])
+            self._sent_bytes = min(len(stream), _MAX_STREAM_BYTES) - len(raw)
+            samples = np.frombuffer(self._period, np.complex64)
+            # The air's echoes need a loop much longer than they are.
+            self._front_end.play(np.tile(samples, math.ceil(256 / len(samples))), None)
+        self._sent_bytes += len(raw)
+        duration_s = len(raw) / _SAMPLE_BYTES / self._front_end.tx.sample_rate_hz
+        self._dry_at = max(self._dry_at, time.monotonic()) + duration_s
+        if (queued_s := self._dry_at - time.monotonic()) > 2 * _FIFO_S:
+            time.sleep(queued_s - _FIFO_S)
+
+    def _expected(self, first: int, size: int) -> bytes:
+        first %= len(self._period)
+        repeats = math.ceil((first + size) / len(self._period))
+        return (self._period * repeats)[first : first + size]
+
+    def _underflow_on_request(self, due_s: float) -> None:
+        if self._front_end.faults.underflows:
+            self._front_end.faults.underflows -= 1
+            self._report(self._events.underflow, due_s)
+
+
+def _shortest_period(stream: bytes) -> bytes:
+    """All of `stream`, unless it holds a period twice."""
+    head = stream[: len(stream) // 2]
+    size = stream.find(head, _SAMPLE_BYTES)
+    while size > 0 and size % _SAMPLE_BYTES:
+        size = stream.find(head, size + 1)
+    return stream[:size] if size > 0 and stream[size:] == stream[:-size] else stream
+
+
+class RxStreamer:
+    def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock) -> None:
+        self._types, self._front_end, self._clock = types, front_end, clock
+        self._request: tuple[int, float | None] | None = None
+        self._waiting: Samples = np.zeros(0, np.complex64)  # kept until read, however old
+        self._is_late = False
+
+    def issue_stream_cmd(self, command: Any) -> None:
+        self._front_end.check_cable()
+        self._request = None
+        if command.stream_mode == self._types.StreamMode.num_done:
+            start_s = self._clock.to_host_s(command.time_spec.get_real_secs())
+            self._is_late = not command.stream_now and start_s < host_time_s()
+            if not self._is_late:
+                self._request = command.num_samps, None if command.stream_now else start_s
+        elif command.stream_mode != self._types.StreamMode.stop_cont:
+            raise NotImplementedError("the stand-in captures only a set number of samples")
+
+    def recv(self, buffer: Any, metadata: Any, timeout: float = 0.1) -> int:
+        self._front_end.check_cable()
+        codes, faults = self._types.RXMetadataErrorCode, self._front_end.faults
+        if faults.recv_hangs_until is not None:
+            faults.recv_hangs_until.wait()
+        if self._is_late:
+            self._is_late, metadata.error_code = False, codes.late
+            return 0
+        if faults.overflows and len(self._waiting):  # in mid-capture: a packet is lost
+            faults.overflows -= 1
+            self._waiting, metadata.error_code = self._waiting[2040:], codes.overflow
+            return 0
+        if faults.timeouts:
+            faults.timeouts -= 1
+        elif len(self._waiting) or self._capture_within(timeout):
+            count = min(buffer.size, len(self._waiting), _MOST_PER_CALL)
+            if buffer.flags.c_contiguous:  # otherwise UHD fills a copy
+                raw = self._waiting[:count].view(np.uint8)[: buffer.nbytes]
+                buffer.reshape(-1).view(np.uint8)[: len(raw)] = raw
+            self._waiting, metadata.error_code = self._waiting[count:], codes.none
+            return int(count)
+        metadata.error_code = codes.timeout
+        return 0
+
+    def _capture_within(self, timeout_s: float) -> bool:
+        if self._request is None:
+            return False
+        count, start_s = self._request
+        if start_s is not None:
+            wait_s = max(start_s - host_time_s(), 0)
+            time.sleep(min(wait_s, timeout_s))
+            if wait_s > timeout_s:
+                return False
+        self._request = None
+        self._waiting = np.ascontiguousarray(self._front_end.listen(count, start_s), np.complex64)
+        return True

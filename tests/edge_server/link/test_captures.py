@@ -1,0 +1,184 @@
+"""No bad capture is used: each is caught, counted and taken again."""
+
+import numpy as np
+import pytest
+
+from airmeans.run import load_run
+from common.errors import PeerError, RadioError
+from common.protocol import messages as m
+from edge_server.link.linktest import run_linktest
+from edge_server.run.checkpoint import read_checkpoint
+from hardware.air.port import Antenna
+from hardware.radio import Capture
+from tests.support.memory_lab import MemoryLab
+
+QUIET_LAB = {
+    "air.preset": "lab",
+    "air.interferer_probability": 0,
+    "scheme": "paper",
+    "audit": True,
+    "rounds": 12,
+}
+
+
+def retakes(run):
+    return {fault: n for fault, n in run.summary["radio"]["retakes"].items() if n}
+
+
+def spoil_next_capture(lab, spoil):
+    capture = lab.server_radio.capture
+
+    def once(*arguments):
+        lab.server_radio.capture = capture
+        return spoil(capture(*arguments).samples)
+
+    lab.server_radio.capture = once
+
+
+def freeze_in_mid_loop(node):
+    def freeze(reply):
+        node.frozen = isinstance(reply, m.Ready) and reply.round == 4
+        return reply
+
+    node.tamper = freeze
+
+
+@pytest.mark.parametrize("framing", ["cyclic", "burst"])
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_healthy_bench_raises_no_alarm(tmp_path, framing, seed):
+    keys = {"radio.framing": framing, "seed": seed, "scheme": "adaptive", "rounds": 40}
+    assert retakes(MemoryLab("bench", QUIET_LAB | keys).run(tmp_path)) == {}
+
+
+def test_a_frozen_node_is_named_and_its_signal_kept_out_of_the_sum(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB | {"rounds": 60})
+    freeze_in_mid_loop(lab.nodes["d3"])
+    run = lab.run(tmp_path)
+    assert retakes(run) == {"stale": 1}
+    assert "stale ('d3')" in (tmp_path / "events.log").read_text()
+    assert run.rounds["devices"].tolist() == [5] * 4 + [4] * 56
+    assert run.summary["radio"]["pages_with_background_subtracted"] == 56
+
+
+def test_subtracting_a_frozen_node_leaves_the_sum_unbiased():
+    lab = MemoryLab("bench", QUIET_LAB)
+    freeze_in_mid_loop(lab.nodes["d3"])
+    with lab.link() as link:
+        result = run_linktest(link, 60, 50).result
+    assert result["retakes"] == {"stale": 1}
+    assert abs(result["gain_error"]) < 0.1
+    assert result["rms_error"] < 1.3 * result["law_selective"]
+
+
+def test_a_radio_that_answers_but_loops_an_old_round_is_left_out(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB)
+    radio = lab.nodes["d2"].radio
+
+    def stick(reply):
+        if isinstance(reply, m.Ready) and reply.round == 3:
+            radio.loop = radio.mute = lambda *arguments: None
+        return reply
+
+    lab.nodes["d2"].tamper = stick
+    run = lab.run(tmp_path)
+    assert retakes(run)["stale"] >= 1
+    assert run.rounds["devices"].tolist() == [5] * 3 + [4] * 9
+
+
+def test_a_node_whose_signal_is_missing_does_not_count(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB)
+
+    def pull_antenna(round):
+        if round == 5:
+            lab.nodes["d1"].radio.loop = lambda *arguments: None
+
+    run = lab.run(tmp_path, pull_antenna)
+    assert retakes(run) == {"missing": 2}
+    assert run.rounds["devices"].tolist() == [5] * 5 + [4] * 7
+
+
+def test_with_every_radio_muted_the_centroids_stay_and_the_run_says_why(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB | {"network.patience_s": 1})
+    for node in lab.nodes.values():
+        node.radio.loop = lambda *arguments: None
+    with pytest.raises(PeerError, match="Missing: 'd1', 'd2', 'd3', 'd4', 'd5'"):
+        lab.run(tmp_path)
+    start = read_checkpoint(tmp_path / "checkpoint.npz").start
+    assert (load_run(tmp_path).centroids == start.centroids).all()
+
+
+@pytest.mark.parametrize(
+    ("fault", "spoil"),
+    [
+        ("clipped", lambda x: Capture(np.clip(x.view("f4") * 30, -1, 1).view("c8"))),
+        ("short", lambda x: Capture(x[:-2])),
+        ("short", lambda x: Capture(x, ("overflow",))),
+    ],
+)
+def test_a_spoilt_capture_is_taken_again(tmp_path, fault, spoil):
+    lab = MemoryLab("bench", QUIET_LAB)
+    run = lab.run(tmp_path, lambda round: round == 3 and spoil_next_capture(lab, spoil))
+    assert retakes(run) == {fault: 1}
+    assert run.rounds["retakes"].tolist() == [0, 0, 0, 1] + [0] * 8
+
+
+def test_a_strong_neighbour_lowers_the_receive_gain(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB)
+
+    def key_up(round):
+        if round == 3:  # outside the band of the tones
+            taps = lab.air.impairments("neighbour").taps
+            gain_db = -57 - 20 * np.log10(abs(np.fft.fft(taps, 1024)[470]))
+            tone = 0.5 * np.exp(2j * np.pi * 470 * np.arange(1024) / 1024).astype("c8")
+            lab.air.play(Antenna("neighbour", 915e6, 2e6, gain_db + 10), tone)
+
+    run = lab.run(tmp_path, key_up)
+    assert retakes(run)["clipped"] >= 2
+    assert "the receive gain is now" in (tmp_path / "events.log").read_text()
+    assert run.summary["status"] == "finished"
+
+
+@pytest.mark.parametrize("framing", ["cyclic", "burst"])
+def test_an_interferer_never_reaches_the_update(tmp_path, framing):
+    keys = {"air.interferer_probability": 0.2, "rounds": 60, "radio.framing": framing}
+    run = MemoryLab("bench", QUIET_LAB | keys).run(tmp_path)
+    assert retakes(run)["jammed"] >= 5
+    assert run.rounds["snr_db"].min() > 17
+
+
+def test_the_servers_radio_is_opened_again_after_a_pulled_cable(tmp_path):
+    def fail(samples):
+        raise RadioError("The cable is out.")
+
+    lab = MemoryLab("bench", QUIET_LAB)
+    run = lab.run(tmp_path, lambda round: round == 3 and spoil_next_capture(lab, fail))
+    assert run.summary["rounds"] == 12
+    assert "The cable is out" in (tmp_path / "events.log").read_text()
+
+
+def test_a_wide_payload_goes_in_pages(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB | {"clusters": 100, "rounds": 20})
+    run = lab.run(tmp_path)
+    assert run.summary["air_resources_per_round"] == 2000
+    assert run.summary["radio"]["pages_per_round"] == 3
+    assert run.summary["radio"]["airtime_s_per_round"] == pytest.approx(3 * 16 * 1024 / 2e6)
+    assert run.rounds["inertia"][-1] < 0.8 * run.rounds["inertia"][0]
+
+
+def test_qpsk_phases_lower_the_peaks(tmp_path):
+    radio = MemoryLab("bench", QUIET_LAB | {"clusters": 30}).run(tmp_path).summary["radio"]
+    assert 6 < radio["papr_db"] < 11
+    assert radio["papr_without_phases_db"] == pytest.approx(10 * np.log10(122), abs=0.5)
+    assert 1.4e6 < radio["occupied_bandwidth_hz"] < 1.61e6
+
+
+@pytest.mark.parametrize("scheme", ["paper", "adaptive"])
+def test_telemetry_and_audit_change_no_centroid(tmp_path, scheme):
+    keys = QUIET_LAB | {"scheme": scheme, "rounds": 30}
+    told = MemoryLab("bench", keys).run(tmp_path / "a")
+    untold = MemoryLab("bench", keys | {"audit": False, "telemetry": False}).run(tmp_path / "b")
+    assert (told.centroids == untold.centroids).all()
+    assert untold.inertia is None
+    assert np.isnan(untold.rounds["inertia"]).all()
+    assert told.summary["loss"] <= told.inertia
+    assert (told.rounds["sum_error"] > 0).all()
