@@ -16,10 +16,10 @@ from airmeans.simulation import run_simulation
 from common.arrays import Floats
 from common.dataset import numbered_names
 from common.errors import InputError
-from common.kmeans.paper.plan import paper_code, paper_symbol_energy
 from common.limits import MAX_TONES
+from common.phy.encodings import Numerals
 from common.phy.tone_channel import receive
-from common.phy.value_sums import light_values
+from common.phy.tones import LitTones
 from common.randomness import device_ids
 from edge_server.run.run_folder import Destination
 
@@ -104,15 +104,15 @@ def air_sum(
         raise InputError(f"v_max is {v_max}.", "Give a positive number, or leave it out.")
     if channel == "exact":
         return np.asarray(matrix.sum(axis=0))
-    code, energy = paper_code(settings.numerals), paper_symbol_energy(settings.numerals)
-    tones = matrix.shape[1] * code.tones_per_value
+    numerals = Numerals(settings.numerals)
+    tones = numerals.tones(matrix.shape[1])
     if tones > MAX_TONES:
         raise InputError(
             f"These values need {tones} tones; the limit is {MAX_TONES}.", "Sum them in parts."
         )
     if v_max is None:
         v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)
-    lit = light_values(matrix / v_max, code, energy)
+    lit = LitTones.of(numerals.encode(matrix / v_max))
     ids = device_ids(numbered_names(len(matrix)))
     heard = receive(lit, tones, ids, settings.channel, settings.seed, 1)
-    return code.sum_of(heard.energy) * (v_max / energy)
+    return numerals.decode(heard.energy, len(matrix)) * v_max

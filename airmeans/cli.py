@@ -59,6 +59,8 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # an abbreviation would break when a later release adds a flag
         )
         module.add_arguments(command)
+        # For the testbed's children alone.
+        command.add_argument("--follow-parent", action="store_true", help=argparse.SUPPRESS)
         command.set_defaults(run=module.run, command=name)
     return parser
 

@@ -10,9 +10,7 @@ import numpy as np
 import zmq
 
 from common.errors import RadioError
-from common.protocol.messages import SERVER_RADIO
 from common.settings.experiment import Radio as RadioSettings
-from common.settings.experiment import Settings
 from hardware.backends import AIR_BACKENDS, RadioChoice, open_radio
 from hardware.radio import Radio
 from hardware.vendor_libraries import installed_version, load_iio, load_uhd
@@ -26,11 +24,6 @@ class Finding:
     status: Literal["ok", "note", "fail"]
     subject: str
     text: str  # unless all is well, a second line gives the cure
-
-
-def radios_of(settings: Settings) -> list[RadioChoice]:
-    """The server's radio, then each node's."""
-    return [RadioChoice.of(settings, name) for name in (SERVER_RADIO, *settings.nodes)]
 
 
 def examine(choices: list[RadioChoice], settings: RadioSettings) -> Iterator[Finding]:

@@ -13,10 +13,10 @@ from airmeans.scoring import score
 from airmeans.simulated_devices import start_for
 from airmeans.testbed import local_site, radio_choice
 from common.dataset import Dataset, numbered_names
-from common.errors import InputError
+from common.errors import InputError, changed_since_start
 from common.kmeans.kernels import PointSet
 from common.kmeans.result_files import load_init
-from common.kmeans.schemes import plan_for
+from common.kmeans.schemes import new_scheme
 from common.protocol.keys import read_keys
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security, guarded_endpoint
@@ -27,9 +27,8 @@ from edge_server.control.router import open_router
 from edge_server.link.preconditions import check_for_radios
 from edge_server.main import Site, run_on_radios
 from edge_server.run.loop import Control, KMeansRun
-from edge_server.run.resume_rules import changed_since_start
 from edge_server.run.run_folder import Destination, claim
-from hardware.access import radio_opener
+from hardware.backends import radio_opener
 
 log = logging.getLogger("airmeans")
 
@@ -39,19 +38,18 @@ def run_testbed(settings: Settings, destination: Destination, control: Control) 
     check_for_radios(settings, len(dataset.device_names))
     with quietly():  # refuse an impossible problem before any process starts
         start = start_for(settings, dataset, load_init(settings, dataset.features))
-        plan_for(settings, *start.centroids.shape)
+        new_scheme(settings, *start.centroids.shape)
     with claim(destination, settings, "testbed") as folder:
         if folder.resumed and not made_from(folder.resumed, dataset):
             raise changed_since_start("the data")
         if folder.is_complete(settings):
             return dataset
 
-        def scorer(course: KMeansRun) -> dict[str, Any]:
-            scale = course.start.scale
+        def scorer(run: KMeansRun) -> dict[str, Any]:
+            scale = run.start.scale
             points = PointSet(dataset.points / scale, np.zeros_like(dataset.device))
-            return score(dataset, points, course.server.centroids, scale, folder)[0] | {
-                "unscored_nodes": []
-            }
+            scores, _ = score(dataset, points, run.scheme.centroids, scale, folder)
+            return scores | {"unscored_nodes": []}
 
         with local_site(settings, dataset.device_names, dataset, control) as site:
             run_on_radios(site, folder, control, "testbed", scorer)

@@ -3,15 +3,17 @@
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
+from common.kmeans.scheme import Heard
+from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import read_checkpoint
+from edge_server.run.loop import RoundResult, broadcast_of, update
 from edge_server.run.recording import read_round
-from edge_server.run.update import advance
-from edge_server.schemes import server_half
 
 
 def replay(folder: Path) -> Floats:
@@ -20,13 +22,15 @@ def replay(folder: Path) -> Floats:
         raise InputError(f"{folder} holds no recording.", "Run with --set radio.record=true.")
     checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
     start, settings = checkpoint.start, checkpoint.settings
-    grid, server = ToneGrid(settings.radio), None
+    grid, scheme = ToneGrid(settings.radio), None
     for round in range(1, checkpoint.round + 1):
-        outcome, planned_rounds = read_round(folder / run_folder.RECORDING, round, grid)
-        if server is None or planned_rounds != settings.rounds:  # it was resumed with more
-            settings = msgspec.structs.replace(settings, rounds=planned_rounds)
-            earlier, server = server, server_half(settings, start)
+        got, notes = read_round(folder / run_folder.RECORDING, round, grid)
+        if scheme is None or notes["planned_rounds"] != settings.rounds:  # resumed with more
+            settings = msgspec.structs.replace(settings, rounds=notes["planned_rounds"])
+            earlier, scheme = scheme, started_scheme(settings, start)
             if earlier:
-                server.restore(earlier.state())
-        advance(server, server.broadcast(round), outcome)
-    return (server.centroids if server else start.centroids) * start.scale
+                scheme.restore(earlier.state())
+        who = notes["devices"], notes["share"], np.array(notes["reports"], dtype=float)
+        heard = Heard(round, broadcast_of(scheme, round), got.energy, got.noise_power, *who)
+        update(scheme, RoundResult(heard))
+    return (scheme.centroids if scheme else start.centroids) * start.scale

@@ -6,8 +6,7 @@ from common.arrays import Floats, Ints
 from common.dataset import Dataset
 from common.kmeans.kernels import PointSet
 from common.kmeans.result_files import write_labels
-from edge_server.run import run_folder
-from edge_server.run.run_folder import RunFolder
+from edge_server.run.run_folder import LABELS, RunFolder
 
 
 def score(
@@ -16,7 +15,7 @@ def score(
     """The summary's scores, and the labels. `points` and `centroids` are divided by `scale`."""
     sums, labels = points.sums(centroids), points.labels(centroids)
     if folder:
-        write_labels(folder.path / run_folder.LABELS, dataset, labels)
+        write_labels(folder.path / LABELS, dataset, labels)
     totals = sums.totals(len(centroids))
     scores = {
         "inertia": sums.inertia(scale),

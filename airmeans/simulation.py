@@ -13,14 +13,19 @@ from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.kmeans.result_files import load_init
-from common.kmeans.scheme import Broadcast
+from common.kmeans.scheme import Sent
 from common.settings.experiment import Settings
 from edge_server.run.checkpoint import DATA_DIGEST
-from edge_server.run.loop import COLUMNS, Control, KMeansRun
-from edge_server.run.round_result import RoundResult
+from edge_server.run.loop import COLUMNS, Control, KMeansRun, RoundResult
 from edge_server.run.run_folder import Destination, claim
 
 _MAX_TONES_DRAWN = 2_000_000
+
+
+def simulate_into(settings: Settings, destination: Destination, control: Control) -> Dataset:
+    dataset = load_dataset(settings)
+    run_simulation(settings, dataset=dataset, folder=destination, control=control)
+    return dataset
 
 
 def run_simulation(
@@ -37,24 +42,22 @@ def run_simulation(
     init = load_init(settings, dataset.features) if init is None else init
     start = start_for(settings, dataset, init)
     devices = SimulatedDevices(settings, dataset, start)
-    small_enough = devices.plan.tones * start.devices <= _MAX_TONES_DRAWN
+    small_enough = devices.tones * start.devices <= _MAX_TONES_DRAWN
 
-    def play(broadcast: Broadcast) -> RoundResult:
-        pictured = folder is not None and broadcast.round == settings.rounds
-        return devices.play(broadcast, every_tone=pictured and small_enough)
+    def play(round: int, sent: Sent) -> RoundResult:
+        pictured = folder is not None and round == settings.rounds
+        return devices.play(round, sent, every_tone=pictured and small_enough)
 
     with claim(folder, settings, "simulate") if folder else contextlib.nullcontext() as claimed:
-        course = KMeansRun(settings, start, "simulate", claimed)
-        course.pin(DATA_DIGEST, dataset.digest() if claimed else "")
-        course.pin_init(init)
-        course.open(radio=False)
-        course.run(play, control or Control())
-        scores, labels = score(
-            dataset, devices.points, course.server.centroids, start.scale, claimed
-        )
-        summary = course.finish(scores)
+        run = KMeansRun(settings, start, "simulate", claimed)
+        run.pin(DATA_DIGEST, dataset.digest() if claimed else "")
+        run.pin_init(init)
+        run.open(radio=False)
+        run.run(play, control or Control())
+        scores, labels = score(dataset, devices.points, run.scheme.centroids, start.scale, claimed)
+        summary = run.finish(scores)
         if claimed:
             return load_run(claimed.path)
-    experiment = Experiment(msgspec.to_builtins(course.settings))
-    rounds = as_columns(COLUMNS, course.rows)
-    return Run(experiment, start.features, course.centroids, rounds, summary, labels, None)
+    experiment = Experiment(msgspec.to_builtins(run.settings))
+    rounds = as_columns(COLUMNS, run.rows)
+    return Run(experiment, start.features, run.centroids, rounds, summary, labels, None)

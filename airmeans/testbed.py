@@ -24,8 +24,7 @@ from edge_server.control.orders import Stopped
 from edge_server.control.router import open_router
 from edge_server.main import Site
 from edge_server.run.loop import Control
-from hardware.access import radio_opener
-from hardware.backends import REAL_BACKENDS, RadioChoice
+from hardware.backends import REAL_BACKENDS, RadioChoice, radio_opener
 
 log = logging.getLogger("airmeans")
 

@@ -27,13 +27,11 @@ from airmeans.simulated_devices import start_for
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset, numbered_names
 from common.kmeans.kernels import PointSet
+from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
-from common.randomness import device_ids
 from common.scenarios import builtin_dataset
 from common.settings.experiment_file import load_settings
-from edge_node.schemes import device_half
 from edge_server.run.run_folder import Destination
-from edge_server.schemes import server_half
 
 SCHEMES = ("paper", "adaptive")
 NUMERICAL_LIBRARIES = {"numpy", "scipy", "numba", "pandas", "sklearn", "matplotlib", "dask"}
@@ -112,14 +110,12 @@ def node_step():
             settings = resolved(
                 load_settings(None, {"scheme": scheme, "adaptive.tone_budget": 10_000})
             )
-            broadcast = server_half(settings, start_for(settings, dataset, points[:100])).broadcast(
-                1
-            )
-            half = device_half(settings, 100, features)
+            half = started_scheme(settings, start_for(settings, dataset, points[:100]))
 
-            def step(prepared=prepared, half=half, broadcast=broadcast, scheme=scheme):
-                sums = prepared.sums(broadcast.centroids, utility=scheme == "adaptive")
-                return half.encode(sums, broadcast, device_ids(["node"])), half.report(sums)
+            def step(prepared=prepared, half=half):
+                sums = prepared.sums(half.centroids, utility=half.needs_utility)
+                scales = half.broadcast(1)["scales"]
+                return half.encode_sums(sums, scales, 1), half.report_sums(sums)
 
             peer_s = partial(lloyd_step_s, points, points[:100], 4)
             ours, theirs, ratio = side_by_side(partial(cpu_s, step), peer_s, 5)

@@ -20,6 +20,13 @@ class PeerError(AirmeansError):
     """The other end of a link misbehaved, refused us, or is gone."""
 
 
+def changed_since_start(what: str) -> InputError:
+    return InputError(
+        f"Cannot resume: {what} has changed since the run began.",
+        "Restore it, or start a new run in another folder with --out.",
+    )
+
+
 def plain(text: str) -> str:
     """Spell out control characters, so that users' text cannot steer a terminal or forge a line."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -7,9 +7,17 @@ import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
+
+import msgspec
 
 from common.errors import InputError
+
+StoredT = TypeVar("StoredT")
+
+
+class _Versioned(msgspec.Struct):
+    format_version: int
 
 
 @contextlib.contextmanager
@@ -33,10 +41,17 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def read_json_text(path: Path) -> str:
-    """In whichever Unicode encoding an editor has saved it."""
+def write_json(path: Path, value: object) -> None:
+    encode = msgspec.json.Encoder(enc_hook=lambda numpy_scalar: numpy_scalar.item()).encode
+    write_text(path, msgspec.json.format(encode(value)).decode() + "\n")
+
+
+def read_json(path: Path, kind: type[StoredT], supported: int) -> StoredT:
+    """In whichever Unicode encoding an editor has saved it. Raises `msgspec.DecodeError`."""
     content = path.read_bytes()
-    return content.decode(json.detect_encoding(content))
+    text = content.decode(json.detect_encoding(content), "replace")
+    check_version(msgspec.json.decode(text, type=_Versioned).format_version, supported, path)
+    return msgspec.json.decode(text, type=kind)
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:

@@ -10,33 +10,38 @@ import numpy as np
 from common.arrays import Ints
 from common.dataset import Dataset
 from common.errors import InputError, PeerError
-from common.kmeans.census import Census
 from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
 from common.phy.tone_grid import ToneGrid
+from common.phy.tones import LitTones
 from common.protocol import messages as m
 from common.protocol.attendance import sits_out
-from common.protocol.wire import pack_floats
+from common.protocol.tasks import Answer
+from common.protocol.wire import pack_arrays
+from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
-from edge_node.device import Device
+from edge_node.task_runner import TaskRunner
 from hardware.safety import Transmitter
 
 log = logging.getLogger("airmeans")
 
 DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
 
+_SILENCE = LitTones.of(np.zeros((1, 0)))
+
 
 class TurnedAway(PeerError):
     """The server will not have this node."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Membership:
     run: int
     settings: Settings
     grid: ToneGrid
     dataset: Dataset
-    device: Device
+    tasks: TaskRunner
+    request: m.Request | None = None  # the latest to transmit
 
 
 class Agent:
@@ -49,6 +54,7 @@ class Agent:
     ) -> None:
         self._hello, self._data_source = hello, data_source
         self._transmitter, self._on_labels = transmitter, on_labels
+        self._ids = device_ids([hello.name])
         self._joined: _Membership | None = None
         self.dismissed = False
 
@@ -74,18 +80,18 @@ class Agent:
             self._transmitter.mute()
             return None  # the next heartbeat asks to join
         ready = self._obey(joined, message)
-        faults = (
-            tuple(dict.fromkeys(self._transmitter.radio.take_faults()))[:8] if message.token else ()
-        )
-        return msgspec.structs.replace(ready, faults=faults) if message.token else None
+        if not message.token:
+            return None
+        faults = tuple(dict.fromkeys(self._transmitter.radio.take_faults()))[:8]
+        return msgspec.structs.replace(ready, faults=faults)
 
     def _obey(self, joined: _Membership, order: m.Order) -> m.Ready:
         if isinstance(order, m.Transmit):
             return self._transmit(joined, order)
-        figures = time_s = None
+        arrays, time_s = {}, None
         if isinstance(order, m.Probe):
             bins = joined.grid.comb if order.kind == "comb" else joined.grid.sounding
-            spectrum = probe_spectrum(joined.grid, bins, joined.device.ids)
+            spectrum = probe_spectrum(joined.grid, bins, self._ids)
             samples = modulate(joined.grid, spectrum, burst=False)
             self._transmitter.play(samples, order.gain_db, order.offset_hz, None)
         else:
@@ -93,31 +99,39 @@ class Agent:
         if isinstance(order, m.SetTime):
             self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
             time_s = self._transmitter.radio.wait_for_pps()
-        elif isinstance(order, m.Score):
-            figures, labels = joined.device.score(order.model)
-            self._on_labels(joined.dataset, labels)
+        elif isinstance(order, m.Query):
+            answer = joined.tasks.answer(order.request)
+            arrays = pack_arrays(answer.arrays)
+            if answer.labels is not None:
+                self._on_labels(joined.dataset, answer.labels)
         self.dismissed = isinstance(order, m.Goodbye)
-        return m.Ready(order.run, order.token, figures=figures, time_s=time_s)
+        return m.Ready(order.run, order.token, arrays=arrays, time_s=time_s)
 
     def _transmit(self, joined: _Membership, order: m.Transmit) -> m.Ready:
         """A round, at the node."""
-        payload, ids = order.payload, joined.device.ids
-        round = payload.round if payload else 0
-        may_sit_out = isinstance(payload, m.RoundPayload) and joined.settings.network.dropout
-        if may_sit_out and sits_out(joined.settings, ids, round, payload.call)[0]:  # type: ignore[union-attr]
+        settings, grid, ids, round = joined.settings, joined.grid, self._ids, order.round
+        if round and settings.network.dropout and sits_out(settings, ids, round, order.call)[0]:
             self._transmitter.mute()
             return m.Ready(order.run, order.token, round, sits_out=True)
-        contribution = joined.device.contribution(payload)
-        spectrum = page_spectrum(
-            joined.grid, order.page, contribution.tones, contribution.symbols, ids
-        )
-        samples = modulate(joined.grid, spectrum, burst=order.start_s is not None)
+        answer = self._answer(joined, order)
+        lit = answer.lit or _SILENCE
+        symbols = lit.symbols(ids, settings.seed, round)
+        spectrum = page_spectrum(grid, order.page, lit.tone, symbols, ids)
+        samples = modulate(grid, spectrum, burst=order.start_s is not None)
         self._transmitter.play(samples, order.gain_db, order.offset_hz, order.start_s)
-        figures = contribution.figures
-        if joined.settings.telemetry and order.page.first == 0:
+        papr = None
+        if settings.telemetry and order.page.first == 0:
             papr = (papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128)))
-            figures = msgspec.structs.replace(figures, papr_db=papr)
-        return m.Ready(order.run, order.token, round, figures=figures)
+        arrays = pack_arrays(answer.arrays if order.request else {})
+        return m.Ready(order.run, order.token, round, arrays=arrays, papr_db=papr)
+
+    def _answer(self, joined: _Membership, order: m.Transmit) -> Answer:
+        if not order.round:
+            return Answer()
+        joined.request = order.request or joined.request
+        if joined.request is None or joined.request.round != order.round:
+            raise PeerError(f"a page of round {order.round} without its request")
+        return joined.tasks.answer(joined.request)
 
     def _join(self, welcome: m.Welcome) -> m.Joined:
         self._joined = None
@@ -127,16 +141,13 @@ class Agent:
             raise PeerError(f"settings that are not valid: {error}") from None
         dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
         info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
-        device = Device(self._hello.name, settings, dataset.points)
-        self._joined = _Membership(welcome.run, settings, grid, dataset, device)
+        tasks = TaskRunner(self._hello.name, dataset, settings)
+        self._joined = _Membership(welcome.run, settings, grid, dataset, tasks)
         log.info("Joined the run with %d points.", len(dataset.points))
-        census = Census.of(dataset.points) if settings.data.range is None else None
         return m.Joined(
             run=welcome.run,
             points=len(dataset.points),
             digest=dataset.digest(),
-            mean=pack_floats(census.mean) if census else b"",
-            std=pack_floats(census.std) if census else b"",
             serial=info.serial,
             sample_rate_hz=info.sample_rate_hz,
             min_gain_db=info.tx_gain_range_db[0],

@@ -19,8 +19,7 @@ from edge_node.agent import Agent, TurnedAway
 from edge_node.connection import ServerConnection, connect_to_server
 from edge_node.own_data import OwnData
 from edge_node.settings import NodeSettings
-from hardware.access import radio_opener
-from hardware.backends import REAL_BACKENDS, RadioChoice
+from hardware.backends import REAL_BACKENDS, RadioChoice, radio_opener
 from hardware.safety import TransmitLimits, Transmitter
 
 log = logging.getLogger("airmeans")

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from common.errors import AirmeansError, InputError
-from common.kmeans.census import Census
 from common.kmeans.result_files import load_init
-from common.kmeans.start import Start, census_from_range, choose_start
-from common.phy.tone_grid import MAX_MEAN_TONE_ENERGY, ToneGrid
+from common.phy.tone_grid import ToneGrid
 from common.protocol import messages as m
+from common.storage import write_json
 from edge_server.control.admission import CANNOT_BURST, Admission
 from edge_server.control.membership import Membership
 from edge_server.control.orders import Dispatcher, Stopped
@@ -21,14 +20,13 @@ from edge_server.control.router import Transport
 from edge_server.link.preconditions import require_frequency_lock
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.receiver import Receiver
-from edge_server.phy.calibration import write_calibration
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, under
 from edge_server.run.loop import Control, KMeansRun, NodeStatus
-from edge_server.run.radio_rounds import RadioRounds
+from edge_server.run.radio_rounds import RadioRounds, start_from_nodes
 from edge_server.run.recording import Recorder
 from edge_server.run.run_folder import RunFolder
-from hardware.access import RadioOpener
+from hardware.radio import RadioOpener
 
 log = logging.getLogger("airmeans")
 
@@ -66,7 +64,7 @@ def assembled(site: Site, control: Control) -> Iterator[tuple[Dispatcher, Receiv
 
 def calibrated(dispatcher: Dispatcher, receiver: Receiver, control: Control) -> RadioLink:
     log.info("Calibrating %d nodes.", len(dispatcher.joined()))
-    link = RadioLink(dispatcher.membership.admission.settings, dispatcher, receiver)
+    link = RadioLink(dispatcher.settings, dispatcher, receiver)
     control.nodes = lambda: _statuses(dispatcher, link)
     link.ready_nodes()
     return link
@@ -90,74 +88,57 @@ def run_on_radios(
         admission.count = max(admission.count, len(admission.digests))
     with assembled(site, control) as (dispatcher, receiver):
         dispatcher.membership.points |= known_points
-        course = _open_course(dispatcher, folder, fidelity)
+        run = _open_run(dispatcher, folder, fidelity)
         link = calibrated(dispatcher, receiver, control)
         require_frequency_lock(link)
-        _pin_nodes(course, dispatcher)
-        course.open(radio=True)
-        write_calibration(folder.path / run_folder.CALIBRATION, link.calibration)
+        _pin_nodes(run, dispatcher)
+        run.open(radio=True)
+        write_json(folder.path / run_folder.CALIBRATION, link.calibration)
         record = admission.settings.radio.record
-        recorder = Recorder(folder.path / run_folder.RECORDING, course.settings) if record else None
-        rounds = RadioRounds(link, course, recorder)
+        recorder = Recorder(folder.path / run_folder.RECORDING, run.settings) if record else None
+        rounds = RadioRounds(link, run, recorder)
 
         def on_round(round: int, inertia: float | None) -> None:
-            _pin_nodes(course, dispatcher)
+            _pin_nodes(run, dispatcher)
             control.on_round(round, inertia)
 
         failure = None
         try:
-            course.run(rounds.play, Control(control.stop, on_round))
+            run.run(rounds.play, Control(control.stop, on_round))
         except Stopped:
             pass
         except AirmeansError as error:
             failure = error
         dispatcher.stop = threading.Event()  # the last orders go out even after Ctrl-C
-        scores = rounds.final_scores() | rounds.account() | (scorer(course) if scorer else {})
-        write_calibration(folder.path / run_folder.CALIBRATION, link.calibration)
-        course.finish(scores)
+        scores = (
+            rounds.final_scores()
+            | rounds.account.summary(run.round)
+            | (scorer(run) if scorer else {})
+        )
+        write_json(folder.path / run_folder.CALIBRATION, link.calibration)
+        run.finish(scores)
         if failure:
-            log.info("The run stopped after round %d, with its results kept.", course.round)
+            log.info("The run stopped after round %d, with its results kept.", run.round)
             raise failure
-        if course.done:
+        if run.done:
             dispatcher.ask(dict.fromkeys(dispatcher.joined(), m.Goodbye()))
 
 
-def _open_course(dispatcher: Dispatcher, folder: RunFolder, fidelity: str) -> KMeansRun:
-    settings, features = (
-        dispatcher.membership.admission.settings,
-        dispatcher.membership.admission.features or (),
-    )
-    init = load_init(settings, features)
-    start: Start
-    if folder.resumed:
-        start = folder.resumed.start
-    else:
-        members = [dispatcher.membership.members[name] for name in dispatcher.joined()]
-        points = sum(member.facts.points for member in members if member.facts)
-        if not points:
-            raise InputError("No node holds any point.", "Start the nodes with --data.")
-        if settings.data.range is None:
-            census = Census.merged([member.census for member in members if member.census])
-        else:
-            census = census_from_range(settings, features, points)
-        start = choose_start(settings, features, len(members), census, init)
-    course = KMeansRun(settings, start, fidelity, folder)
-    course.pin_init(init)
-    if course.plan.mean_tone_energy > MAX_MEAN_TONE_ENERGY:
-        raise InputError(
-            "These tones carry more energy than a converter has room for.",
-            "Lower numerals.symbol_energy.",
-        )
-    return course
+def _open_run(dispatcher: Dispatcher, folder: RunFolder, fidelity: str) -> KMeansRun:
+    init = load_init(dispatcher.settings, dispatcher.membership.admission.features or ())
+    start = folder.resumed.start if folder.resumed else start_from_nodes(dispatcher, init)
+    run = KMeansRun(dispatcher.settings, start, fidelity, folder)
+    run.pin_init(init)
+    return run
 
 
-def _pin_nodes(course: KMeansRun, dispatcher: Dispatcher) -> None:
+def _pin_nodes(run: KMeansRun, dispatcher: Dispatcher) -> None:
     """Let the checkpoint remember who has joined, and with what data."""
     for name, points in dispatcher.membership.points.items():
-        course.digests[NODE_DIGEST + name] = dispatcher.membership.admission.digests[name]
-        course.tallies[NODE_POINTS + name] = points
+        run.digests[NODE_DIGEST + name] = dispatcher.membership.admission.digests[name]
+        run.tallies[NODE_POINTS + name] = points
         if facts := dispatcher.facts(name):
-            course.tallies[NODE_SKIPPED + name] = facts.skipped_rows
+            run.tallies[NODE_SKIPPED + name] = facts.skipped_rows
 
 
 def _statuses(dispatcher: Dispatcher, link: RadioLink | None) -> list[NodeStatus]:

@@ -1,13 +1,17 @@
 """Open a radio by its backend's name. Vendor libraries load only when they are needed."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from common.protocol.messages import SERVER_RADIO
+from common.protocol.sockets import Security
 from common.settings.experiment import Backend, NodeRadio, Settings, Source
+from hardware.air.client import DEFAULT_AIR, AirClient
 from hardware.air.loopback import LoopbackRadio
 from hardware.air.port import AirPort
 from hardware.pluto.driver import PlutoRadio
-from hardware.radio import Radio
+from hardware.radio import Radio, RadioOpener
 from hardware.usrp.driver import UsrpRadio, checked_usrp_address
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.vendor_libraries import load_uhd
@@ -46,3 +50,18 @@ def open_radio(choice: RadioChoice, air: AirPort | None = None) -> Radio:
     if choice.backend == "virtual-usrp":
         return UsrpRadio(VirtualUsrp(air, choice.name).uhd, f"name={choice.name}", *sources)
     return LoopbackRadio(air, choice.name)
+
+
+@contextlib.contextmanager
+def radio_opener(choice: RadioChoice, security: Security) -> Iterator[RadioOpener]:
+    """A function that opens the radio, and opens it anew after a pulled cable."""
+    if choice.backend in AIR_BACKENDS:
+        with contextlib.closing(AirClient(choice.address or DEFAULT_AIR, security)) as air:
+            yield lambda: open_radio(choice, air)
+    else:
+        yield lambda: open_radio(choice)
+
+
+def radios_of(settings: Settings) -> list[RadioChoice]:
+    """The server's radio, then each node's."""
+    return [RadioChoice.of(settings, name) for name in (SERVER_RADIO, *settings.nodes)]

@@ -3,10 +3,13 @@
 Every method returns within a deadline, or raises `RadioError` with the cause and the cure.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, NoReturn
 
 from common.arrays import Samples
+from common.errors import RadioError
 
 
 @dataclass(frozen=True)
@@ -28,32 +31,52 @@ class Capture:
     faults: tuple[str, ...] = ()  # such as "overflow" or "late"
 
 
-class Radio(Protocol):
+class Radio(ABC):
     """Opens muted. `offset_hz` shifts the transmitter from the tuned carrier."""
 
+    @abstractmethod
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
-        """Mute, and set both directions. Comes before any other call, and may be repeated."""
+        """Mute, and set both directions. Comes before any samples, and may be repeated."""
 
+    @abstractmethod
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         """Repeat `samples` in place of whatever was playing. They are on the air on return."""
 
-    def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
-        """Queue one burst for the radio's time `time_s`, and return without waiting for it."""
-
+    @abstractmethod
     def mute(self) -> None:
-        """Stop transmitting. Cheap if nothing plays."""
+        """Stop transmitting, at any time. Cheap if nothing plays."""
 
+    @abstractmethod
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture: ...
-
-    def take_faults(self) -> list[str]:
-        """Transmit faults since the last call, such as "late" or "underflow"."""
-
-    def time_s(self) -> float: ...
-
-    def wait_for_pps(self) -> float:
-        """Wait for the next pulse per second, and return the radio's time at that pulse."""
-
-    def set_time_at_next_pps(self, time_s: float) -> None: ...
 
     def close(self) -> None:
         """Mute and let go. Safe to call twice, and after any failure."""
+        self.mute()
+
+    def take_faults(self) -> list[str]:
+        """Transmit faults since the last call, such as "late" or "underflow"."""
+        return []
+
+    def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
+        """Queue one burst for the radio's time `time_s`, and return without waiting for it."""
+        refuse_timing()
+
+    def time_s(self) -> float:
+        refuse_timing()
+
+    def wait_for_pps(self) -> float:
+        """Wait for the next pulse per second, and return the radio's time at that pulse."""
+        refuse_timing()
+
+    def set_time_at_next_pps(self, time_s: float) -> None:
+        refuse_timing()
+
+
+RadioOpener = Callable[[], Radio]
+
+
+def refuse_timing() -> NoReturn:
+    raise RadioError(
+        "This radio has no clock that can start a burst or a capture on time.",
+        "Set radio.framing to cyclic.",
+    )

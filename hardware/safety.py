@@ -8,8 +8,7 @@ import numpy as np
 from common.arrays import Samples
 from common.errors import InputError, PeerError, RadioError
 from common.phy.tone_grid import MAX_OFFSET_PPM
-from hardware.access import RadioOpener
-from hardware.radio import Radio, RadioInfo
+from hardware.radio import Radio, RadioInfo, RadioOpener
 
 DEFAULT_BACKOFF_DB = 10.0
 _FULL_SCALE = 0.999

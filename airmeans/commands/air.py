@@ -2,11 +2,7 @@ import argparse
 import contextlib
 import json
 
-from airmeans.commands.options import (
-    add_follow_parent,
-    add_security_arguments,
-    add_set_argument,
-)
+from airmeans.commands.options import add_security_arguments, add_set_argument
 from airmeans.signals import stop_on_signals
 from common.errors import InputError, plain
 
@@ -33,7 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_security_arguments(parser)
     add_set_argument(parser)
-    add_follow_parent(parser)
 
 
 def run(args: argparse.Namespace) -> int:

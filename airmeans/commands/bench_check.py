@@ -27,9 +27,9 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
     with stop_on_signals() as stop:
         from airmeans.lab_runs import bench_site
         from airmeans.resolution import resolved
+        from common.storage import write_json
         from edge_server.control.orders import Stopped
         from edge_server.main import assembled, calibrated
-        from edge_server.phy.calibration import write_calibration
         from edge_server.run import run_folder
         from edge_server.run.loop import Control
 
@@ -44,7 +44,7 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
                 link = calibrated(dispatcher, receiver, control)
                 folder.begin(settings)
                 causes = trial(link, folder.path)
-                write_calibration(folder.path / run_folder.CALIBRATION, link.calibration)
+                write_json(folder.path / run_folder.CALIBRATION, link.calibration)
         except Stopped:
             print("Stopped.")
             return stop.exit_status or 1

@@ -2,7 +2,7 @@
 
 import argparse
 
-from airmeans.commands.options import add_set_argument
+from airmeans.commands.options import add_set_argument, overrides_from
 from common.errors import InputError, plain
 
 HELP = "check the radio libraries, and one radio or all of a lab file's, without transmitting"
@@ -19,13 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from airmeans.doctor import examine, radios_of
-    from common.settings.experiment_file import load_settings, parse_assignment
+    from airmeans.doctor import examine
+    from common.settings.experiment_file import load_settings
+    from hardware.backends import radios_of
 
-    flags = {"radio.backend": args.backend, "radio.address": args.address}
-    overrides = dict(map(parse_assignment, args.set))
-    overrides |= {key: value for key, value in flags.items() if value is not None}
-    settings = load_settings(args.experiment, overrides)
+    settings = load_settings(args.experiment, overrides_from(args))
     choices = radios_of(settings)
     if args.address is not None:
         if settings.radio.backend == "loopback":

@@ -1,6 +1,5 @@
 import argparse
 import functools
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,7 +35,7 @@ def _test(trials: int, values: int, link: "RadioLink", folder: Path) -> list[str
 
     from airmeans.report.plots import linktest_figure
     from common.phy.tone_grid import ToneGrid
-    from common.storage import csv_text, write_text
+    from common.storage import csv_text, write_json, write_text
     from edge_server.link.linktest import node_troubles, run_linktest
     from edge_server.run import run_folder
 
@@ -44,7 +43,7 @@ def _test(trials: int, values: int, link: "RadioLink", folder: Path) -> list[str
         return node_troubles(link, {})
     test = run_linktest(link, trials, values)
     result = test.result
-    write_text(folder / run_folder.LINKTEST, json.dumps(result, indent=2, allow_nan=False) + "\n")
+    write_json(folder / run_folder.LINKTEST, result)
     rows = [
         (trial + 1, value, float(true_sum), float(test.estimates[trial, value]))
         for (trial, value), true_sum in np.ndenumerate(test.true_sums)

@@ -50,12 +50,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _radios_in(file: str) -> list["RadioChoice"]:
-    from airmeans.doctor import radios_of
     from common.settings.experiment import Settings
     from common.settings.experiment_file import load_settings
     from common.settings.yaml_tree import read_yaml
     from edge_node.settings import NodeSettings, load_node_settings
-    from hardware.backends import RadioChoice
+    from hardware.backends import RadioChoice, radios_of
 
     tree = read_yaml(Path(file).expanduser())
     node_keys = set(NodeSettings.__struct_fields__) - set(Settings.__struct_fields__)

@@ -1,10 +1,6 @@
 import argparse
 
-from airmeans.commands.options import (
-    add_follow_parent,
-    add_security_arguments,
-    add_set_argument,
-)
+from airmeans.commands.options import add_security_arguments, add_set_argument
 from airmeans.signals import stop_on_signals
 
 HELP = "run one device: it keeps its points, and transmits its update"
@@ -33,7 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, dest=key, metavar=metavar, help=text)
     add_security_arguments(parser)
     add_set_argument(parser)
-    add_follow_parent(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -25,6 +25,8 @@ _FLAG_KEYS = {
     "bind": "network.bind",
     "keys": "network.keys",
     "insecure": "network.insecure",
+    "backend": "radio.backend",
+    "address": "radio.address",
 }
 
 
@@ -65,11 +67,6 @@ def add_security_arguments(parser: argparse.ArgumentParser) -> None:
 def add_network_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bind", metavar="ADDRESS", help="default: tcp://127.0.0.1:5570")
     add_security_arguments(parser)
-
-
-def add_follow_parent(parser: argparse.ArgumentParser) -> None:
-    """For the testbed's children alone."""
-    parser.add_argument("--follow-parent", action="store_true", help=argparse.SUPPRESS)
 
 
 def add_folder_arguments(parser: argparse.ArgumentParser, *, resume: bool = True) -> None:

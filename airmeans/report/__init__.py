@@ -21,8 +21,8 @@ from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError, plain
 from common.kmeans.kernels import PointSet
-from common.kmeans.paper.plan import RESOURCES_PER_NUMBER
-from common.kmeans.schemes import plan_for
+from common.kmeans.paper.scheme import RESOURCES_PER_NUMBER
+from common.kmeans.schemes import new_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from common.storage import write_text
@@ -71,7 +71,7 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
         features=run.features,
         clusters=len(run.centroids),
         centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
-        plan=plan_for(settings, *run.centroids.shape),
+        plan=new_scheme(settings, *run.centroids.shape),
         resources_per_number=RESOURCES_PER_NUMBER,
         pooled=pooled,
         ratio=ratio,

@@ -5,18 +5,16 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
-import filelock
 import msgspec
 
 from airmeans.sweep.grid import Grid, RunId
 from airmeans.sweep.task import FORMAT_VERSION, Result, release
-from common.errors import AirmeansError, InputError
+from common.errors import InputError
 from common.settings.experiment_file import load_settings
-from common.storage import check_version, replacing
+from common.storage import read_json, replacing, write_json
 from edge_server.run.resume_rules import flat_settings
-from edge_server.run.run_folder import CHECKPOINT, Destination
+from edge_server.run.run_folder import CHECKPOINT, Destination, locked
 
 log = logging.getLogger("airmeans")
 
@@ -40,18 +38,12 @@ FIGURE_FORMATS = ("png", "pdf")
 _DERIVED = (RESULTS, MEDIANS, *(f"{name}.{kind}" for name in FIGURES for kind in FIGURE_FORMATS))
 _RESUME_AS_IT_WAS = "Give only --out and --resume to carry on with the folder's own settings."
 
-Stored = TypeVar("Stored")
-
 
 class Record(msgspec.Struct, frozen=True):
     format_version: int
     release: str
     grid: Grid
     digests: dict[str, str]
-
-
-class _Versioned(msgspec.Struct):
-    format_version: int
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,7 @@ class SweepFolder:
     def result(self, run: RunId) -> Result | None:
         """None if the run has not finished, or if its file is damaged."""
         try:
-            return _read(self._file_of(run), Result)
+            return read_json(self._file_of(run), Result, FORMAT_VERSION)
         except FileNotFoundError:
             return None
         except msgspec.DecodeError:
@@ -83,7 +75,7 @@ class SweepFolder:
 
 def read_record(path: Path) -> Record:
     try:
-        return _read(path / RECORD, Record)
+        return read_json(path / RECORD, Record, FORMAT_VERSION)
     except FileNotFoundError:
         raise InputError(
             f"{path} holds no sweep to resume: it has no {RECORD}.",
@@ -97,35 +89,13 @@ def read_record(path: Path) -> Record:
 
 @contextlib.contextmanager
 def claim(destination: Destination, grid: Grid, digests: dict[str, str]) -> Iterator[SweepFolder]:
-    """Hold the folder for one sweep. Disk trouble inside the block becomes a clear error."""
-    path = destination.path
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(path / ".lock", timeout=0):
-            record = Record(FORMAT_VERSION, release(), grid, digests)
-            _make_way(destination, record)
-            with replacing(path / RECORD) as file:
-                file.write(msgspec.json.format(msgspec.json.encode(record)) + b"\n")
-            (path / FINISHED).mkdir(exist_ok=True)
-            yield SweepFolder(path, grid)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another sweep or run is using {path}.",
-            "Wait for it, or choose another folder with --out.",
-        ) from None
-    except OSError as error:
-        raise AirmeansError(
-            f"Cannot write {error.filename or path}: {error.strerror or error}.",
-            "Free some space or mend the path. Finished runs are kept: --resume carries on.",
-        ) from error
-
-
-def _read(file: Path, kind: type[Stored]) -> Stored:
-    content = file.read_bytes()
-    check_version(
-        msgspec.json.decode(content, type=_Versioned).format_version, FORMAT_VERSION, file
-    )
-    return msgspec.json.decode(content, type=kind)
+    """Hold the folder for one sweep."""
+    path, record = destination.path, Record(FORMAT_VERSION, release(), grid, digests)
+    with locked(path):
+        _make_way(destination, record)
+        write_json(path / RECORD, record)
+        (path / FINISHED).mkdir(exist_ok=True)
+        yield SweepFolder(path, grid)
 
 
 def _make_way(destination: Destination, record: Record) -> None:

@@ -12,7 +12,7 @@ from airmeans.sweep.task import Order, pack_dataset
 from common.dataset import Dataset
 from common.errors import InputError
 from common.kmeans.result_files import load_init
-from common.kmeans.schemes import plan_for
+from common.kmeans.schemes import new_scheme
 from common.reading import read_dataset
 from common.settings.experiment import Data, Settings
 from common.sharing import shared_out
@@ -49,7 +49,7 @@ class Orders:
         init = load_init(settings, dataset.features)
         if init is not None:
             self._note(str(settings.init), hashlib.sha256(init.tobytes()).hexdigest())
-        plan_for(settings, *start_for(settings, dataset, init).centroids.shape)
+        new_scheme(settings, *start_for(settings, dataset, init).centroids.shape)
         return Order(settings, None if init is None else init.tolist()), dataset_key
 
     def _read_once(self, data: Data) -> tuple[Dataset, str]:

@@ -25,8 +25,8 @@ from airmeans.sweep.paper import (
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
 from common.arrays import Floats
-from common.kmeans.paper.plan import RESOURCES_PER_NUMBER
-from common.kmeans.schemes import plan_for
+from common.kmeans.paper.scheme import RESOURCES_PER_NUMBER
+from common.kmeans.schemes import new_scheme
 from common.scenarios import builtin_dataset, mall_tile_centres
 from common.storage import csv_text, write_text
 
@@ -159,7 +159,7 @@ class _Figures:
 def _draw_resources(folder: SweepFolder) -> None:
     grid, (clusters, features) = folder.grid, mall_tile_centres().shape
     paper, adaptive = (
-        plan_for(grid.settings_at(grid.points.index(point)), clusters, features)
+        new_scheme(grid.settings_at(grid.points.index(point)), clusters, features)
         for point in (air_point(0, "awgn", 20.0, 5, 2), adaptive_point("awgn", 20.0))
     )
     devices = np.geomspace(1, 10_000, 100)
@@ -169,14 +169,14 @@ def _draw_resources(folder: SweepFolder) -> None:
         (updates + clusters * per_number, "black", "-", "Without the air"),
         (updates, "black", "--", "Without the air, sizes left out"),
         (
-            paper.tones + paper.link_values_per_device * per_number,
+            paper.tones() + paper.reported() * per_number,
             COLOURS[3],
             "-",
             "Paper's scheme",
         ),
-        (paper.tones + 0 * devices, COLOURS[3], "--", "Paper's scheme, sizes left out"),
+        (paper.tones() + 0 * devices, COLOURS[3], "--", "Paper's scheme, sizes left out"),
         (
-            adaptive.tones + adaptive.link_values_per_device * per_number,
+            adaptive.tones() + adaptive.reported() * per_number,
             _ADAPTIVE_COLOUR,
             "-",
             "Adaptive",

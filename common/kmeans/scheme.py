@@ -1,93 +1,102 @@
-"""What the two halves of a scheme say to each other. Nothing here knows of radios or sockets."""
+"""What a k-means scheme is. It knows nothing of radios or sockets."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from common.arrays import Floats, Ids, Ints, Symbols
+from common.arrays import Floats
+from common.kmeans.census import Census
 from common.kmeans.local_sums import LocalSums, Totals
-from common.randomness import qpsk, stream_key
+from common.phy.tones import LitTones
+from common.settings.experiment import Settings
+
+Sent = Mapping[str, Any]  # arrays by name
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The sizes of a round. Both ends work them out from the settings alone."""
+class Heard:
+    """What one round delivers to the server. One device's tone of unit energy arrives as 1."""
 
-    tones: int
-    scales: int  # the length of `Broadcast.scales`
-    link_values_per_device: int  # numbers in a device's `Report`; 0 if it sends none
-    mean_tone_energy: float  # the most that one device sends, averaged over all the tones
-    needs_utility: bool
-
-
-@dataclass(frozen=True)
-class Broadcast:
     round: int  # from 1
-    centroids: Floats  # (clusters, features)
-    scales: Floats  # flat, finite and positive: v_max, or whatever the scheme divides by
+    sent: Sent  # this round's broadcast
+    energy: Floats  # (tones,) less the noise floor, so some are negative
+    noise_power: float
+    devices: int  # how many took part
+    share: float  # of all the points, that those devices hold
+    reports: Floats  # (devices, reported), from the control link
 
 
-@dataclass(frozen=True)
-class LitTones:
-    """The tones that devices switch on: three flat arrays with one entry per (device, tone)."""
+class Scheme(ABC):
+    """One object serves the server, and one each node."""
 
-    device: Ints
-    tone: Ints
-    energy: Floats
+    centroids: Floats  # (clusters, features); the server's result so far
+    converged = False  # set it to stop before the last round
 
-    def symbols(self, ids: Ids, seed: int, round: int) -> Symbols:
-        """Each entry's amplitude, with the random QPSK phase that keeps a waveform's peaks low."""
-        phases = qpsk(stream_key(seed, "phase", round), ids[self.device], self.tone)
-        return np.sqrt(self.energy) * phases
-
-
-@dataclass(frozen=True)
-class Report:
-    """What the paper's scheme sends over the control link, from one device or merged."""
-
-    sizes: Floats  # (clusters,)
-    largest_value: float
+    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
+        self.clusters, self.features = clusters, features
 
     @classmethod
-    def merged(cls, reports: Sequence["Report"]) -> "Report":
-        sizes = np.sum([report.sizes for report in reports], axis=0)
-        return cls(sizes, max(report.largest_value for report in reports))
+    def with_defaults(cls, settings: Settings) -> Settings:
+        """Fill in the settings whose defaults depend on the scheme."""
+        return settings
 
+    @abstractmethod
+    def tones(self) -> int:
+        """How many tones a round takes."""
 
-@dataclass(frozen=True)
-class Reception:
-    """What the server heard, in units of one device's tone of unit energy."""
+    def reported(self) -> int:
+        """How many numbers each device sends over the control link in a round."""
+        return 0
 
-    energy: Floats  # (tones,) less the noise floor; negative values stay, or sums would be biased
-    noise_power: float
+    @abstractmethod
+    def start(self, census: Census, devices: int) -> None:
+        """At the server, once `centroids` holds the first ones."""
 
+    @abstractmethod
+    def broadcast(self, round: int) -> Mapping[str, ArrayLike]:
+        """At the server: what the nodes need beside the centroids."""
 
-class DeviceHalf(Protocol):
-    """Serves every device in `sums` at once. `ids[sums.device]` keys their random draws."""
+    @abstractmethod
+    def update(self, heard: Heard) -> Floats | None:
+        """At the server: move `centroids`. May return its estimate of Σ (point - centroid)."""
 
-    def encode(self, sums: LocalSums, broadcast: Broadcast, ids: Ids) -> LitTones: ...
-
-    def report(self, sums: LocalSums) -> Report | None: ...
-
-
-class ServerHalf(Protocol):
-    centroids: Floats
-
-    @property
-    def converged(self) -> bool:
-        """Whether the run should stop before its last round."""
-
-    def broadcast(self, round: int) -> Broadcast: ...
-
-    def decode(self, broadcast: Broadcast, heard: Reception, report: Report | None) -> Totals:
-        """Estimate the totals. Changes no state."""
-
-    def update(self, round: int, totals: Totals, report: Report | None, share: float) -> None:
-        """Move the centroids. `share` of all the points took part in this round."""
-
-    def state(self) -> dict[str, Floats]:
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
         """All that `restore` needs to carry on, in a new object, as if unbroken."""
 
-    def restore(self, state: dict[str, Floats]) -> None: ...
+    @abstractmethod
+    def restore(self, state: dict[str, Any]) -> None: ...
+
+
+class SumsScheme(Scheme):
+    """Needs only the sums per cluster, so the simulator can serve all devices in one call.
+
+    It broadcasts `scales`, which are positive, and its reports may come merged into one row.
+    """
+
+    scales: int  # how many
+    needs_utility = False
+
+    @abstractmethod
+    def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones: ...
+
+    def report_sums(self, sums: LocalSums) -> Floats:
+        return sums.size[:0]
+
+    def check_report(self, report: Floats, points: int) -> None:
+        """Raise `PeerError` if a node with so many points cannot have sent this."""
+
+    @abstractmethod
+    def decode(self, heard: Heard) -> Totals:
+        """Estimate the totals. Changes no state."""
+
+    @abstractmethod
+    def move(self, totals: Totals, heard: Heard) -> None:
+        """The `exact` channel calls this with the true totals."""
+
+    def update(self, heard: Heard) -> Floats:
+        self.move(totals := self.decode(heard), heard)
+        return totals.pull

@@ -1,37 +1,30 @@
-"""Choose a scheme's plan and defaults by its name."""
-
-import msgspec
+"""The schemes, by name."""
 
 from common.errors import InputError
-from common.kmeans.adaptive.tone_map import adaptive_code, adaptive_plan, adaptive_symbol_energy
-from common.kmeans.paper.plan import paper_code, paper_plan, paper_symbol_energy
-from common.kmeans.scheme import Plan
+from common.kmeans.adaptive.scheme import AdaptiveScheme
+from common.kmeans.paper.scheme import PaperScheme
+from common.kmeans.scheme import SumsScheme
+from common.kmeans.start import Start
 from common.limits import MAX_TONES
-from common.settings.experiment import Settings, filled
+from common.settings.experiment import Settings
+
+SCHEMES: dict[str, type[SumsScheme]] = {"paper": PaperScheme, "adaptive": AdaptiveScheme}
 
 
-def plan_for(settings: Settings, clusters: int, features: int) -> Plan:
-    if settings.scheme == "adaptive":
-        return adaptive_plan(settings, clusters, features)
-    plan = paper_plan(settings, clusters, features)
-    if plan.tones > MAX_TONES:
+def new_scheme(settings: Settings, clusters: int, features: int) -> SumsScheme:
+    scheme = SCHEMES[settings.scheme](settings, clusters, features)
+    if scheme.tones() > MAX_TONES:
         raise InputError(
-            f"{clusters} clusters of {features} features need {plan.tones} tones; "
+            f"{clusters} clusters of {features} features need {scheme.tones()} tones; "
             f"the limit is {MAX_TONES}.",
             "Lower clusters, numerals.base or numerals.digits.",
         )
-    return plan
+    return scheme
 
 
-def with_scheme_defaults(settings: Settings) -> Settings:
-    """Fill in the settings whose defaults depend on the scheme."""
-    numerals = settings.numerals
-    if settings.scheme == "adaptive":
-        code, energy, rate = adaptive_code(numerals), adaptive_symbol_energy(numerals), 1.0
-    else:
-        code, energy, rate = paper_code(numerals), paper_symbol_energy(numerals), 0.1
-    return msgspec.structs.replace(
-        settings,
-        numerals=filled(numerals, base=code.base, digits=code.digits, symbol_energy=energy),
-        update=filled(settings.update, learning_rate=rate),
-    )
+def started_scheme(settings: Settings, start: Start) -> SumsScheme:
+    """The server's. `settings` must have been through the scheme's `with_defaults`."""
+    scheme = new_scheme(settings, *start.centroids.shape)
+    scheme.centroids = start.centroids.copy()
+    scheme.start(start.census, start.devices)
+    return scheme

@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.arrays import Ids, Ints, Samples, Symbols
-from common.errors import PeerError
+from common.errors import InputError, PeerError
 from common.phy.tone_grid import BURST_PERIODS, ToneGrid, unpack_mask
 from common.protocol.messages import Page
 from common.randomness import qpsk, stream_key
@@ -21,6 +21,11 @@ def page_spectrum(grid: ToneGrid, page: Page, tones: Ints, symbols: Symbols, ids
     place = tones - page.first
     on_page = (place >= 0) & (place < page.count)
     spectrum[bins[place[on_page]]] = symbols[on_page]
+    if np.vdot(spectrum, spectrum).real > grid.full_load_energy:
+        raise InputError(
+            "These tones carry more energy than a converter has room for.",
+            "Lower numerals.symbol_energy.",
+        )
     pilots = np.array(page.pilots, np.int64)
     spectrum[pilots] = np.sqrt(page.pilot_energy) * qpsk(page.key, ids, pilots)
     return spectrum

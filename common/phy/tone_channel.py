@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from common.arrays import Floats, Ids, Symbols
-from common.kmeans.scheme import LitTones, Reception
+from common.phy.tones import LitTones, Reception
 from common.randomness import generator
 from common.settings.experiment import Channel
 

@@ -9,7 +9,7 @@ import msgspec
 import zmq
 
 from common.errors import InputError
-from common.storage import check_version, read_json_text
+from common.storage import read_json, write_json
 
 FORMAT_VERSION = 1
 SECRET, PUBLIC = "secret.key", "public.json"
@@ -56,8 +56,7 @@ def write_keys(folder: Path, keys: Keys) -> None:
     descriptor = os.open(folder / SECRET, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     with open(descriptor, "wb") as file:
         file.write(msgspec.json.encode(_SecretFile(FORMAT_VERSION, keys.secret)) + b"\n")
-    public = msgspec.json.encode(_PublicFile(FORMAT_VERSION, keys.server, keys.nodes))
-    (folder / PUBLIC).write_bytes(msgspec.json.format(public) + b"\n")
+    write_json(folder / PUBLIC, _PublicFile(FORMAT_VERSION, keys.server, keys.nodes))
 
 
 def read_keys(folder: str | None) -> Keys | None:
@@ -77,11 +76,9 @@ def read_keys(folder: str | None) -> Keys | None:
 def _read(path: Path, kind: type[_FileT]) -> _FileT:
     cure = "Name a keys folder as `airmeans init` wrote it."
     try:
-        content = msgspec.json.decode(read_json_text(path), type=kind)
+        return read_json(path, kind, FORMAT_VERSION)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.", cure) from None
-    except (msgspec.DecodeError, UnicodeError) as error:
+    except msgspec.DecodeError as error:
         detail = "" if kind is _SecretFile else f": {error}"  # never quote a secret
         raise InputError(f"{path} is not a key file{detail}.", cure) from None
-    check_version(content.format_version, FORMAT_VERSION, path)
-    return content

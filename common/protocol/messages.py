@@ -1,6 +1,5 @@
 """Every message of the control link. docs/architecture.md shows their order.
 
-No message has a field for a centroid update, but `Figures.audit`, which only scores the air.
 Bounds on numbers also keep out NaN, which fails every comparison.
 """
 
@@ -11,7 +10,7 @@ from msgspec import Meta
 
 from common import limits
 from common.phy.tone_grid import MAX_PILOT_ENERGY
-from common.protocol.wire import Decoder
+from common.protocol.wire import Arrays, Decoder
 from common.settings.experiment import GainDb, Name, Settings
 
 Counter = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -48,22 +47,12 @@ class Joined(Message, frozen=True):
     run: Counter
     points: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)]
     digest: Text
-    mean: bytes  # the census; empty when data.range stands in for it
-    std: bytes
     serial: Text
     sample_rate_hz: Amount
     min_gain_db: GainDb
     max_gain_db: GainDb  # the node's ceiling
     timing: Literal["none", "pps", "shared"]
     skipped_rows: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
-
-
-class Figures(Part, frozen=True):
-    sizes: bytes = b""  # with `largest_value`, the paper's report
-    largest_value: Amount = 0.0
-    inertia: Amount | None = None
-    audit: bytes = b""  # size, pull and SSE per cluster
-    papr_db: tuple[Amount, Amount] | None = None  # with the QPSK phases, and without
 
 
 class Ready(Message, frozen=True):
@@ -73,7 +62,8 @@ class Ready(Message, frozen=True):
     token: Counter
     round: Counter = 0
     sits_out: bool = False
-    figures: Figures | None = None
+    arrays: Arrays = msgspec.field(default_factory=dict)  # the task's; only to a request
+    papr_db: tuple[Amount, Amount] | None = None  # with the QPSK phases, and without
     time_s: Signed | None = None
     faults: Annotated[tuple[Text, ...], Meta(max_length=8)] = ()
 
@@ -100,21 +90,13 @@ class Refusal(Message, frozen=True):
     final: bool = True
 
 
-class Model(Part, frozen=True):
-    centroids: bytes
-    feature_scale: bytes
+class Request(Part, frozen=True):
+    """Names a task that the node already has, and gives it the broadcast."""
 
-
-class RoundPayload(Message, frozen=True):
-    round: Counter
-    call: Counter
-    model: Model
-    scales: bytes
-
-
-class LinktestPayload(Message, frozen=True):
-    round: Counter
-    values: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
+    task: Name
+    round: Counter = 0
+    arrays: Arrays = msgspec.field(default_factory=dict)
+    size: Annotated[int, Meta(ge=0, le=limits.MAX_TONES)] = 0  # how many plain values to sum
 
 
 class Page(Part, frozen=True):
@@ -142,9 +124,9 @@ class Probe(Order, frozen=True):
 
 
 class Transmit(Order, frozen=True):
-    """Holds all that a node needs, so any order may be its first."""
-
-    payload: RoundPayload | LinktestPayload | None  # None: pilots alone
+    round: Counter  # 0: pilots alone
+    call: Counter  # counts the tries at reaching a quorum
+    request: Request | None  # None once the node has answered it
     page: Page
     gain_db: GainDb
     offset_hz: Signed
@@ -159,19 +141,18 @@ class SetTime(Order, frozen=True):
     next_pps_s: Signed
 
 
-class Score(Order, frozen=True):
-    """Label the points by the final centroids."""
+class Query(Order, frozen=True):
+    """Answer over the control link alone."""
 
-    model: Model
+    request: Request
 
 
 class Goodbye(Order, frozen=True):
     pass
 
 
-Payload = RoundPayload | LinktestPayload | None
 NodeMessage = Hello | Joined | Ready | Leaving
-ServerMessage = Welcome | Hold | Refusal | Probe | Transmit | Mute | SetTime | Score | Goodbye
+ServerMessage = Welcome | Hold | Refusal | Probe | Transmit | Mute | SetTime | Query | Goodbye
 
 # Under the socket's own limit, which hangs up without giving a reason.
 decode_from_node: Decoder[NodeMessage] = Decoder(NodeMessage, limits.MAX_MESSAGE_BYTES // 4)

@@ -1,15 +1,18 @@
 """Bytes on a socket: a header with the protocol's version, then one typed MessagePack value."""
 
 import struct
-from typing import Any, Generic, TypeVar
+from collections.abc import Mapping
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import msgspec
 import numpy as np
+from msgspec import Meta
+from numpy.typing import ArrayLike, NDArray
 
 from common.arrays import Floats
 from common.errors import PeerError
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 _MAGIC = b"AIRM"
 _HEADER = struct.Struct("<4sH")
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda numpy_scalar: numpy_scalar.item())
@@ -50,17 +53,45 @@ class Decoder(Generic[MessageT]):
         return message
 
 
-def pack_floats(values: Floats) -> bytes:
-    return values.astype("<f8", copy=False).tobytes()
+class Array(msgspec.Struct, frozen=True, array_like=True):
+    dtype: Literal["<f8", "<i8", "<c16", "|b1"]
+    shape: Annotated[tuple[Annotated[int, Meta(ge=0, le=2**28)], ...], Meta(max_length=8)]
+    data: bytes
 
 
-def unpack_floats(data: bytes, shape: tuple[int, ...], what: str, *, signed: bool = True) -> Floats:
-    expected = int(np.prod(shape))
-    if len(data) != 8 * expected:
-        raise PeerError(f"{what} of the wrong shape: {len(data) / 8:g} numbers, not {expected}")
-    values = np.frombuffer(data, "<f8").reshape(shape).copy()
-    if not (np.abs(values) < 1e290).all():
-        raise PeerError(f"{what} with a NaN or an infinity")
+Arrays = Annotated[dict[Annotated[str, Meta(max_length=200)], Array], Meta(max_length=256)]
+_DTYPES: dict[str, Any] = {"f": "<f8", "i": "<i8", "u": "<i8", "c": "<c16", "b": "|b1"}
+
+
+def pack_arrays(arrays: Mapping[str, ArrayLike]) -> Arrays:
+    def pack(array: NDArray[Any]) -> Array:
+        dtype = _DTYPES[array.dtype.kind]
+        return Array(dtype, array.shape, array.astype(dtype, copy=False).tobytes())
+
+    return {name: pack(np.asarray(values)) for name, values in arrays.items()}
+
+
+def unpack_arrays(packed: Arrays) -> dict[str, Any]:
+    arrays = {}
+    for name, array in packed.items():
+        try:
+            arrays[name] = np.frombuffer(array.data, array.dtype).reshape(array.shape).copy()
+        except ValueError:
+            raise PeerError(f"the array {name!r} in the wrong shape") from None
+        if not (np.abs(arrays[name]) < 1e290).all():
+            raise PeerError(f"the array {name!r} with a NaN or an infinity")
+    return arrays
+
+
+def floats_in(
+    arrays: Mapping[str, Any], name: str, shape: tuple[int, ...], *, signed: bool = True
+) -> Floats:
+    """One of a peer's arrays, if it is as it should be."""
+    if name not in arrays:
+        raise PeerError(f"a message without its {name}")
+    values: Floats = arrays[name]
+    if values.shape != shape or values.dtype != np.float64:
+        raise PeerError(f"{name} of the wrong shape or type: {values.shape}, not {shape}")
     if not signed and (values < 0).any():
-        raise PeerError(f"{what} with a negative figure")
+        raise PeerError(f"{name} with a negative figure")
     return values

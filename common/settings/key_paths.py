@@ -12,7 +12,6 @@ from common.reading.messages import nearest, quoted
 from common.settings.values import as_items, typed_value, without_none
 
 KeyPath = tuple[str, ...]
-Assignment = tuple[KeyPath, Any]  # a value of None puts the key back to its default
 
 
 def assignments(tree: object, struct_type: type[Struct], label: str = "") -> dict[KeyPath, Any]:

@@ -5,14 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import msgspec
-import numpy as np
 
 from common.errors import PeerError
-from common.kmeans.census import Census
-from common.limits import MAX_MAGNITUDE
 from common.phy.tone_grid import ToneGrid
 from common.protocol import messages as m
-from common.protocol.wire import unpack_floats
 from common.settings.experiment import Data, Network, NodeRadio, Settings
 from hardware.radio import RadioInfo
 
@@ -70,8 +66,7 @@ class Admission:
 
     def check_joined(
         self, name: str, facts: m.Joined, server: RadioInfo, serials: dict[str, str]
-    ) -> Census | None:
-        """Returns the node's census, unless data.range stands in for it."""
+    ) -> None:
         if owner := (serials | {server.serial: "the server"}).get(facts.serial or "?"):
             raise PeerError(
                 f"its radio has the serial number {facts.serial!r}, as {owner}'s has; "
@@ -86,18 +81,9 @@ class Admission:
             )
         if facts.min_gain_db > facts.max_gain_db:
             raise PeerError("its range of gains is empty")
-        census = None
-        if self.settings.data.range is None:
-            shape = (len(self.features or ()),)
-            mean = unpack_floats(facts.mean, shape, "a census")
-            std = unpack_floats(facts.std, shape, "a census", signed=False)
-            if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
-                raise PeerError("a census out of range")
-            census = Census(facts.points, mean, std)
         if self.digests.get(name, facts.digest) != facts.digest:
             self.changed_data = sorted({*self.changed_data, name})
             raise PeerError("its data has changed since the run began")
-        return census
 
 
 def max_nodes(settings: Settings) -> int:

@@ -14,7 +14,6 @@ from typing import Literal, TypeVar
 import msgspec
 
 from common.errors import PeerError
-from common.kmeans.census import Census
 from common.protocol import messages as m
 from common.protocol.wire import encode
 from edge_server.control.admission import Admission
@@ -38,7 +37,6 @@ class Member:
     heard_s: float
     state: Literal["greeted", "joined", "silent"] = "greeted"
     facts: m.Joined | None = None
-    census: Census | None = None
 
 
 class Membership:
@@ -160,7 +158,7 @@ class Membership:
             and self.admission.features is not None
         ):
             serials = {o.facts.serial: repr(n) for n, o in self.members.items() if o.facts}
-            member.census = self.admission.check_joined(name, message, self._server, serials)
+            self.admission.check_joined(name, message, self._server, serials)
             member.facts, member.state = message, "joined"
             self.admission.digests[name], self.points[name] = message.digest, message.points
             log.info("Node %r joined with %d points.", name, message.points)

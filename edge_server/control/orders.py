@@ -3,17 +3,21 @@
 import logging
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import msgspec
 
-from common.errors import InputError, PeerError
+from common.errors import InputError, PeerError, changed_since_start
 from common.protocol import messages as m
 from common.protocol.attendance import quorum_of
+from common.protocol.wire import unpack_arrays
 from edge_server.control.membership import Membership
 from edge_server.control.router import Transport
-from edge_server.run.resume_rules import changed_since_start
 
 log = logging.getLogger("airmeans")
+
+ValueT = TypeVar("ValueT")
+Reader = Callable[[str, Mapping[str, Any]], ValueT]  # of a node's arrays; may raise `PeerError`
 
 _POLL_S = 0.1
 _REMINDER_S = 15.0
@@ -26,7 +30,7 @@ class Stopped(Exception):
 class Dispatcher:
     def __init__(self, transport: Transport, membership: Membership, stop: threading.Event) -> None:
         self._transport, self.membership, self.stop = transport, membership, stop
-        self._settings = membership.admission.settings
+        self.settings = membership.admission.settings
         self._token = 0
         self._playing: set[str] = set()
         self._unconfirmed: set[str] = set()
@@ -38,7 +42,7 @@ class Dispatcher:
 
     @property
     def quorum(self) -> int:
-        return quorum_of(self._settings, self.size)
+        return quorum_of(self.settings, self.size)
 
     def joined(self) -> list[str]:
         return sorted(
@@ -61,7 +65,7 @@ class Dispatcher:
     def gather(self) -> None:
         """Wait for every node. When the time is up, a quorum will do."""
         membership, admission = self.membership, self.membership.admission
-        timeout_s = self._settings.network.join_timeout_s
+        timeout_s = self.settings.network.join_timeout_s
         end_s, remind_s = self.now_s() + timeout_s, self.now_s() + _REMINDER_S
         while len(self.joined()) < admission.count and not admission.changed_data:
             late = self.now_s() >= end_s
@@ -69,10 +73,8 @@ class Dispatcher:
                 admission.choose_features(x.hello.features for x in membership.members.values())
                 if admission.features is not None:
                     membership.welcome_all()
-                    end_s, late = (
-                        max(end_s, self.now_s() + self._settings.network.deadline_s),
-                        False,
-                    )
+                    end_s = max(end_s, self.now_s() + self.settings.network.deadline_s)
+                    late = False
                 elif membership.members:
                     raise InputError("No node has any data.", "Start the nodes with --data.")
             if late:
@@ -106,7 +108,7 @@ class Dispatcher:
         }
         waiting = set(asked)
         answers: dict[str, m.Ready] = {}
-        end_s = self.now_s() + self._settings.network.deadline_s + extra_s
+        end_s = self.now_s() + self.settings.network.deadline_s + extra_s
         while waiting and (left_s := end_s - self.now_s()) > 0:
             answer = self._pump(min(left_s, _POLL_S), self._token)
             if answer is None:
@@ -128,6 +130,15 @@ class Dispatcher:
         for name in sorted(waiting):
             self.membership.fall_silent(name, "missed the deadline")
         return {name: answers[name] for name in sorted(answers) if self.facts(name)}
+
+    def query(self, request: m.Request, read: Reader[ValueT]) -> dict[str, ValueT]:
+        """Ask every node over the control link alone."""
+        told: dict[str, ValueT] = {}
+
+        def keep(name: str, ready: m.Ready) -> None:
+            told[name] = read(name, unpack_arrays(ready.arrays))
+
+        return {n: told[n] for n in self.ask(dict.fromkeys(self.joined(), m.Query(request)), keep)}
 
     def release(self) -> None:
         """Mute whoever plays, without waiting."""

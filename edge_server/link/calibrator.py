@@ -11,7 +11,7 @@ from common.phy.tone_grid import FULL_LOAD_RMS, ToneGrid
 from common.protocol import messages as m
 from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
-from edge_server.link.receiver import Heard, Receiver
+from edge_server.link.receiver import Received, Receiver
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, Calibration, NodeCalibration
 from edge_server.phy.capture_check import excess_of
 from edge_server.phy.detector import Spectrum
@@ -147,7 +147,7 @@ class Calibrator:
 
     def _probe(
         self, name: str, kind: Literal["comb", "sounding"], gain_db: float, offset_ppm: float
-    ) -> Heard:
+    ) -> Received:
         self._dispatcher.silence(keep=[name])
         offset_hz = -offset_ppm * 1e-6 * self._grid.carrier_hz
         if not self._dispatcher.ask({name: m.Probe(kind, gain_db, offset_hz)}):

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.kmeans.paper.plan import paper_code, paper_symbol_energy
+from common.phy.encodings import Numerals
 from common.phy.tone_grid import ToneGrid
-from common.phy.value_sums import error_variance, known_values
 from common.protocol import messages as m
-from common.randomness import device_ids
+from common.protocol.tasks import known_values
 from edge_server.link.calibrator import level_trouble
 from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
-from edge_server.link.retakes import CURES, Collection
+from edge_server.link.sums import CURES, sum_over_air
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.phy.tracking import correction_hz
 
@@ -36,26 +35,22 @@ class LinkTest:
 
 def run_linktest(link: RadioLink, trials: int, values: int) -> LinkTest:
     settings = link.settings
-    code, energy = paper_code(settings.numerals), paper_symbol_energy(settings.numerals)
+    numerals = Numerals(settings.numerals)
     true_sums, estimates, laws, noise_powers = [], [], [], []
     faults: collections.Counter[str] = collections.Counter()
     powers_db = collections.defaultdict(list)
     pages = 0
     for trial in range(1, trials + 1):
-        collected = Collection(
-            link,
-            lambda call, trial=trial: m.LinktestPayload(trial, values),  # type: ignore[misc]
-            values * code.tones_per_value,
-            None,
-            keep_faulty=True,
-        ).collect()
-        sent = known_values(settings.seed, trial, device_ids(collected.answers), values)
-        noise_power = collected.reception.noise_power
-        true_sums.append(code.levels(sent).sum(axis=0) / code.top_level)
-        estimates.append(code.sum_of(collected.reception.energy) / energy)
+        request = m.Request("airmeans.linktest", trial, size=values)
+        collected = sum_over_air(link, request, numerals.tones(values), keep_faulty=True)
+        sent = numerals.encode(known_values(settings.seed, trial, list(collected.answers), values))
+        noise_power, lit_by = collected.reception.noise_power, sent.sum(axis=0)
+        true_sums.append(numerals.decode(lit_by, len(sent)))
+        estimates.append(numerals.decode(collected.reception.energy, len(sent)))
         # At the SNR that was asked for: a bench that is noisier than that has failed.
-        asked = link.calibration.noise_floor / link.calibration.unit_energy / energy
-        laws.append([error_variance(sent, code, asked, model) for model in ("selective", "awgn")])
+        faded = (lit_by + link.calibration.noise_floor / link.calibration.unit_energy) ** 2
+        per_tone = np.reshape([faded, faded - (sent**2).sum(axis=0)], (2, values, -1))
+        laws.append(per_tone @ (numerals.code.weights / numerals.symbol_energy) ** 2)
         noise_powers.append(noise_power)
         faults += collected.faults
         pages += len(collected.pages)

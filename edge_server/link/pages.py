@@ -1,19 +1,22 @@
 """Put one page on the air: give the orders, capture, check, and track the nodes."""
 
+import functools
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.scheme import Reception
+from common.errors import PeerError
 from common.phy.tone_grid import ToneGrid, pack_mask
+from common.phy.tones import Reception
 from common.protocol import messages as m
+from common.protocol.wire import unpack_arrays
 from common.randomness import stream_key
 from common.settings.experiment import Settings
-from edge_server.control.orders import Dispatcher
-from edge_server.link.receiver import Heard, Receiver
+from edge_server.control.orders import Dispatcher, Reader
+from edge_server.link.receiver import Received, Receiver
 from edge_server.phy.calibration import Calibration
 from edge_server.phy.capture_check import Verdict, check, excess_of, pilot_energy, read_page
 from edge_server.phy.page_layout import Layout, lay_out
@@ -21,15 +24,24 @@ from edge_server.phy.tracking import correction_hz, track
 
 log = logging.getLogger("airmeans")
 
-AnswerCheck = Callable[[str, m.Ready], None]
+
+@dataclass
+class Payload:
+    """One sum's request, and what each node has said to it."""
+
+    request: m.Request
+    read: Reader[Any]
+    call: int = 0
+    told: dict[str, Any] = field(default_factory=dict)
+    holders: dict[str, m.Joined | None] = field(default_factory=dict)  # a rejoin brings a new one
 
 
 @dataclass(frozen=True)
 class CapturedPage:
     """One capture, and all that is needed to read it again."""
 
-    heard: Heard
-    background: Heard | None  # only if it showed something, which was subtracted
+    heard: Received
+    background: Received | None  # only if it showed something, which was subtracted
     layout: Layout
     empty: Ints
     noise_floor: float
@@ -56,9 +68,8 @@ class PageCapturer:
     def take(
         self,
         names: list[str],
-        payload: m.Payload,
+        payload: Payload | None,
         wanted: range,
-        check_answer: AnswerCheck | None,
         at_least: int,
     ) -> tuple[dict[str, m.Ready], CapturedPage | None]:
         """The answers of the nodes that play, and the capture if there are `at_least` of them."""
@@ -67,7 +78,7 @@ class PageCapturer:
         layout, start_s = self._lay_out(names, payload, wanted, excess), self._start_s()
         ordered = sorted(set(names).intersection(self._dispatcher.joined()))
         orders = {name: self._order(name, payload, layout, start_s) for name in ordered}
-        answers = self._dispatcher.ask(orders, check_answer)
+        answers = self._dispatcher.ask(orders, functools.partial(self._note_answer, payload))
         self._ordered |= {name: layout.pilots[name] for name in ordered}
         answers = {name: ready for name, ready in answers.items() if not ready.sits_out}
         if len(answers) < at_least:
@@ -92,9 +103,9 @@ class PageCapturer:
         return ticks / radio.sample_rate_hz
 
     def _lay_out(
-        self, names: list[str], payload: m.Payload, wanted: range, excess: Floats
+        self, names: list[str], payload: Payload | None, wanted: range, excess: Floats
     ) -> Layout:
-        round = payload.round if payload else 0
+        round = payload.request.round if payload else 0
         key = stream_key(self._seed, "page", round, self._receiver.captures) >> 1
         old = {
             name: bins if self._seen.get(name, bins) is bins else np.union1d(bins, self._seen[name])
@@ -104,7 +115,7 @@ class PageCapturer:
         return lay_out(self._grid, key, nodes, old, excess > 0, wanted)
 
     def _order(
-        self, name: str, payload: m.Payload, layout: Layout, start_s: float | None
+        self, name: str, payload: Payload | None, layout: Layout, start_s: float | None
     ) -> m.Order:
         node = self._calibration.nodes[name]
         page = m.Page(
@@ -115,9 +126,24 @@ class PageCapturer:
             tuple(layout.pilots[name].tolist()),
             pilot_energy(self._calibration),
         )
-        return m.Transmit(payload, page, node.gain_db, correction_hz(self._grid, node), start_s)
+        round, call, request = 0, 0, None
+        if payload:
+            round, call = payload.request.round, payload.call
+            request = None if self._holds(name, payload) else payload.request
+        offset_hz = correction_hz(self._grid, node)
+        return m.Transmit(round, call, request, page, node.gain_db, offset_hz, start_s)
 
-    def _measure_background(self) -> tuple[Heard | None, Floats]:
+    def _holds(self, name: str, payload: Payload) -> bool:
+        return name in payload.holders and payload.holders[name] is self._dispatcher.facts(name)
+
+    def _note_answer(self, payload: Payload | None, name: str, ready: m.Ready) -> None:
+        if payload and ready.round != payload.request.round:
+            raise PeerError(f"an answer for round {ready.round} in round {payload.request.round}")
+        if payload and not (ready.sits_out or self._holds(name, payload)):
+            payload.told[name] = payload.read(name, unpack_arrays(ready.arrays))
+            payload.holders[name] = self._dispatcher.facts(name)
+
+    def _measure_background(self) -> tuple[Received | None, Floats]:
         """After a stale or jammed capture, listen with all muted, for as long as anything shows.
 
         Energies add, so a steady stranger such as a frozen node can be subtracted.

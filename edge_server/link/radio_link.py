@@ -17,7 +17,7 @@ log = logging.getLogger("airmeans")
 
 _TRACK_EVERY_NODES = 4  # those already done drift while the others take their turns
 _LOST_AFTER_CAPTURES = 60
-_BENCHED_CAPTURES = 200
+_LEFT_OUT_CAPTURES = 200
 
 
 class RadioLink:
@@ -26,8 +26,8 @@ class RadioLink:
         self._calibrator = Calibrator(settings, dispatcher, receiver)
         self.calibration = self._calibrator.set_receiver()
         self.capturer = PageCapturer(settings, dispatcher, receiver, self.calibration)
-        self.troubles: dict[str, str] = {}  # why each benched node is out
-        self._benched_until: dict[str, int] = {}
+        self.troubles: dict[str, str] = {}  # why each node is left out
+        self._left_out_until: dict[str, int] = {}
         self._prepared: dict[str, m.Joined] = {}  # the very object: a rejoin brings a new one
         self._openings = 0
         self._common_gain_db: float | None = None
@@ -39,7 +39,7 @@ class RadioLink:
         self.dispatcher.catch_up()
         self._keep_own_time()
         captures = self.receiver.captures
-        names = [n for n in self.dispatcher.joined() if self._benched_until.get(n, 0) <= captures]
+        names = [n for n in self.dispatcher.joined() if self._left_out_until.get(n, 0) <= captures]
         lost = [
             n for n in names if captures - self.capturer.seen_at.get(n, 0) > _LOST_AFTER_CAPTURES
         ]
@@ -53,20 +53,20 @@ class RadioLink:
         for name in names:
             self._prepared.pop(name, None)
 
-    def bench(self, name: str, why: str) -> None:
+    def leave_out(self, name: str, why: str) -> None:
         """Leave a node out for a while."""
         if self.troubles.get(name) != why:
             log.warning("Node %r is left out: %s.", name, why)
         self.troubles[name] = why
-        self._benched_until[name] = self.receiver.captures + _BENCHED_CAPTURES
+        self._left_out_until[name] = self.receiver.captures + _LEFT_OUT_CAPTURES
         self.forget([name])
 
-    def clear_bench(self) -> None:
-        self._benched_until.clear()
+    def readmit_all(self) -> None:
+        self._left_out_until.clear()
 
     def sound_pilots(self, names: list[str]) -> CapturedPage | None:
         """A capture of pilots alone, which trims each node's frequency."""
-        return self.capturer.take(names, None, range(0), None, at_least=1)[1]
+        return self.capturer.take(names, None, range(0), at_least=1)[1]
 
     def _is_prepared(self, name: str) -> bool:
         return name in self._prepared and self._prepared[name] is self.dispatcher.facts(name)
@@ -85,7 +85,7 @@ class RadioLink:
                     node = self._calibrator.measure(name, self.calibration, quiet)
                 except NotCalibrated as why:
                     if name in self.dispatcher.joined():
-                        self.bench(name, str(why))
+                        self.leave_out(name, str(why))
                     continue
                 assert facts is not None
                 self.calibration.nodes[name], self._prepared[name] = node, facts
@@ -134,7 +134,7 @@ class RadioLink:
                 ]
                 unset = [name for name in unset if name not in latched]
         for name in unset:
-            self.bench(
+            self.leave_out(
                 name, "it cannot take the server's time. Check its PPS cable and time_source"
             )
         return [name for name in names if name not in unset]

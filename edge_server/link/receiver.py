@@ -11,8 +11,7 @@ from common.arrays import Samples
 from common.errors import RadioError
 from common.phy.tone_grid import ToneGrid
 from edge_server.phy.detector import Spectrum, detect
-from hardware.access import RadioOpener
-from hardware.radio import Capture
+from hardware.radio import Capture, RadioOpener
 
 log = logging.getLogger("airmeans")
 
@@ -22,7 +21,7 @@ _REOPEN_EVERY_S = 1.0
 
 
 @dataclass(frozen=True)
-class Heard:
+class Received:
     samples: Samples
     gain_db: float
     burst: bool
@@ -52,7 +51,7 @@ class Receiver:
         lowest, top = self.info.rx_gain_range_db
         return min(max(float(np.floor(gain_db)), lowest), top)
 
-    def hear(self, start_s: float | None = None) -> Heard:
+    def hear(self, start_s: float | None = None) -> Received:
         """Capture the burst that starts at `start_s`, or whatever loops now."""
         grid, burst = self._grid, start_s is not None
         count = grid.burst_samples if burst else grid.size * grid.radio.periods
@@ -69,7 +68,7 @@ class Receiver:
         elif np.mean(np.abs(samples.view(np.float32)) >= _CLIPPED_LEVEL) > _CLIPPED_SHARE:
             fault = "clipped"
         spectrum = detect(grid, samples, self.gain_db, burst=burst)
-        return Heard(capture.samples, self.gain_db, burst, fault, spectrum)
+        return Received(capture.samples, self.gain_db, burst, fault, spectrum)
 
     def time_s(self) -> float:
         try:

@@ -9,7 +9,7 @@ from msgspec import Meta
 from common.errors import InputError
 from common.phy.tone_grid import MAX_OFFSET_PPM
 from common.settings.experiment import GainDb, Positive
-from common.storage import check_version, read_json_text, write_text
+from common.storage import read_json
 
 FORMAT_VERSION = 1
 LEVEL_TOLERANCE_DB = 1.0
@@ -39,22 +39,11 @@ class Calibration(msgspec.Struct, kw_only=True):
     nodes: dict[str, NodeCalibration] = {}
 
 
-class _Versioned(msgspec.Struct):
-    format_version: int
-
-
-def write_calibration(path: Path, calibration: Calibration) -> None:
-    write_text(path, msgspec.json.format(msgspec.json.encode(calibration)).decode() + "\n")
-
-
 def read_calibration(path: Path) -> Calibration:
     cure = "Make one with `airmeans calibrate`, or leave radio.calibration out."
     try:
-        text = read_json_text(path)
-        version = msgspec.json.decode(text, type=_Versioned).format_version
-        check_version(version, FORMAT_VERSION, path)
-        return msgspec.json.decode(text, type=Calibration)
+        return read_json(path, Calibration, FORMAT_VERSION)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.", cure) from None
-    except (msgspec.DecodeError, UnicodeError) as error:
+    except msgspec.DecodeError as error:
         raise InputError(f"{path} is not a calibration: {error}.", cure) from None

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.scheme import Reception
 from common.phy.tone_grid import MAX_PILOT_ENERGY, ToneGrid
+from common.phy.tones import Reception
 from edge_server.phy.calibration import OFFSET_TOLERANCE, Calibration
 from edge_server.phy.detector import Spectrum
 from edge_server.phy.page_layout import Layout

@@ -85,7 +85,6 @@ def read_checkpoint(path: Path) -> Checkpoint:
             census,
             arrays["start.centroids"],
         )
-        state = under("state.", arrays)
         return Checkpoint(
             header["fidelity"],
             load_settings(header["settings"]),
@@ -93,7 +92,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             header["converged"],
             start,
             arrays["centroids"],
-            state,
+            under("state.", arrays),
             header["digests"],
             header["tallies"],
         )

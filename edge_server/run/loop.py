@@ -2,12 +2,11 @@
 
 import collections
 import hashlib
-import json
 import logging
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,29 +14,24 @@ import msgspec
 import numpy as np
 
 from common.arrays import Floats
+from common.errors import changed_since_start
 from common.kmeans.local_sums import Totals
 from common.kmeans.result_files import write_centroids
-from common.kmeans.scheme import Broadcast, Reception
-from common.kmeans.schemes import plan_for
+from common.kmeans.scheme import Heard, Scheme, Sent, SumsScheme
+from common.kmeans.schemes import started_scheme
 from common.kmeans.start import Start
-from common.reading import spreadsheet_text
 from common.settings.experiment import Settings, filled
-from common.storage import csv_text, write_text
+from common.storage import csv_text, write_json, write_text
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import Checkpoint, write_checkpoint
-from edge_server.run.resume_rules import changed_since_start
-from edge_server.run.round_result import RoundResult
+from edge_server.run.radio_account import NODE_COLUMNS, RADIO_COLUMNS
 from edge_server.run.round_table import RoundTable
 from edge_server.run.run_folder import RunFolder
-from edge_server.run.update import advance
-from edge_server.schemes import server_half
 
 log = logging.getLogger("airmeans")
 
 SUMMARY_VERSION = 1
 COLUMNS = ("round", "inertia", "loss", "devices", "sum_error")
-RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db")
-NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db")
 _CHECKPOINT_EVERY_S = 0.5
 
 
@@ -59,6 +53,30 @@ class Control:
     gathered: bool = False  # set by the server once its nodes have joined
 
 
+@dataclass(frozen=True)
+class RoundResult:
+    heard: Heard
+    # The rest only scores the round. `exact` steers the update on the `exact` channel alone.
+    exact: Totals | None = None
+    inertia: float | None = None
+    radio_columns: tuple[float, ...] = ()
+    node_rows: Sequence[tuple[Any, ...]] = ()
+
+
+def broadcast_of(scheme: Scheme, round: int) -> Sent:
+    return {"centroids": scheme.centroids, **scheme.broadcast(round)}
+
+
+def update(scheme: Scheme, result: RoundResult) -> Floats | None:
+    """Move the centroids. Returns the scheme's estimate of the pulls, if it has one."""
+    if not result.heard.share:
+        return None
+    if result.exact and isinstance(scheme, SumsScheme) and not result.heard.energy.size:
+        scheme.move(result.exact, result.heard)
+        return result.exact.pull
+    return scheme.update(result.heard)
+
+
 class KMeansRun:
     def __init__(
         self, settings: Settings, start: Start, fidelity: str, folder: RunFolder | None
@@ -69,27 +87,26 @@ class KMeansRun:
         self.settings = filled(
             msgspec.structs.replace(settings, data=data), clusters=len(start.centroids)
         )
-        self.plan = plan_for(settings, *start.centroids.shape)
-        self.server = server_half(settings, start)
+        self.scheme = started_scheme(settings, start)
         self.round = resumed.round if resumed else 0
         self.digests = dict(resumed.digests) if resumed else {}
         self.tallies: dict[str, float] = collections.defaultdict(float)
         self.rows: list[tuple[Any, ...]] = []  # only of a run without a folder
-        self.last_heard: Reception | None = None
+        self.last_heard: Heard | None = None
         self._fidelity, self._folder = fidelity, folder
         self._tables: list[RoundTable] = []
         if resumed:
-            self.server.restore(resumed.state)
+            self.scheme.restore(resumed.state)
             self.tallies.update(resumed.tallies)
 
     @property
     def centroids(self) -> Floats:
         """In the data's units."""
-        return self.server.centroids * self.start.scale
+        return self.scheme.centroids * self.start.scale
 
     @property
     def done(self) -> bool:
-        return self.round >= self.settings.rounds or self.server.converged
+        return self.round >= self.settings.rounds or self.scheme.converged
 
     def pin(self, what: str, digest: str) -> None:
         """Remember a fingerprint, and refuse a resume in which it differs."""
@@ -113,33 +130,31 @@ class KMeansRun:
             log.info("Resuming after round %d.", self.round)
         self._save()
 
-    def run(self, play: Callable[[Broadcast], RoundResult], control: Control) -> None:
+    def run(self, play: Callable[[int, Sent], RoundResult], control: Control) -> None:
         saved_s = time.monotonic()
         while not (self.done or control.stop.is_set()):
-            broadcast = self.server.broadcast(self.round + 1)
-            outcome = play(broadcast)
-            totals = advance(self.server, broadcast, outcome)
+            result = play(self.round + 1, broadcast_of(self.scheme, self.round + 1))
+            pull = update(self.scheme, result)
             self.round += 1
-            self._record(outcome, totals)
-            control.on_round(self.round, outcome.inertia)
+            self._record(result, pull)
+            control.on_round(self.round, result.inertia)
             if time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
                 self._save()
                 saved_s = time.monotonic()
 
-    def _record(self, outcome: RoundResult, totals: Totals) -> None:
+    def _record(self, result: RoundResult, pull: Floats | None) -> None:
         loss = error = None
-        if exact := outcome.exact:
+        if exact := result.exact:
             loss = exact.loss(self.start.scale)
-            difference, size = (totals.pull - exact.pull).ravel(), exact.pull.ravel()
-            if squared_size := float(size @ size):
+            size = exact.pull.ravel()
+            if pull is not None and (squared_size := float(size @ size)):
+                difference = pull.ravel() - size
                 error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
-        radio = [outcome.radio_columns[name] for name in RADIO_COLUMNS if outcome.radio_columns]
-        row = (self.round, outcome.inertia, loss, outcome.devices, error, *radio)
-        self.last_heard = outcome.heard
+        row = (self.round, result.inertia, loss, result.heard.devices, error, *result.radio_columns)
+        self.last_heard = result.heard
         (self._tables[0] if self._tables else self.rows).append(row)
-        if self._tables:
-            for name, *figures in outcome.node_rows:
-                self._tables[1].append((self.round, spreadsheet_text(name), *figures))
+        for node_row in result.node_rows:
+            self._tables[1].append((self.round, *node_row))
 
     def _save(self) -> None:
         if self._folder is None:
@@ -150,10 +165,10 @@ class KMeansRun:
             self._fidelity,
             self.settings,
             self.round,
-            bool(self.server.converged),
+            bool(self.scheme.converged),
             self.start,
             self.centroids,
-            self.server.state(),
+            self.scheme.state(),
             self.digests,
             self.tallies,
         )
@@ -175,17 +190,16 @@ class KMeansRun:
             "clusters": len(self.start.centroids),
             "inertia": None,
             "loss": None,
-            "air_resources_per_round": self.plan.tones,
-            "link_values_per_round": self.plan.link_values_per_device * self.start.devices,
+            "air_resources_per_round": self.scheme.tones(),
+            "link_values_per_round": self.scheme.reported() * self.start.devices,
         } | scores
         if self._folder:
             path = self._folder.path
             self._save()
             write_centroids(path / run_folder.CENTROIDS, self.start.features, self.centroids)
-            if self.last_heard:
+            if self.last_heard and self.last_heard.energy.size:
                 energy = self.last_heard.energy + self.last_heard.noise_power
                 rows = enumerate(np.maximum(energy, 0).tolist())
                 write_text(path / run_folder.TONES, csv_text([("tone", "energy"), *rows]))
-            text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
-            write_text(path / run_folder.SUMMARY, text + "\n")
+            write_json(path / run_folder.SUMMARY, summary)
         return summary

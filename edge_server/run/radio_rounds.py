@@ -1,149 +1,116 @@
-"""The rounds of a run on radios, and the account that is kept of the air."""
+"""k-means as a client of the radio link: what it asks of the nodes, and checks in their answers."""
 
 from typing import Any
 
 import numpy as np
 
 from common.arrays import Floats
-from common.kmeans.scheme import Broadcast
-from common.phy.tone_grid import ToneGrid
+from common.errors import InputError, PeerError
+from common.kmeans import tasks
+from common.kmeans.census import Census
+from common.kmeans.local_sums import Totals
+from common.kmeans.scheme import Heard, Sent
+from common.kmeans.start import Start, census_from_range, choose_start
+from common.limits import MAX_MAGNITUDE
 from common.protocol import messages as m
-from common.protocol.wire import pack_floats
-from edge_server.link.pages import AnswerCheck, CapturedPage
+from common.protocol.wire import floats_in, pack_arrays
+from edge_server.control.orders import Dispatcher
 from edge_server.link.radio_link import RadioLink
-from edge_server.link.retakes import Collected, Collection
-from edge_server.phy.capture_check import FAULTS
-from edge_server.run.checkpoint import NODE_INERTIA, NODE_SKIPPED, under
-from edge_server.run.loop import KMeansRun
-from edge_server.run.node_reports import Expected
+from edge_server.link.sums import sum_over_air
+from edge_server.run.checkpoint import NODE_INERTIA, under
+from edge_server.run.loop import KMeansRun, RoundResult
+from edge_server.run.radio_account import RadioAccount, node_rows, radio_columns
 from edge_server.run.recording import Recorder
-from edge_server.run.round_result import RoundResult
+
+_LARGEST_SUM = 1e140
+
+
+def start_from_nodes(dispatcher: Dispatcher, init: Floats | None) -> Start:
+    settings, points = dispatcher.settings, dispatcher.membership.points
+    features = dispatcher.membership.admission.features or ()
+
+    def census_of(name: str, told: Sent) -> Census:
+        mean = floats_in(told, "mean", (len(features),))
+        std = floats_in(told, "std", (len(features),), signed=False)
+        if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
+            raise PeerError("a census out of range")
+        return Census(points[name], mean, std)
+
+    names = dispatcher.joined()
+    if settings.data.range is None:
+        parts = dispatcher.query(m.Request(tasks.CENSUS), census_of)
+        names = list(parts)
+    if not (count := sum(points[name] for name in names)):
+        raise InputError("No node holds any point.", "Start the nodes with --data.")
+    if settings.data.range is None:
+        census = Census.merged(list(parts.values()))
+    else:
+        census = census_from_range(settings, features, count)
+    return choose_start(settings, features, len(names), census, init)
 
 
 class RadioRounds:
-    def __init__(self, link: RadioLink, course: KMeansRun, recorder: Recorder | None) -> None:
-        self._link, self._course, self._recorder = link, course, recorder
-        self._membership, self._grid = link.dispatcher.membership, ToneGrid(link.settings.radio)
+    def __init__(self, link: RadioLink, run: KMeansRun, recorder: Recorder | None) -> None:
+        self._link, self._run, self._recorder = link, run, recorder
+        self._points = link.dispatcher.membership.points
+        self.account = RadioAccount(link, run.tallies)
 
-    def play(self, broadcast: Broadcast) -> RoundResult:
-        """A round, at the server."""
-        course, receiver = self._course, self._link.receiver
-        captures, airtime_s = receiver.captures, receiver.airtime_s
-        expected = self._expected(broadcast.round, report=course.plan.link_values_per_device > 0)
-        model, scales = self._model(broadcast.centroids), pack_floats(broadcast.scales)
-        collected = Collection(
-            self._link,
-            lambda call: m.RoundPayload(broadcast.round, call, model, scales),
-            course.plan.tones,
-            self._checker(expected),
-        ).collect()
-        figures = {name: a.figures for name, a in collected.answers.items() if a.figures}
-        told = {NODE_INERTIA + n: f.inertia for n, f in figures.items() if f.inertia is not None}
-        course.tallies.update(told)
-        points = self._membership.points
-        noise_power = max(collected.reception.noise_power, 1e-30)
-        outcome = RoundResult(
-            heard=collected.reception,
-            report=expected.merged_report(list(figures.values())),
-            devices=len(figures),
-            share=sum(points[name] for name in figures) / sum(points.values()),
-            exact=expected.exact_totals(list(figures.values())),
-            inertia=sum(under(NODE_INERTIA, course.tallies).values()) if told else None,
-            radio_columns={
-                "captures": receiver.captures - captures,
-                "retakes": collected.faults.total(),
-                "airtime_s": round(receiver.airtime_s - airtime_s, 9),
-                "snr_db": round(-10 * float(np.log10(noise_power)), 2),
-            },
-            node_rows=[
-                (name, round(r.offset_ppm, 4), round(r.residual_hz, 1), round(r.power_db, 2))
-                for name, r in collected.pages[-1].verdict.readings.items()
-            ],
+    def play(self, round: int, sent: Sent) -> RoundResult:
+        request = self._request(tasks.ROUND, sent, round)
+        summed = sum_over_air(self._link, request, self._run.scheme.tones(), self._checked_round)
+        told, reception = summed.answers, summed.reception
+        share = sum(self._points[name] for name in told) / sum(self._points.values())
+        reports = np.array([each["report"] for each in told.values()])
+        heard = Heard(
+            round, sent, reception.energy, reception.noise_power, len(told), share, reports
         )
-        self._tally(collected, outcome, list(figures.values()))
+        self.account.note(summed)
         if self._recorder:
-            self._recorder.write(broadcast.round, collected, outcome)
-        return outcome
+            self._recorder.write(round, summed, {"share": share, "reports": reports.tolist()})
+        exact, inertia = self._exact(told), self._latest_inertia(told)
+        return RoundResult(heard, exact, inertia, radio_columns(summed), node_rows(summed))
 
     def final_scores(self) -> dict[str, Any]:
         """Have the nodes label their points. The scores are known if every node sends its part."""
-        dispatcher, expected = self._link.dispatcher, self._expected(0, report=False)
-        order = m.Score(self._model(self._course.server.centroids))
-        answers = dispatcher.ask(dict.fromkeys(dispatcher.joined(), order), self._checker(expected))
-        figures = [ready.figures for ready in answers.values() if ready.figures]
-        inertias = [each.inertia for each in figures if each.inertia is not None]
-        exact = expected.exact_totals(figures)
+        run = self._run
+        request = self._request(tasks.SCORE, {"centroids": run.scheme.centroids}, 0)
+        told = self._link.dispatcher.query(request, self._checked_scores)
+        inertias = [float(each["inertia"]) for each in told.values() if "inertia" in each]
+        exact = self._exact(told)
         return {
             "inertia": sum(inertias) if inertias else None,
-            "loss": exact.loss(self._course.start.scale) if exact else None,
-            "unscored_nodes": sorted(set(self._membership.points).difference(answers)),
+            "loss": exact.loss(run.start.scale) if exact else None,
+            "unscored_nodes": sorted(set(self._points).difference(told)),
+            "link_values_per_round": run.scheme.reported() * len(self._points),
         }
 
-    def account(self) -> dict[str, Any]:
-        """The summary's figures about the nodes and the air."""
-        tallies, grid, points = self._course.tallies, self._grid, self._membership.points
-        rounds, calibration = max(self._course.round, 1), self._link.calibration
+    def _request(self, task: str, sent: Sent, round: int) -> m.Request:
+        arrays = pack_arrays({**sent, tasks.FEATURE_SCALE: self._run.start.scale})
+        return m.Request(task, round, arrays)
 
-        def papr(key: str) -> float | None:
-            return tallies[key] / tallies["waveforms"] if tallies["waveforms"] else None
+    def _checked_round(self, name: str, told: Sent) -> Sent:
+        scheme = self._run.scheme
+        scheme.check_report(floats_in(told, "report", (scheme.reported(),)), self._points[name])
+        return self._checked_scores(name, told)
 
-        return {
-            "devices": len(points),
-            "points": sum(points.values()),
-            "skipped_rows": int(sum(under(NODE_SKIPPED, tallies).values())),
-            "link_values_per_round": self._course.plan.link_values_per_device * len(points),
-            "radio": {
-                "backend": grid.radio.backend,
-                "framing": grid.radio.framing,
-                "carrier_hz": grid.carrier_hz,
-                "tone_spacing_hz": grid.spacing_hz,
-                "pages_per_round": tallies["pages"] / rounds,
-                "pilot_tones_per_round": tallies["pilots"] / rounds,
-                "airtime_s_per_round": tallies["airtime_s"] / rounds,
-                "occupied_bandwidth_hz": tallies["bandwidth_hz"] / rounds,
-                "papr_db": papr("papr_db"),
-                "papr_without_phases_db": papr("papr_without_phases_db"),
-                "retakes": {fault: int(tallies[fault]) for fault in FAULTS},
-                "pages_with_background_subtracted": int(tallies["subtracted"]),
-                "nodes": {
-                    name: {k: getattr(node, k) for k in ("offset_ppm", "gain_db", "power_db")}
-                    for name, node in sorted(calibration.nodes.items())
-                },
-            },
-        }
+    def _checked_scores(self, name: str, told: Sent) -> Sent:
+        clusters, features = self._run.start.centroids.shape
+        if "inertia" in told:
+            floats_in(told, "inertia", (), signed=False)
+        if self._run.settings.audit:
+            audit = floats_in(told, "audit", (clusters, 1 + 2 * features))
+            if np.abs(audit[:, : 1 + features]).max() > _LARGEST_SUM:
+                raise PeerError("audit figures that are out of range")
+        return told
 
-    def _model(self, centroids: Floats) -> m.Model:
-        return m.Model(pack_floats(centroids), pack_floats(self._course.start.scale))
+    def _exact(self, told: dict[str, Sent]) -> Totals | None:
+        if not (self._run.settings.audit and told):
+            return None
+        table = np.sum([each["audit"] for each in told.values()], axis=0)
+        return Totals(table[:, 0], *np.hsplit(table[:, 1:], 2))
 
-    def _expected(self, round: int, *, report: bool) -> Expected:
-        clusters, features = self._course.start.centroids.shape
-        return Expected(round, clusters, features, report, self._course.settings.audit)
-
-    def _checker(self, expected: Expected) -> AnswerCheck:
-        return lambda name, ready: expected.check(ready, self._membership.points[name])
-
-    def _tally(self, collected: Collected, outcome: RoundResult, figures: list[m.Figures]) -> None:
-        tallies = self._course.tallies
-        for fault, count in collected.faults.items():
-            tallies[fault] += count
-        for page in collected.pages:
-            tallies["pages"] += 1
-            tallies["pilots"] += sum(map(len, page.layout.pilots.values()))
-            tallies["subtracted"] += page.background is not None
-        tallies["airtime_s"] += outcome.radio_columns["airtime_s"]
-        tallies["bandwidth_hz"] += occupied_bandwidth_hz(self._grid, collected.pages[0])
-        for each in figures:
-            if each.papr_db:
-                tallies["waveforms"] += 1
-                tallies["papr_db"] += each.papr_db[0]
-                tallies["papr_without_phases_db"] += each.papr_db[1]
-
-
-def occupied_bandwidth_hz(grid: ToneGrid, page: CapturedPage) -> float:
-    """The width that holds 99% of the power received on the lit tones."""
-    energy = np.zeros(grid.size)
-    energy[grid.usable] = page.heard.spectrum.energy[grid.usable]
-    energy[page.empty] = 0
-    below = np.cumsum(np.fft.fftshift(energy))
-    low, high = np.searchsorted(below, below[-1] * np.array([0.005, 0.995]))
-    return float(high - low + 1) * grid.spacing_hz
+    def _latest_inertia(self, told: dict[str, Sent]) -> float | None:
+        """An absent node counts with its last figure."""
+        news = {NODE_INERTIA + n: float(t["inertia"]) for n, t in told.items() if "inertia" in t}
+        self._run.tallies.update(news)
+        return sum(under(NODE_INERTIA, self._run.tallies).values()) if news else None

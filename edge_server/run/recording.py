@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from common.errors import InputError
-from common.kmeans.scheme import Report
 from common.phy.tone_grid import ToneGrid
+from common.phy.tones import Reception
 from common.settings.experiment import Settings
 from common.storage import check_version, replacing, write_text
-from edge_server.link.receiver import Heard
-from edge_server.link.retakes import Collected
+from edge_server.link.receiver import Received
+from edge_server.link.sums import RadioSum
 from edge_server.phy.capture_check import excess_of, join_pages, read_page
 from edge_server.phy.detector import Spectrum, detect
-from edge_server.run.round_result import RoundResult
+from edge_server.run.checkpoint import under
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _paths(folder: Path, round: int) -> tuple[Path, Path]:
@@ -32,23 +32,22 @@ class Recorder:
     folder: Path
     settings: Settings
 
-    def write(self, round: int, collected: Collected, outcome: RoundResult) -> None:
+    def write(self, round: int, summed: RadioSum, notes: dict[str, Any]) -> None:
+        """`notes` are what the link's client needs, beside the samples, to replay the round."""
         from sigmf import SigMFFile
 
-        segments: list[tuple[Heard, str, dict[str, Any]]] = [
+        segments: list[tuple[Received, str, dict[str, Any]]] = [
             (take.heard, f"rejected: {take.verdict.fault}", {})
-            for take in collected.rejected
+            for take in summed.rejected
             if len(take.heard.samples)
         ]
-        for page in collected.pages:
+        for page in summed.pages:
             if page.background:
                 segments.append((page.background, "background", {}))
             layout = {
                 "airmeans:payload_bins": page.layout.payload.tolist(),
                 "airmeans:empty_bins": page.empty.tolist(),
-                "airmeans:pilot_bins": {
-                    n: page.layout.pilots[n].tolist() for n in collected.answers
-                },
+                "airmeans:pilot_bins": {n: page.layout.pilots[n].tolist() for n in summed.answers},
                 "airmeans:noise_floor": page.noise_floor,
                 "airmeans:unit_energy": page.unit_energy,
             }
@@ -57,17 +56,17 @@ class Recorder:
         meta_path, data_path = _paths(self.folder, round)
         with replacing(data_path) as file:
             file.writelines(heard.samples.astype("<c8").tobytes() for heard, _, _ in segments)
-        recording = SigMFFile(data_file=data_path, global_info=self._global_info(round, outcome))
+        info = self._global_info({"round": round, "devices": len(summed.answers), **notes})
+        recording = SigMFFile(data_file=data_path, global_info=info)
         first, carrier_hz = 0, ToneGrid(self.settings.radio).carrier_hz
         for heard, label, fields in segments:
             recording.add_capture(first, {"core:frequency": carrier_hz})
-            notes = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
-            recording.add_annotation(first, len(heard.samples), notes)
+            said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
+            recording.add_annotation(first, len(heard.samples), said)
             first += len(heard.samples)
         write_text(meta_path, recording.dumps(pretty=False) + "\n")
 
-    def _global_info(self, round: int, outcome: RoundResult) -> dict[str, Any]:
-        report = outcome.report
+    def _global_info(self, notes: dict[str, Any]) -> dict[str, Any]:
         return {
             "core:datatype": "cf32_le",
             "core:sample_rate": self.settings.radio.sample_rate_hz,
@@ -75,17 +74,13 @@ class Recorder:
             "core:hw": self.settings.radio.backend,
             "core:extensions": [{"name": "airmeans", "version": "1.0.0", "optional": True}],
             "airmeans:format_version": FORMAT_VERSION,
-            "airmeans:round": round,
             "airmeans:planned_rounds": self.settings.rounds,
-            "airmeans:devices": outcome.devices,
-            "airmeans:share": outcome.share,
-            "airmeans:sizes": report.sizes.tolist() if report else [],
-            "airmeans:largest_value": report.largest_value if report else 0.0,
+            **{f"airmeans:{key}": value for key, value in notes.items()},
         }
 
 
-def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[RoundResult, int]:
-    """Detect a round's energies from its samples. Also gives `rounds` as it was at the time."""
+def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dict[str, Any]]:
+    """Detect a round's energies from its samples. Also gives the notes that go with them."""
     from sigmf import SigMFFile
     from sigmf.error import SigMFError
 
@@ -116,12 +111,11 @@ def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[RoundResult, i
                 )
                 pages.append(read_page(heard, excess, payload, empty, note["airmeans:unit_energy"]))
                 background = None
-        sizes = np.array(info["airmeans:sizes"], dtype=float)
-        report = Report(sizes, info["airmeans:largest_value"]) if len(sizes) else None
-        outcome = RoundResult(
-            join_pages(pages), report, info["airmeans:devices"], info["airmeans:share"]
-        )
-        return outcome, info["airmeans:planned_rounds"]
+        notes = under("airmeans:", info)
+        if notes["format_version"] == 1:  # it has the paper's reports, merged
+            merged = [*notes["sizes"], notes["largest_value"]]
+            notes["reports"] = [merged if notes["sizes"] else []]
+        return join_pages(pages), notes
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, SigMFError) as error:

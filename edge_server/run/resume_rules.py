@@ -12,19 +12,7 @@ from edge_server.run.checkpoint import Checkpoint
 
 # These say how long to run, where things are and what the bench needs, not what is computed.
 # Digests check the files.
-_MAY_CHANGE = (
-    "rounds",
-    "init",
-    "data.file",
-    "radio.calibration",
-    "radio.lead_s",
-    "network.bind",
-    "network.keys",
-    "network.insecure",
-    "network.join_timeout_s",
-    "network.deadline_s",
-    "network.patience_s",
-)
+_MAY_CHANGE = ("rounds", "init", "data.file", "radio.calibration", "radio.lead_s")
 _MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
 _FOUND_FROM_DATA = ("clusters", "data.columns")
 
@@ -43,20 +31,14 @@ def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fide
     before, now = flat_settings(checkpoint.settings), flat_settings(settings)
     for key in sorted(before | now):
         free = key in _MAY_CHANGE or key.endswith(_MAY_CHANGE_ON_ANY_RADIO)
-        free |= key == "network.quorum" and fidelity != "simulate"
+        if key.startswith("network.") and key != "network.dropout":
+            free = key != "network.quorum" or fidelity != "simulate"
         unsaid = key in _FOUND_FROM_DATA and now[key] is None
         if not (free or unsaid) and before.get(key) != now.get(key):
             raise InputError(
                 f"Cannot resume {path}: {key} was {before.get(key)!r}, not {now.get(key)!r}.",
                 "Set it back, or start a new run in another folder with --out.",
             )
-
-
-def changed_since_start(what: str) -> InputError:
-    return InputError(
-        f"Cannot resume: {what} has changed since the run began.",
-        "Restore it, or start a new run in another folder with --out.",
-    )
 
 
 def flat_settings(settings: msgspec.Struct) -> dict[str, Any]:

@@ -36,18 +36,8 @@ SUMS = "sums.csv"
 SPECTRUM = "spectrum.png"
 
 _FINAL = (SUMMARY, CENTROIDS, LABELS, REPORT)
-_RESULTS = (
-    CHECKPOINT,
-    *_FINAL,
-    ROUNDS,
-    NODES,
-    TONES,
-    CALIBRATION,
-    RECORDING,
-    LINKTEST,
-    SUMS,
-    SPECTRUM,
-)
+_LINKTEST = (LINKTEST, SUMS, SPECTRUM)
+_RESULTS = (CHECKPOINT, *_FINAL, ROUNDS, NODES, TONES, CALIBRATION, RECORDING, *_LINKTEST)
 
 
 @dataclass(frozen=True)
@@ -91,24 +81,31 @@ class RunFolder:
 
 @contextlib.contextmanager
 def claim(destination: Destination, settings: Settings, fidelity: str) -> Iterator[RunFolder]:
-    """Hold the folder for one run. Disk trouble inside the block becomes a clear error."""
-    path = destination.path
+    """Hold the folder for one run."""
+    with locked(destination.path):
+        folder = _inspect(destination, settings, fidelity)
+        with _event_log(folder.path / EVENTS):
+            if not (folder.resumed or folder._replaced):
+                folder.begin(settings)
+            yield folder
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep others out of a folder. Disk trouble inside the block becomes a clear error."""
     try:
         path.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(path / ".lock", timeout=0):
-            folder = _inspect(destination, settings, fidelity)
-            with _event_log(path / EVENTS):
-                if not (folder.resumed or folder._replaced):
-                    folder.begin(settings)
-                yield folder
+            yield
     except filelock.Timeout:
         raise InputError(
-            f"Another run is using {path}.", "Wait for it, or choose another folder with --out."
+            f"Another sweep or run is using {path}.",
+            "Wait for it, or choose another folder with --out.",
         ) from None
     except OSError as error:
         raise AirmeansError(
-            f"Cannot write {error.filename or path}: {error.strerror}.",
-            "Free some space or mend the path. Saved rounds are kept: --resume carries on.",
+            f"Cannot write {error.filename or path}: {error.strerror or error}.",
+            "Free some space or mend the path. What was saved is kept: --resume carries on.",
         ) from error
 
 

@@ -86,9 +86,8 @@ class AirClient:
             if self._socket is None:
                 context: zmq.Context[Socket] = zmq.Context.instance()
                 self._socket = client_socket(context, zmq.REQ, self._endpoint, self._security)
-                self._socket.rcvtimeo = self._socket.sndtimeo = 1000 * (
-                    1 if self._lost else _TIMEOUT_S
-                )
+                timeout_ms = 1000 * (1 if self._lost else _TIMEOUT_S)
+                self._socket.rcvtimeo = self._socket.sndtimeo = timeout_ms
                 connect(self._socket, self._endpoint)
             try:
                 self._socket.send(encode(request))

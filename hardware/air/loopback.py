@@ -2,10 +2,10 @@
 
 from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
-from hardware.radio import Capture, RadioInfo
+from hardware.radio import Capture, Radio, RadioInfo
 
 
-class LoopbackRadio:
+class LoopbackRadio(Radio):
     """Has a Pluto's gains, and starts on time. Its clock moves only with its captures."""
 
     def __init__(self, air: AirPort, name: str) -> None:
@@ -36,9 +36,6 @@ class LoopbackRadio:
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture:
         self._time_s = max(self._time_s, time_s or 0.0) + count / self._sample_rate_hz
         return Capture(self._air.listen(self._antenna(gain_db, 0.0, time_s), count))
-
-    def take_faults(self) -> list[str]:
-        return []
 
     def time_s(self) -> float:
         return self._time_s

@@ -5,7 +5,7 @@ import contextlib
 import errno
 import logging
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 from common.arrays import Samples
 from common.errors import RadioError, plain
@@ -13,7 +13,7 @@ from hardware.deadline import DeadlineWorker
 from hardware.driver_checks import within_full_scale
 from hardware.pluto.address import checked_address, is_on_this_host, resolved_uri
 from hardware.pluto.connection import MAX_BUFFER_SAMPLES, PlutoConnection
-from hardware.radio import Capture, RadioInfo
+from hardware.radio import Capture, Radio, RadioInfo, refuse_timing
 from hardware.vendor_libraries import load_iio
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ _CURES: dict[int | None, str] = {
 }
 
 
-class PlutoRadio:
+class PlutoRadio(Radio):
     def __init__(
         self, address: str | None, *, only_virtual: bool = False, deadline_s: float = 10.0
     ) -> None:
@@ -71,7 +71,7 @@ class PlutoRadio:
 
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture:
         if time_s is not None:
-            _refuse_timing()
+            refuse_timing()
         extra_s = 4 * min(count, MAX_BUFFER_SAMPLES) / self._tuning[1] if self._tuning else 0
         return self._call(lambda link: self._tuned(link).capture(count, gain_db), extra_s)
 
@@ -80,18 +80,6 @@ class PlutoRadio:
             self._call(self._note_underflow)
         faults, self._faults = self._faults, []
         return faults
-
-    def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
-        _refuse_timing()
-
-    def time_s(self) -> float:
-        _refuse_timing()
-
-    def wait_for_pps(self) -> float:
-        _refuse_timing()
-
-    def set_time_at_next_pps(self, time_s: float) -> None:
-        _refuse_timing()
 
     def close(self) -> None:
         if self._closed:
@@ -205,10 +193,3 @@ class PlutoRadio:
         return RadioError(
             f"The Pluto at {self._address} failed: {cause}.", _CURES.get(code, _CHECK_CABLE)
         )
-
-
-def _refuse_timing() -> NoReturn:
-    raise RadioError(
-        "A Pluto has no clock that can start a burst or a capture on time.",
-        "Set radio.framing to cyclic.",
-    )

@@ -10,7 +10,7 @@ from common.errors import RadioError, plain
 from common.settings.experiment import Source
 from hardware.deadline import DeadlineWorker, exit_if_frozen
 from hardware.driver_checks import within_full_scale
-from hardware.radio import Capture, RadioInfo
+from hardware.radio import Capture, Radio, RadioInfo
 from hardware.usrp.connection import MAX_LEAD_S, UsrpConnection
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ def checked_usrp_address(address: str | None) -> str:
     )
 
 
-class UsrpRadio:
+class UsrpRadio(Radio):
     def __init__(
         self,
         uhd: Any,

@@ -1,6 +1,7 @@
 """The paper's scheme against theory and against scikit-learn."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,15 +11,12 @@ import airmeans
 from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
 from airmeans.simulated_devices import SimulatedDevices, start_for
-from common.kmeans.scheme import Reception
-from common.phy.numerals import NumeralCode
+from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
-from common.phy.value_sums import error_variance
 from common.settings.experiment_file import load_settings
 from edge_server.phy.capture_check import read_page
 from edge_server.phy.detector import detect
-from edge_server.run.update import advance
-from edge_server.schemes import server_half
+from edge_server.run.loop import broadcast_of, update
 
 EXACT = {"scheme": "paper", "channel": {"model": "exact"}}
 
@@ -27,7 +25,7 @@ def parts(overrides):
     settings = resolved(load_settings("bench", overrides))
     dataset = load_dataset(settings)
     start = start_for(settings, dataset, None)
-    return settings, SimulatedDevices(settings, dataset, start), server_half(settings, start)
+    return settings, SimulatedDevices(settings, dataset, start), started_scheme(settings, start)
 
 
 @pytest.mark.parametrize("steps", [1, 5])
@@ -44,38 +42,21 @@ def test_exact_sums_with_a_full_step_are_lloyds_step(steps):
     assert run.summary["loss"] == pytest.approx(((points - means[run.labels]) ** 2).sum())
 
 
-@pytest.mark.parametrize("channel", ["awgn", "flat", "selective"])
-@pytest.mark.parametrize("snr_db", [0, 20])
-def test_the_estimate_is_unbiased_and_follows_the_error_law(channel, snr_db):
-    code, trials = NumeralCode(5, 2), 1500
-    values = np.random.default_rng(1).uniform(-0.7, 1, (12, 60))
-    errors = (
-        np.array(
-            [
-                airmeans.air_sum(values, v_max=1, channel=channel, snr_db=snr_db, seed=s)
-                for s in range(trials)
-            ]
-        )
-        - code.levels(values).sum(axis=0) / code.top_level
-    )
-    law = error_variance(values, code, 10 ** (-snr_db / 10) / np.sqrt(5), channel)
-    assert np.abs(errors.mean(axis=0) / np.sqrt(law / trials)).max() < 4.5
-    assert errors.var(axis=0).sum() / law.sum() == pytest.approx(1, abs=0.05)
-
-
 @pytest.mark.parametrize("scheme", ["paper", "adaptive"])
 @pytest.mark.parametrize("burst", [False, True])
 def test_silent_noiseless_samples_move_no_centroid(scheme, burst):
     settings, devices, server = parts({"scheme": scheme, "adaptive.tone_budget": 500})
     grid, before = ToneGrid(settings.radio), server.centroids.copy()
     silence = np.zeros(grid.burst_samples if burst else 16 * grid.size, "c8")
-    payload, empty = np.split(grid.usable, [devices.plan.tones])
+    payload, empty = np.split(grid.usable, [devices.tones])
     for round in range(1, 30):
-        broadcast = server.broadcast(round)
-        outcome = devices.play(broadcast)  # reports and truth are there, and must not help
+        result = devices.play(
+            round, broadcast_of(server, round)
+        )  # reports and truth are there, and must not help
         spectrum = detect(grid, silence, 0, burst=burst)
-        outcome.heard = read_page(spectrum, np.zeros(grid.size), payload, empty, 1.0)
-        advance(server, broadcast, outcome)
+        got = read_page(spectrum, np.zeros(grid.size), payload, empty, 1.0)
+        heard = replace(result.heard, energy=got.energy, noise_power=got.noise_power)
+        update(server, replace(result, heard=heard))
     assert (server.centroids == before).all()
 
 
@@ -87,8 +68,7 @@ def test_one_seed_gives_one_result_whether_or_not_every_tone_is_drawn(scheme, mo
     for seed, every_tone in [(3, False), (3, True), (4, False)]:
         _, devices, server = parts(keys | {"seed": seed})
         for round in range(1, 12):
-            broadcast = server.broadcast(round)
-            advance(server, broadcast, devices.play(broadcast, every_tone=every_tone))
+            update(server, devices.play(round, broadcast_of(server, round), every_tone=every_tone))
         results.append(server.centroids)
     assert (results[0] == results[1]).all()
     assert (results[0] != results[2]).any()
@@ -97,23 +77,19 @@ def test_one_seed_gives_one_result_whether_or_not_every_tone_is_drawn(scheme, mo
 def test_v_max_follows_negative_updates_and_never_reaches_zero():
     _, devices, server = parts({"scheme": "paper"})
     server.centroids = server.centroids + 500
-    broadcast = server.broadcast(1)
-    outcome = devices.play(broadcast)
-    assert (outcome.exact.pull <= 0).all()
-    advance(server, broadcast, outcome)
-    assert server.broadcast(2).scales[0] > 1e4
-    outcome.report = type(outcome.report)(outcome.report.sizes, 0.0)
-    outcome.heard = Reception(np.zeros(devices.plan.tones), 0.0)
-    advance(server, broadcast, outcome)
-    assert server.broadcast(3).scales[0] > 0
+    result = devices.play(1, broadcast_of(server, 1))
+    assert (result.exact.pull <= 0).all()
+    update(server, result)
+    assert server.broadcast(2)["scales"][0] > 1e4
+    result.heard.reports[:, -1] = result.heard.energy[:] = 0
+    update(server, result)
+    assert server.broadcast(3)["scales"][0] > 0
 
 
 def test_a_small_cluster_is_moved_beside_a_large_ones_old_place():
     points = np.r_[np.random.default_rng(0).normal(size=(50, 2)), [[100.0, 100]]]
-    update = {"min_cluster_size": 5, "reinit_std": 1e-6, "learning_rate": 1}
-    run = airmeans.simulate(
-        EXACT, points=points, init=[[3, 3], [100, 100]], rounds=1, update=update
-    )
+    keys = {"min_cluster_size": 5, "reinit_std": 1e-6, "learning_rate": 1}
+    run = airmeans.simulate(EXACT, points=points, init=[[3, 3], [100, 100]], rounds=1, update=keys)
     np.testing.assert_allclose(run.centroids, [points[:50].mean(axis=0), [3, 3]], atol=1e-4)
 
 

@@ -9,19 +9,25 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from common.errors import InputError, PeerError
+from common.kmeans import tasks
 from common.protocol import messages as m
-from common.protocol.wire import encode, pack_floats
+from common.protocol.wire import encode, pack_arrays, unpack_arrays
 from common.scenarios import builtin_dataset
-from common.settings.experiment import Data, Numerals, Radio, Settings
+from common.settings.experiment import Numerals, Radio, Settings
 from edge_node.agent import Agent
 from hardware.air.loopback import LoopbackRadio
 from hardware.safety import TransmitLimits, Transmitter
 
 WELCOME = m.Welcome(7, Settings(scheme="paper"), ("x", "y"))
-MODEL = m.Model(pack_floats(np.array([[10.0, 20], [20, 70]])), pack_floats(np.ones(2)))
-PAYLOAD = m.RoundPayload(1, 0, MODEL, pack_floats(np.array([100.0])))
+SENT = {"centroids": [[10.0, 20], [20, 70]], tasks.FEATURE_SCALE: [1.0, 1], "scales": [100.0]}
+
+
+def request(task=tasks.ROUND, **changes):
+    return m.Request(task, 1, pack_arrays(SENT | changes))
+
+
 PAGE = m.Page(1, 0, 40, bytes(128), (20, 30), 1.0)
-ORDER = m.Transmit(PAYLOAD, PAGE, -30, 0, None, run=7, token=1)
+ORDER = m.Transmit(1, 0, request(), PAGE, -30, 0, None, run=7, token=1)
 
 
 class Antenna:
@@ -71,10 +77,12 @@ def test_only_the_named_band_is_used(radio, words):
         replace(ORDER, page=replace(PAGE, pilots=(512,))),
         replace(ORDER, page=replace(PAGE, reserved=b"")),
         replace(ORDER, page=replace(PAGE, count=5000)),
-        replace(ORDER, payload=replace(PAYLOAD, scales=bytes(8))),
-        replace(ORDER, payload=replace(PAYLOAD, scales=bytes(16))),
-        replace(ORDER, payload=replace(PAYLOAD, model=replace(MODEL, centroids=bytes(24)))),
-        replace(ORDER, payload=replace(PAYLOAD, model=replace(MODEL, centroids=b"\xff" * 32))),
+        replace(ORDER, request=request(scales=[0.0])),
+        replace(ORDER, request=request(scales=[1.0, 1.0])),
+        replace(ORDER, request=request(centroids=[1.0, 2, 3])),
+        replace(ORDER, request=request(centroids=[[1, 2]])),
+        replace(ORDER, request=request(centroids=[[np.nan, 2]])),
+        replace(ORDER, request=None),
         replace(WELCOME, settings=Settings(numerals=Numerals(base=4))),
     ],
 )
@@ -94,20 +102,12 @@ def test_an_order_from_another_run_mutes_and_is_not_obeyed():
     assert air.playing is None
 
 
-def test_a_given_range_takes_the_place_of_the_census():
-    agent, _ = node()
-    assert len(agent.handle(WELCOME).mean) == 16
-    ranged = Settings(data=Data(range={"x": (0, 100), "y": (0, 100)}))
-    joined = agent.handle(replace(WELCOME, settings=ranged))
-    assert joined.mean == joined.std == b""
-
-
 def test_the_update_stays_off_the_control_link():
     agent, _ = node()
     agent.handle(WELCOME)
-    figures = agent.handle(ORDER).figures
-    assert figures.audit == b""
-    assert np.frombuffer(figures.sizes).sum() == 225
+    told = unpack_arrays(agent.handle(ORDER).arrays)
+    assert sorted(told) == ["inertia", "report"]
+    assert told["report"][:-1].sum() == 225
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

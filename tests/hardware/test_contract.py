@@ -9,14 +9,13 @@ import dataclasses
 import numpy as np
 import pytest
 
-from airmeans.doctor import radios_of
 from airmeans.testbed import own_radio
 from common.errors import RadioError
 from common.protocol.messages import SERVER_RADIO
 from common.settings.experiment_file import load_settings
 from hardware.air.impairments import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
-from hardware.backends import REAL_BACKENDS, open_radio
+from hardware.backends import REAL_BACKENDS, open_radio, radios_of
 from hardware.pluto.emulator import VirtualPluto
 from hardware.safety import DEFAULT_BACKOFF_DB
 from tests.support.radios import LOOP, spectrum_db, tone

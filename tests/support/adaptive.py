@@ -6,9 +6,9 @@ from sklearn.cluster import KMeans
 from airmeans.array_inputs import dataset_from_arrays
 from airmeans.resolution import resolved
 from airmeans.simulated_devices import SimulatedDevices, start_for
+from common.kmeans.schemes import started_scheme
 from common.settings.experiment_file import load_settings
-from edge_server.run.update import advance
-from edge_server.schemes import server_half
+from edge_server.run.loop import broadcast_of, update
 
 FADING = {"channel.model": "selective", "channel.snr_db": 10}
 
@@ -36,18 +36,18 @@ class Rig:
         first = None if init is None else np.asarray(init, dtype=float)
         self.start = start_for(self.settings, dataset, first)
         self.devices = SimulatedDevices(self.settings, dataset, self.start)
-        self.server = server_half(self.settings, self.start)
+        self.server = started_scheme(self.settings, self.start)
         self.round = 0
 
     def run(self, until=None, tamper=lambda outcome: outcome):
         """Returns the centroids, having checked what every broadcast must be."""
         while self.round < (until or self.settings.rounds) and not self.server.converged:
             self.round += 1
-            broadcast = self.server.broadcast(self.round)
-            assert broadcast.scales.shape == (self.devices.plan.scales,)
-            assert np.isfinite(broadcast.scales).all()
-            assert (broadcast.scales > 0).all()
-            advance(self.server, broadcast, tamper(self.devices.play(broadcast)))
+            sent = broadcast_of(self.server, self.round)
+            assert sent["scales"].shape == (self.server.scales,)
+            assert np.isfinite(sent["scales"]).all()
+            assert (sent["scales"] > 0).all()
+            update(self.server, tamper(self.devices.play(self.round, sent)))
         assert np.isfinite(self.server.centroids).all()
         return self.server.centroids
 

@@ -1,1 +1,1 @@
-"""The server half of the adaptive scheme. docs/adaptive.md explains it; start at server.py."""
+"""The adaptive scheme. docs/adaptive.md explains it; start at scheme.py."""

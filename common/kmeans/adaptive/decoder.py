@@ -7,12 +7,11 @@ import numpy as np
 from common.arrays import Floats
 from common.kmeans.adaptive.tone_map import (
     ToneMap,
-    adaptive_code,
-    adaptive_symbol_energy,
+    adaptive_numerals,
     silent_zero_weights,
 )
 from common.kmeans.local_sums import Totals
-from common.kmeans.scheme import Broadcast, Reception
+from common.kmeans.scheme import Heard
 from common.settings.experiment import Settings
 
 # Flat fading and absent devices err alike on every tone, so one round is never worth more.
@@ -53,13 +52,13 @@ class Reading(Totals):
 class Decoder:
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         self.map = ToneMap(settings, clusters, features)
-        weights = silent_zero_weights(adaptive_code(settings.numerals))
-        self._weights = weights / adaptive_symbol_energy(settings.numerals)
+        numerals = adaptive_numerals(settings)
+        self._weights = silent_zero_weights(numerals.code) / numerals.symbol_energy
         self._noise_gain = float(self._weights @ self._weights)
 
-    def read(self, broadcast: Broadcast, heard: Reception) -> Reading:
-        shape, scales, first = broadcast.centroids.shape, broadcast.scales, self.map.first_pull_slot
-        slot = self.map.slot_of_tone(broadcast.round)
+    def read(self, heard: Heard) -> Reading:
+        shape, scales = heard.sent["centroids"].shape, heard.sent["scales"]
+        slot, first = self.map.slot_of_tone(heard.round), self.map.first_pull_slot
         looks = np.bincount(slot, minlength=self.map.slots)
         energy = np.bincount(slot, heard.energy, self.map.slots) / np.maximum(looks, 1)
         statistics = energy[:first] * scales[:first]

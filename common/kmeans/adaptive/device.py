@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from common.arrays import Floats, Ids, Ints
+from common.arrays import Floats, Ints
 from common.kmeans.adaptive.tone_map import (
     MAX_TONE_ENERGY,
     ToneMap,
-    adaptive_code,
-    adaptive_symbol_energy,
+    adaptive_numerals,
 )
 from common.kmeans.local_sums import LocalSums
-from common.kmeans.scheme import Broadcast, LitTones
 from common.phy.numerals import NumeralCode
+from common.phy.tones import LitTones
 from common.settings.experiment import Settings
 
 Slots = tuple[Ints, Ints, Floats]  # device, slot, energy
@@ -19,14 +18,13 @@ Slots = tuple[Ints, Ints, Floats]  # device, slot, energy
 
 class AdaptiveDevice:
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
-        self._code = adaptive_code(settings.numerals)
-        self._symbol_energy = adaptive_symbol_energy(settings.numerals)
+        numerals = adaptive_numerals(settings)
+        self._code, self._symbol_energy = numerals.code, numerals.symbol_energy
         self._map = ToneMap(settings, clusters, features)
         self._clusters, self._features = clusters, features
         self._cells = np.arange(clusters * features).reshape(clusters, features)
 
-    def encode(self, sums: LocalSums, broadcast: Broadcast, ids: Ids) -> LitTones:
-        scales = broadcast.scales
+    def encode(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
         cell = self._cells.take(sums.cluster, axis=0).ravel()
         cell_device = sums.device.repeat(self._features)
         parts = (
@@ -35,16 +33,13 @@ class AdaptiveDevice:
             self._excess(sums, scales),
         )
         device, slot, energy = (np.concatenate(column) for column in zip(*parts, strict=True))
-        first_tone, looks = self._map.tones_of_slot(broadcast.round).take(slot, axis=1)
+        first_tone, looks = self._map.tones_of_slot(round).take(slot, axis=1)
         looks *= energy > 0
         stride = self._map.stride[slot]
         # Each entry is repeated `looks` times, and its tone goes up by `stride` each time.
         tone = (first_tone - (looks.cumsum() - looks) * stride).repeat(looks)
         tone += np.arange(len(tone)) * stride.repeat(looks)
         return LitTones(device.repeat(looks), tone, energy.repeat(looks))
-
-    def report(self, sums: LocalSums) -> None:
-        return None
 
     def _statistics(self, sums: LocalSums, cell: Ints, cell_device: Ints, scales: Floats) -> Slots:
         clusters = self._clusters

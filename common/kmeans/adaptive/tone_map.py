@@ -9,7 +9,7 @@ slots go round and round: a short list repeats within a round, a long one takes 
     pull      (β - 1)·D per cluster and feature          E_s, shared between two levels
     excess    one for each sign                          |own inertia - baseline·own size| / scale
 
-`Broadcast.scales` holds one scale per value in that order, and then the baseline.
+The broadcast's `scales` holds one scale per value in that order, and then the baseline.
 """
 
 import math
@@ -18,10 +18,10 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 from common.errors import InputError
-from common.kmeans.scheme import Plan
 from common.limits import MAX_TONES
+from common.phy.encodings import Numerals
 from common.phy.numerals import NumeralCode
-from common.settings.experiment import Numerals, Settings
+from common.settings.experiment import Settings, filled
 
 MAX_TONE_ENERGY = 4.0
 
@@ -32,42 +32,24 @@ _MAX_TURNS = 10  # rounds to send the whole payload once
 _WEIGHTS = (1.0, 0.8, 1.3, 5.0)
 
 
-def adaptive_code(numerals: Numerals) -> NumeralCode:
-    return NumeralCode(numerals.base or 3, numerals.digits or 1)
-
-
-def adaptive_symbol_energy(numerals: Numerals) -> float:
-    """E_s, by the paper's rule unless it is set."""
-    energy = numerals.symbol_energy or min(math.sqrt(adaptive_code(numerals).base), MAX_TONE_ENERGY)
+def adaptive_numerals(settings: Settings) -> Numerals:
+    """E_s follows the paper's rule, up to the cap, unless it is set."""
+    given = filled(settings.numerals, base=3, digits=1)
+    energy = given.symbol_energy or min(Numerals(given).symbol_energy, MAX_TONE_ENERGY)
     if energy > MAX_TONE_ENERGY:
         raise InputError(
             f"numerals.symbol_energy is {energy:g}, "
             f"but the adaptive scheme sends at most {MAX_TONE_ENERGY:g} on a tone.",
             "Lower it, or raise channel.snr_db instead.",
         )
-    return energy
-
-
-def adaptive_plan(settings: Settings, clusters: int, features: int) -> Plan:
-    lengths, widths = _lengths_and_widths(settings, clusters, features)
-    tallies, sse, pull, excess = widths
-    per_numeral = adaptive_symbol_energy(settings.numerals)
-    energy = MAX_TONE_ENERGY * (tallies + sse + excess / 2)
-    energy += per_numeral * pull / (adaptive_code(settings.numerals).base - 1)
-    return Plan(
-        tones=sum(widths),
-        scales=lengths[0] + 2 * lengths[1] + 2,
-        link_values_per_device=0,
-        mean_tone_energy=energy / sum(widths),
-        needs_utility=True,
-    )
+    return Numerals(filled(given, symbol_energy=energy))
 
 
 def _lengths_and_widths(
     settings: Settings, clusters: int, features: int
 ) -> tuple[list[int], list[int]]:
     """Each part's number of slots, and of tones."""
-    code, budget = adaptive_code(settings.numerals), settings.adaptive.tone_budget
+    code, budget = adaptive_numerals(settings).code, settings.adaptive.tone_budget
     per_value = [1, 1, (code.base - 1) * code.digits, 2]
     values = [2 * clusters, clusters * features, clusters * features, 1]
     lengths = [count * size for count, size in zip(values, per_value, strict=True)]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from common.errors import PeerError
 from common.protocol import messages as m
-from common.protocol.wire import encode
+from common.protocol.wire import encode, pack_arrays
 from common.settings.experiment import Air, Settings
 from hardware.air import client as air_link
 from hardware.air.impairments import with_air_defaults
@@ -16,18 +16,19 @@ from hardware.air.port import Antenna
 from hardware.air.server import answer
 from hardware.air.simulated_air import SimulatedAir
 
-MODEL = m.Model(bytes(32), np.ones(2).tobytes())
+ARRAYS = pack_arrays({"w": np.ones((2, 2)), "n": 3})
+TASK = "t"
 PAGE = m.Page(1, 0, 40, bytes(128), (20, 30), 1.0)
 ANTENNA = Antenna("a", 915e6, 2e6, -10.0)
 EXAMPLES = [
     (m.decode_from_node, m.Hello("a", 1, 0, ("x", "y"))),
     (
         m.decode_from_node,
-        m.Joined(1, 5, "digest", bytes(16), bytes(16), "s", 2e6, -89, -10, "none"),
+        m.Joined(1, 5, "digest", "s", 2e6, -89, -10, "none"),
     ),
-    (m.decode_from_node, m.Ready(1, 2, 3, figures=m.Figures(bytes(16), 1.0, 2.0))),
+    (m.decode_from_node, m.Ready(1, 2, 3, arrays=ARRAYS)),
     (m.decode_from_server, m.Welcome(1, Settings(), ("x", "y"))),
-    (m.decode_from_server, m.Transmit(m.RoundPayload(1, 0, MODEL, bytes(8)), PAGE, -9, 0, None)),
+    (m.decode_from_server, m.Transmit(1, 0, m.Request(TASK, 1, ARRAYS), PAGE, -9, 0, None)),
     (air_link.decode_request, air_link.Play(ANTENNA, bytes(64))),
     (air_link.decode_request, air_link.Listen(ANTENNA, 64)),
     (air_link.decode_reply, air_link.AirReply(bytes(64))),

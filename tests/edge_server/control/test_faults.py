@@ -11,7 +11,7 @@ import airmeans
 from airmeans.run import load_run
 from common.errors import InputError, PeerError
 from common.protocol import messages as m
-from common.protocol.wire import encode, pack_floats
+from common.protocol.wire import encode, pack_arrays
 from tests.support.memory_lab import MemoryLab
 
 SHORT = {"scheme": "paper", "rounds": 10}
@@ -101,31 +101,35 @@ def test_a_node_with_no_points_takes_part(tmp_path):
 
 def test_a_run_starts_from_a_given_range_as_the_simulator_does(tmp_path):
     keys = SHORT | {"data.range": {"x": [0, 100], "Y": [0, 100]}, "data.standardize": True}
-    run = MemoryLab("bench", keys).run(tmp_path)
+    lab = MemoryLab("bench", keys)
+    told = []
+    lab.nodes["d1"].tamper = lambda reply: told.extend(getattr(reply, "arrays", ())) or reply
+    run = lab.run(tmp_path)
+    assert set(told) == {"report", "inertia"}  # and no census
     simulated = airmeans.simulate(run.experiment)
     assert run.rounds["inertia"][0] == pytest.approx(simulated.rounds["inertia"][0])
 
 
 def with_figures(**changes):
-    return lambda ready: replace(ready, figures=replace(ready.figures, **changes))
+    return lambda ready: replace(ready, arrays=ready.arrays | pack_arrays(changes))
 
 
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (with_figures(sizes=pack_floats(np.ones(3))), "wrong shape"),
-        (with_figures(sizes=pack_floats(np.full(6, np.nan))), "NaN"),
-        (with_figures(sizes=pack_floats(np.array([-1.0, 178, 0, 0, 0, 0]))), "negative"),
-        (with_figures(sizes=pack_floats(np.full(6, 1e6))), "do not add up"),
-        (with_figures(largest_value=float("nan")), "malformed"),
-        (with_figures(largest_value=1e200), "out of range"),
-        (with_figures(inertia=-1.0), "malformed"),
-        (with_figures(audit=bytes(9 * 2**20)), "the limit is"),
-        (lambda ready: replace(ready, figures=None), "without its figures"),
+        (with_figures(report=np.ones(3)), "wrong shape"),
+        (with_figures(report=np.full(7, np.nan)), "NaN"),
+        (with_figures(report=[-1.0, 178, 0, 0, 0, 0, 1]), "negative"),
+        (with_figures(report=np.full(7, 1e6)), "do not add up"),
+        (with_figures(report=[177, 0, 0, 0, 0, 0, 1e200]), "out of range"),
+        (with_figures(inertia=-1.0), "negative"),
+        (with_figures(inertia=1j), "wrong shape or type"),
+        (with_figures(audit=np.zeros(2**21)), "the limit is"),
+        (lambda ready: replace(ready, arrays={}), "without its report"),
         (lambda ready: replace(ready, round=2), "round 2 in round 4"),
         (lambda ready: b"\x00\xffnonsense", "malformed"),
         (lambda ready: encode(ready)[:-3], "malformed"),
-        (lambda ready: b"AIRM" + struct.pack("<H", 2) + encode(ready)[6:], "protocol version 2"),
+        (lambda ready: b"AIRM" + struct.pack("<H", 1) + encode(ready)[6:], "protocol version 1"),
     ],
 )
 def test_an_odd_answer_gets_its_node_turned_away_and_the_run_goes_on(tmp_path, spoil, reason):

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from common.errors import InputError
+from common.storage import write_json
 from edge_server.link.linktest import run_linktest
-from edge_server.phy.calibration import read_calibration, write_calibration
+from edge_server.phy.calibration import read_calibration
 from tests.support.memory_lab import MemoryLab
 
 LAB = {"air.preset": "lab", "scheme": "paper"}
@@ -93,7 +94,7 @@ def test_a_stored_calibration_saves_the_search_while_it_holds(tmp_path):
     path = tmp_path / "calibration.json"
     quiet_lab = LAB | {"air.interferer_probability": 0}
     with MemoryLab("bench", quiet_lab).link() as link:
-        write_calibration(path, link.calibration)
+        write_json(path, link.calibration)
         fresh = link.receiver.captures
     stored = json.loads(path.read_text())
     assert all(abs(node["offset_ppm"]) < 50 for node in stored["nodes"].values())

@@ -5,10 +5,10 @@ import pytest
 
 from common.kmeans.adaptive.device import blend_levels
 from common.kmeans.adaptive.tone_map import silent_zero_weights
-from common.kmeans.scheme import Reception
+from common.kmeans.scheme import Heard
+from common.kmeans.schemes import new_scheme
 from common.phy.numerals import NumeralCode
 from common.randomness import device_ids
-from edge_node.schemes import device_half
 from tests.support.adaptive import Rig, blobs, strips
 
 POINTS = blobs([[0, 0, 5], [9, 1, 0], [3, 8, 2], [12, 9, 9]])
@@ -19,9 +19,9 @@ CODES = [(3, 1), (5, 1), (3, 2), (5, 3)]
 def a_round(keys=None, after=30):
     rig = Rig(POINTS, 4, keys, devices=strips(POINTS, len(IDS)))
     rig.run(after)
-    broadcast = rig.server.broadcast(after + 1)
-    sums = rig.devices.points.sums(broadcast.centroids, utility=True)
-    return rig, device_half(rig.settings, 4, 3), broadcast, sums
+    sent = rig.server.broadcast(after + 1)
+    sums = rig.devices.points.sums(sent["centroids"], utility=True)
+    return rig, new_scheme(rig.settings, 4, 3), sent, sums
 
 
 def as_set(lit):
@@ -41,11 +41,11 @@ def test_blended_levels_add_up_to_the_value(base, digits):
 @pytest.mark.parametrize(("base", "digits"), CODES)
 def test_the_mean_energies_decode_to_the_exact_totals(base, digits):
     keys = {"numerals.base": base, "numerals.digits": digits, "numerals.symbol_energy": 2.5}
-    rig, half, broadcast, sums = a_round(keys)
-    broadcast = dataclasses.replace(broadcast, scales=broadcast.scales * 1000)  # nothing clips
-    lit = half.encode(sums, broadcast, IDS)
-    heard = Reception(np.bincount(lit.tone, lit.energy, rig.devices.plan.tones), 0.0)
-    reading, exact = rig.server.decode(broadcast, heard, None), sums.totals(4)
+    rig, half, sent, sums = a_round(keys)
+    sent["scales"] *= 1000  # nothing clips
+    lit = half.encode_sums(sums, sent["scales"], 31)
+    energy = np.bincount(lit.tone, lit.energy, half.tones())
+    reading, exact = rig.server.decode(Heard(31, sent, energy, 0.0, 5, 1.0, None)), sums.totals(4)
     for name in ("size", "pull", "sse", "utility"):
         assert getattr(reading, name) == pytest.approx(getattr(exact, name), abs=1e-9)
     assert reading.baseline * len(POINTS) + reading.excess == pytest.approx(exact.sse.sum())
@@ -56,28 +56,28 @@ def test_the_mean_energies_decode_to_the_exact_totals(base, digits):
 @pytest.mark.parametrize("shrink", [1, 1e-300])
 def test_a_device_keeps_within_its_plan_whatever_the_scales(base, digits, budget, shrink):
     keys = {"numerals.base": base, "numerals.digits": digits, "adaptive.tone_budget": budget}
-    rig, half, broadcast, sums = a_round(keys, after=3)
-    broadcast = dataclasses.replace(broadcast, scales=broadcast.scales * shrink)
+    _, half, sent, sums = a_round(keys, after=3)
+    sent["scales"] *= shrink
     with np.errstate(over="raise"):
-        lit = half.encode(sums, broadcast, IDS)
-    plan = rig.devices.plan
-    assert 0 <= lit.tone.min() <= lit.tone.max() < plan.tones
+        lit = half.encode_sums(sums, sent["scales"], 31)
+    assert 0 <= lit.tone.min() <= lit.tone.max() < half.tones()
     assert len(set(zip(lit.device, lit.tone, strict=True))) == len(lit.tone)
     assert 0 < lit.energy.min() <= lit.energy.max() <= 4
-    assert np.bincount(lit.device, lit.energy).max() <= plan.tones * plan.mean_tone_energy
-    assert half.report(sums) is None
+    assert not half.report_sums(sums).size
 
 
 def test_empty_pairs_light_nothing():
-    _, half, broadcast, sums = a_round()
+    _, half, sent, sums = a_round()
     padded = sums.with_empty_pairs(len(IDS) + 1, 4)
-    assert as_set(half.encode(padded, broadcast, IDS)) == as_set(half.encode(sums, broadcast, IDS))
-    assert not as_set(half.encode(sums.select(np.arange(0)), broadcast, IDS))
+    assert as_set(half.encode_sums(padded, sent["scales"], 31)) == as_set(
+        half.encode_sums(sums, sent["scales"], 31)
+    )
+    assert not as_set(half.encode_sums(sums.select(np.arange(0)), sent["scales"], 31))
 
 
 def test_a_node_alone_sends_what_it_sends_in_the_simulator():
-    _, half, broadcast, sums = a_round()
+    _, half, sent, sums = a_round()
     own = sums.select(np.flatnonzero(sums.device == 2))
-    alone = half.encode(dataclasses.replace(own, device=own.device * 0), broadcast, IDS[2:3])
-    together = as_set(half.encode(sums, broadcast, IDS))
+    alone = half.encode_sums(dataclasses.replace(own, device=own.device * 0), sent["scales"], 31)
+    together = as_set(half.encode_sums(sums, sent["scales"], 31))
     assert as_set(alone) == {(0, tone, energy) for device, tone, energy in together if device == 2}

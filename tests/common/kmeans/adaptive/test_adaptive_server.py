@@ -3,7 +3,6 @@ import dataclasses
 import numpy as np
 import pytest
 
-from common.kmeans.scheme import Reception
 from common.scenarios import builtin_dataset
 from tests.support.adaptive import FADING, Rig, blobs, strips
 
@@ -43,7 +42,7 @@ def test_a_payload_wider_than_the_budget_goes_in_turns():
     points = blobs(np.random.default_rng(1).normal(0, 2, (8, 80)), each=30)
     rig = Rig(points, 8, FADING | {"rounds": 300}, devices=strips(points, 5))
     rig.run()
-    assert rig.devices.plan.tones < 8 * 80 * 2
+    assert rig.devices.tones < 8 * 80 * 2
     assert rig.ratio_to_pooled() < 1.02
 
 
@@ -89,7 +88,8 @@ def test_telemetry_and_audit_change_no_centroid():
 @pytest.mark.parametrize("muted_after", [0, 9, 17])
 def test_silence_moves_nothing(muted_after):
     def muted(outcome):
-        return dataclasses.replace(outcome, heard=Reception(outcome.heard.energy * 0, 0.0))
+        silence = dataclasses.replace(outcome.heard, energy=outcome.heard.energy * 0, noise_power=0)
+        return dataclasses.replace(outcome, heard=silence)
 
     rig = grid_rig()
     before = (rig.run(muted_after) if muted_after else rig.server.centroids).copy()
@@ -102,8 +102,7 @@ def test_noise_alone_leaves_the_centroids_finite():
 
 def test_decoding_changes_no_state():
     rig = grid_rig()
-    broadcast = rig.server.broadcast(1)
-    rig.server.decode(broadcast, rig.devices.play(broadcast).heard, None)
+    rig.server.decode(rig.devices.play(1, rig.server.broadcast(1)).heard)
     assert np.array_equal(rig.run(), grid_rig().run())
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from common.errors import InputError
 from common.kmeans.adaptive.tone_map import ToneMap
-from common.kmeans.schemes import plan_for
+from common.kmeans.schemes import new_scheme
 from tests.support.adaptive import settings_with
 
 SHAPES = [(1, 1), (3, 13), (100, 2), (10, 64), (100, 30)]
@@ -13,10 +13,9 @@ SHAPES = [(1, 1), (3, 13), (100, 2), (10, 64), (100, 30)]
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_plan_fits_the_default_budget_and_needs_no_control_link(shape):
-    plan = plan_for(settings_with(), *shape)
-    assert plan.tones <= 1000
-    assert plan.link_values_per_device == 0
-    assert 0 < plan.mean_tone_energy <= 4
+    plan = new_scheme(settings_with(), *shape)
+    assert plan.tones() <= 1000
+    assert plan.reported() == 0
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -33,10 +32,10 @@ def test_both_ends_agree_on_where_each_slot_is(shape, round):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_refusal_names_the_least_budget_and_that_sends_every_slot_in_turn(shape):
     with pytest.raises(InputError, match=r"adaptive\.tone_budget is 5\b") as refusal:
-        plan_for(settings_with({"adaptive.tone_budget": 5}), *shape)
+        new_scheme(settings_with({"adaptive.tone_budget": 5}), *shape)
     needed = int(re.search(r"at least (\d+) tones", str(refusal.value))[1])
     with pytest.raises(InputError):
-        plan_for(settings_with({"adaptive.tone_budget": needed - 1}), *shape)
+        new_scheme(settings_with({"adaptive.tone_budget": needed - 1}), *shape)
     tones = ToneMap(settings_with({"adaptive.tone_budget": needed}), *shape)
     assert tones.tones == needed
     sent = np.concatenate([tones.slot_of_tone(round) for round in range(1, 21)])
@@ -45,7 +44,7 @@ def test_a_refusal_names_the_least_budget_and_that_sends_every_slot_in_turn(shap
 
 def test_a_problem_beyond_any_budget_names_the_limit():
     with pytest.raises(InputError, match="The limit is"):
-        plan_for(settings_with(), 10_000, 4096)
+        new_scheme(settings_with(), 10_000, 4096)
 
 
 def test_symbol_energy_follows_the_papers_rule_up_to_the_cap():

@@ -2,13 +2,14 @@
 
 import collections
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from common.errors import PeerError
-from common.kmeans.scheme import Reception
+from common.phy.tones import Reception
 from common.protocol import messages as m
-from edge_server.link.pages import AnswerCheck, CapturedPage
+from edge_server.control.orders import Reader
+from edge_server.link.pages import CapturedPage, Payload
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.capture_check import join_pages
 
@@ -16,7 +17,7 @@ log = logging.getLogger("airmeans")
 
 _PAUSE_S = 0.5
 _CALLS_BEFORE_WAITING = 100
-_FAULTS_BEFORE_RECALIBRATION = 5
+_FAULTS_BEFORE_RECALIBRATION, _RECALIBRATE_EVERY = 5, 50
 _FAULTS_BEFORE_WAITING = 10
 _FAULTS_BEFORE_GIVING_IN = 4
 CURES = {
@@ -30,46 +31,49 @@ CURES = {
 
 
 @dataclass(frozen=True)
-class Collected:
+class RadioSum:
     reception: Reception
-    answers: dict[str, m.Ready]  # of exactly the nodes whose signal is in every page
+    answers: dict[str, Any]  # of exactly the nodes whose signal is in every page
     pages: list[CapturedPage]
     rejected: list[CapturedPage]  # the last few
     faults: collections.Counter[str]
+    papr_db: list[tuple[float, float]]
+    captures: int  # calibration included
+    airtime_s: float
 
 
-class Collection:
-    """One go at a payload. `payload_for(call)` differs only in who sits out."""
+def sum_over_air(
+    link: RadioLink,
+    request: m.Request,
+    tones: int,
+    read: Reader[Any] = lambda name, arrays: arrays,
+    *,
+    keep_faulty: bool = False,
+) -> RadioSum:
+    """`keep_faulty` is for the link test, which must measure a bad bench too."""
+    collector = _Collector(link, Payload(request, read), tones, keep_faulty)
+    try:
+        while (summed := collector.attempt()) is None:
+            pass
+        return summed
+    finally:
+        link.dispatcher.release()
 
-    def __init__(
-        self,
-        link: RadioLink,
-        payload_for: Callable[[int], m.RoundPayload | m.LinktestPayload],
-        tones: int,
-        check_answer: AnswerCheck | None,
-        *,
-        keep_faulty: bool = False,
-    ) -> None:
-        """`keep_faulty` is for the link test, which must measure a bad bench too."""
+
+class _Collector:
+    def __init__(self, link: RadioLink, payload: Payload, tones: int, keep_faulty: bool) -> None:
         self._link, self._dispatcher = link, link.dispatcher
-        self._payload_for, self._tones, self._check_answer = payload_for, tones, check_answer
+        self._payload, self._tones = payload, tones
+        self._captures, self._airtime_s = link.receiver.captures, link.receiver.airtime_s
         self._keep_faulty = keep_faulty
         self._rejected: collections.deque[CapturedPage] = collections.deque(maxlen=8)
         self._faults: collections.Counter[str] = collections.Counter()
         self._strikes: collections.Counter[str] = collections.Counter()
-        self._call = self._faults_in_a_row = 0
+        self._faults_in_a_row = 0
         self._waiting_since_s: float | None = None
         self._complaint = ""
 
-    def collect(self) -> Collected:
-        try:
-            while (collected := self._attempt()) is None:
-                pass
-            return collected
-        finally:
-            self._dispatcher.release()
-
-    def _attempt(self) -> Collected | None:
+    def attempt(self) -> RadioSum | None:
         """None if the set of nodes changed, since pages of different sets cannot be joined."""
         names, quorum = self._link.ready_nodes(), self._dispatcher.quorum
         if len(names) < quorum:
@@ -78,9 +82,9 @@ class Collection:
                 f"Missing: {self._dispatcher.missing(names)}.",
                 "Bring them back, or lower network.quorum.",
             )
-            self._link.clear_bench()
+            self._link.readmit_all()
             return None
-        payload = self._payload_for(self._call)
+        payload = self._payload
         pages: list[CapturedPage] = []
         first_answers: dict[str, m.Ready] = {}
         sent = 0
@@ -89,19 +93,18 @@ class Collection:
                 names,
                 payload,
                 range(sent, self._tones),
-                self._check_answer,
                 at_least=len(names) if pages else quorum,
             )
             if take is None:
-                self._call += 1
-                if self._call % _CALLS_BEFORE_WAITING == 0:
+                payload.call += 1
+                if payload.call % _CALLS_BEFORE_WAITING == 0:
                     self._wait(
                         "Too few nodes answer each call.", "Lower network.quorum or dropout."
                     )
                 return None
             names = list(answers)
             if take.verdict.fault and not self._gives_in():
-                if self._reject(take, payload.round):
+                if self._reject(take, payload.request.round):
                     return None
                 continue
             self._faults_in_a_row = 0
@@ -109,7 +112,16 @@ class Collection:
             pages.append(take)
             sent += len(take.layout.payload)
         reception = join_pages([page.reception for page in pages])
-        return Collected(reception, first_answers, pages, list(self._rejected), self._faults)
+        return RadioSum(
+            reception,
+            {name: payload.told[name] for name in first_answers},
+            pages,
+            list(self._rejected),
+            self._faults,
+            [ready.papr_db for ready in first_answers.values() if ready.papr_db],
+            self._link.receiver.captures - self._captures,
+            self._link.receiver.airtime_s - self._airtime_s,
+        )
 
     def _gives_in(self) -> bool:
         return self._keep_faulty and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN
@@ -134,11 +146,8 @@ class Collection:
         lost = [name for name in absent if self._strikes[name] >= 2]
         for name in lost:
             if self._strikes[name] > 3:
-                link.bench(name, "it says ready, but its pilot does not show. Check its radio")
-        if (
-            self._faults_in_a_row % (10 * _FAULTS_BEFORE_RECALIBRATION)
-            == _FAULTS_BEFORE_RECALIBRATION
-        ):
+                link.leave_out(name, "it says ready, but its pilot does not show. Check its radio")
+        if self._faults_in_a_row % _RECALIBRATE_EVERY == _FAULTS_BEFORE_RECALIBRATION:
             lost = self._dispatcher.joined() if verdict.fault in ("jammed", "drifted") else lost
         link.forget(lost)
         return (

@@ -1,18 +1,22 @@
-"""One round of the adaptive scheme at the server."""
+"""One round of the adaptive scheme at either end."""
 
 import logging
 
 import numpy as np
+from msgspec.structs import replace
 
 from common.arrays import Floats
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.decoder import MAX_LOOKS, Decoder, Reading
+from common.kmeans.adaptive.device import AdaptiveDevice
 from common.kmeans.adaptive.schedule import Schedule
 from common.kmeans.adaptive.search import Search
-from common.kmeans.local_sums import Totals
-from common.kmeans.scheme import Broadcast, Reception, Report
-from common.kmeans.start import Start
-from common.settings.experiment import Settings, Update
+from common.kmeans.adaptive.tone_map import adaptive_numerals
+from common.kmeans.census import Census
+from common.kmeans.local_sums import LocalSums, Totals
+from common.kmeans.scheme import Heard, SumsScheme
+from common.phy.tones import LitTones
+from common.settings.experiment import Settings, Update, filled
 
 log = logging.getLogger("airmeans")
 
@@ -21,35 +25,51 @@ _PAPER_KEYS = ("min_cluster_size", "first_v_max", "v_max_margin", "reinit_std")
 _FEW_SWEEPS = 60  # times that a run carries the whole update
 
 
-class AdaptiveServer:
-    def __init__(self, settings: Settings, start: Start) -> None:
+class AdaptiveScheme(SumsScheme):
+    """`centroids` are those on the air, but for relocations that are still on trial."""
+
+    needs_utility = True
+
+    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
+        super().__init__(settings, clusters, features)
+        self._settings = settings
+        self._decoder = Decoder(settings, clusters, features)
+        self._device = AdaptiveDevice(settings, clusters, features)
+        self.scales = 2 * clusters * (1 + features) + 2
+
+    @classmethod
+    def with_defaults(cls, settings: Settings) -> Settings:
+        update = filled(settings.update, learning_rate=1.0)
+        return replace(settings, numerals=adaptive_numerals(settings).settings, update=update)
+
+    def tones(self) -> int:
+        return self._decoder.map.tones
+
+    def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
+        return self._device.encode(sums, scales, round)
+
+    def start(self, census: Census, devices: int) -> None:
+        settings = self._settings
         assert settings.update.learning_rate is not None
-        census = start.census
         self._full_step = _FULL_STEP * settings.update.learning_rate
-        self._points = census.count
-        self._on_air = start.centroids
-        self.centroids = start.centroids  # the same, but for relocations still on trial
-        self._decoder = Decoder(settings, *start.centroids.shape)
+        self._points, self._on_air = census.count, self.centroids
         exact = settings.channel.model == "exact"
         self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
         schedule = Schedule(settings, self._usual_looks)
-        self._beliefs = Beliefs(census, start.centroids, schedule.haste)
+        self._beliefs = Beliefs(census, self.centroids, schedule.haste)
         self._search = Search(settings.seed, census, schedule, self._beliefs)
         self._low, self._high = census.fence
         _warn_of_paper_keys(settings.update)
         _warn_of_few_sweeps(settings, self._usual_looks)
 
-    @property
-    def converged(self) -> bool:
-        return self._search.converged
+    def broadcast(self, round: int) -> dict[str, Floats]:
+        return {"centroids": self._on_air, "scales": self._beliefs.scales()}
 
-    def broadcast(self, round: int) -> Broadcast:
-        return Broadcast(round, self._on_air, self._beliefs.scales())
+    def decode(self, heard: Heard) -> Totals:
+        return self._decoder.read(heard)
 
-    def decode(self, broadcast: Broadcast, heard: Reception, report: Report | None) -> Totals:
-        return self._decoder.read(broadcast, heard)
-
-    def update(self, round: int, totals: Totals, report: Report | None, share: float) -> None:
+    def move(self, totals: Totals, heard: Heard) -> None:
+        round, share = heard.round, heard.share
         reading = totals if isinstance(totals, Reading) else Reading.of_exact(totals)
         if reading.silent:
             return
@@ -63,7 +83,7 @@ class AdaptiveServer:
 
     def _put_on_air(self, centroids: Floats) -> None:
         fallback = self._search.fallback
-        self._on_air = centroids
+        self._on_air, self.converged = centroids, self._search.converged
         self.centroids = centroids if fallback is None else self._fenced(fallback)
 
     def _fenced(self, centroids: Floats) -> Floats:

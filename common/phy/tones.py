@@ -1,0 +1,36 @@
+"""Tone energies: as devices send them, and as the server hears their sum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats, Ids, Ints, Symbols
+from common.randomness import qpsk, stream_key
+
+
+@dataclass(frozen=True)
+class LitTones:
+    """The tones that devices switch on: three flat arrays with one entry per (device, tone)."""
+
+    device: Ints
+    tone: Ints
+    energy: Floats
+
+    @classmethod
+    def of(cls, energy: Floats) -> "LitTones":
+        """From energies of shape (devices, tones)."""
+        device, tone = np.nonzero(energy)
+        return cls(device, tone, energy[device, tone])
+
+    def symbols(self, ids: Ids, seed: int, round: int) -> Symbols:
+        """Each entry's amplitude, with the random QPSK phase that keeps a waveform's peaks low."""
+        phases = qpsk(stream_key(seed, "phase", round), ids[self.device], self.tone)
+        return np.sqrt(self.energy) * phases
+
+
+@dataclass(frozen=True)
+class Reception:
+    """What the server heard, in units of one device's tone of unit energy."""
+
+    energy: Floats  # (tones,) less the noise floor; negative values stay, or sums would be biased
+    noise_power: float
