@@ -1,40 +1,63 @@
-"""Federated k-means with non-coherent over-the-air computation.
+"""Federated k-means, and any other sum, with non-coherent over-the-air computation.
 
 The public names load on first use, so that a node or `--help` pays for none of them.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from airmeans.name_clash import refuse_name_clashes
 
 refuse_name_clashes()
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
+    from airmeans.air_link import AirLink, Sum, open_air
     from airmeans.api import air_sum, simulate
     from airmeans.estimator import AirKMeans
     from airmeans.experiment import Experiment
     from airmeans.run import Run, load_run
     from common.errors import AirmeansError
+    from common.kmeans.census import Census
+    from common.kmeans.scheme import Heard, Scheme
+    from common.kmeans.schemes import register_scheme
+    from common.phy.encodings import Encoding, register_encoding
+    from common.protocol.tasks import Node, register_task
+    from hardware.backends import register_radio
+    from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
+else:
+    _HOMES = {
+        "airmeans.air_link": ("AirLink", "Sum", "open_air"),
+        "airmeans.api": ("air_sum", "simulate"),
+        "airmeans.estimator": ("AirKMeans",),
+        "airmeans.experiment": ("Experiment",),
+        "airmeans.run": ("Run", "load_run"),
+        "common.errors": ("AirmeansError",),
+        "common.kmeans.census": ("Census",),
+        "common.kmeans.scheme": ("Heard", "Scheme"),
+        "common.kmeans.schemes": ("register_scheme",),
+        "common.phy.encodings": ("Encoding", "register_encoding"),
+        "common.protocol.tasks": ("Node", "register_task"),
+        "hardware.backends": ("register_radio",),
+        "hardware.radio": ("Capture", "Radio", "RadioChoice", "RadioInfo"),
+    }
 
-__all__ = ["AirKMeans", "AirmeansError", "Experiment", "Run", "air_sum", "load_run", "simulate"]
-
-_HOMES = {
-    "AirKMeans": "airmeans.estimator",
-    "AirmeansError": "common.errors",
-    "Experiment": "airmeans.experiment",
-    "Run": "airmeans.run",
-    "air_sum": "airmeans.api",
-    "load_run": "airmeans.run",
-    "simulate": "airmeans.api",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    # Hidden from type checkers, which would take any misspelt name for a real one.
+    def __getattr__(name):
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(home), name)
         raise AttributeError(f"module 'airmeans' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+__all__ = [
+    "AirKMeans", "AirLink", "AirmeansError", "Capture", "Census", "Encoding", "Experiment", "Heard",
+    "Node", "Radio", "RadioChoice", "RadioInfo", "Run", "Scheme", "Sum", "air_sum", "load_run",
+    "open_air", "register_encoding", "register_radio", "register_scheme", "register_task",
+    "simulate",
+]  # fmt: skip
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "__version__"]

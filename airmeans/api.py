@@ -1,7 +1,6 @@
 """The public functions."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from airmeans.array_inputs import as_matrix, centroids_from_array, dataset_from_arrays
-from airmeans.experiment import Experiment
+from airmeans.experiment import Experiment, ExperimentSource, keys_for_arrays
 from airmeans.inputs import load_dataset
 from airmeans.run import Run
 from airmeans.simulation import run_simulation
 from common.arrays import Floats
 from common.dataset import numbered_names
 from common.errors import InputError
-from common.limits import MAX_TONES
-from common.phy.encodings import Numerals
+from common.phy.sum_code import SumCode, coding_for
 from common.phy.tone_channel import receive
-from common.phy.tones import LitTones
+from common.plugins.loading import PluginList
 from common.randomness import device_ids
 from edge_server.run.run_folder import Destination
 
 
 def simulate(
-    experiment: Experiment | str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    experiment: ExperimentSource = None,
     *,
     points: ArrayLike | None = None,
     devices: ArrayLike | None = None,
@@ -33,6 +31,7 @@ def simulate(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    plugins: PluginList = (),
     **keys: Any,
 ) -> Run:
     """Run an experiment on the per-tone model of the air.
@@ -45,15 +44,7 @@ def simulate(
     >>> run.centroids.shape
     (6, 2)
     """
-    if not isinstance(keys.get("data", {}), Mapping):
-        raise InputError(
-            "data is a section of settings.",
-            'Pass an array as points=..., or a file as data={"file": ...}.',
-        )
-    if points is not None:
-        keys["data"] = {"file": None, "builtin": None, **keys.get("data", {})}
-    elif devices is not None:
-        raise InputError("devices needs points.", 'To deal rows out, pass data={"devices": K}.')
+    keys = keys_for_arrays(keys, points, devices)
     if isinstance(init, str | os.PathLike):
         keys["init"], init = os.fspath(init), None
     if resume and out is None:
@@ -61,7 +52,7 @@ def simulate(
     folder = None if out is None else Destination(Path(out), resume, overwrite)
     if experiment is None and folder:
         experiment = folder.stored_experiment()
-    settings = Experiment(experiment, **keys)._settings
+    settings = Experiment(experiment, plugins=plugins, **keys)._settings
     if points is None:
         dataset = load_dataset(settings)
     else:
@@ -85,34 +76,33 @@ def air_sum(
     snr_db: float = 20.0,
     symbol_energy: float | None = None,
     seed: int = 0,
+    encoding: str = "numerals",
+    plugins: PluginList = (),
 ) -> Floats:
     """Estimate the column sums of `values` (K devices, Q values) from one use of the air.
 
-    Each value is clamped to ±`v_max` (default: the largest magnitude) and sent as `digits`
-    balanced numerals. The estimate is unbiased for the sum of the values so rounded.
+    Each value is clamped to ±`v_max` (default: the largest magnitude) and sent in `encoding`.
+    `base`, `digits` and `symbol_energy` are those of `numerals`, whose estimate is unbiased for
+    the sum of the rounded values.
 
     >>> air_sum([[1.0, -2.0], [3.0, 0.5]], channel="exact").tolist()
     [4.0, -1.5]
     """
     matrix = as_matrix(values, "values")
     settings = Experiment(
+        plugins=plugins,
         seed=seed,
         numerals={"base": base, "digits": digits, "symbol_energy": symbol_energy},
         channel={"model": channel, "snr_db": snr_db},
     )._settings
-    if v_max is not None and not 0 < v_max < np.inf:
-        raise InputError(f"v_max is {v_max}.", "Give a positive number, or leave it out.")
-    if channel == "exact":
-        return np.asarray(matrix.sum(axis=0))
-    numerals = Numerals(settings.numerals)
-    tones = numerals.tones(matrix.shape[1])
-    if tones > MAX_TONES:
-        raise InputError(
-            f"These values need {tones} tones; the limit is {MAX_TONES}.", "Sum them in parts."
-        )
     if v_max is None:
         v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)
-    lit = LitTones.of(numerals.encode(matrix / v_max))
-    ids = device_ids(numbered_names(len(matrix)))
-    heard = receive(lit, tones, ids, settings.channel, settings.seed, 1)
-    return numerals.decode(heard.energy, len(matrix)) * v_max
+    coding = coding_for(matrix.shape[1], v_max, encoding)
+    if settings.channel.model == "exact":
+        return np.asarray(matrix.sum(axis=0))
+    code, ids = (
+        SumCode(coding, settings, settings.network.patience_s),
+        device_ids(numbered_names(len(matrix))),
+    )
+    heard = receive(code.encode(matrix), code.tones, ids, settings.channel, settings.seed, 1)
+    return code.decode(heard, len(matrix))

@@ -9,7 +9,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from common.errors import AirmeansError, InputError, plain
+from airmeans import __version__
+from common.errors import AirmeansError, InputError, PluginError, log_text, plain
 
 COMMANDS = (
     "simulate",
@@ -22,6 +23,7 @@ COMMANDS = (
     "mute",
     "calibrate",
     "linktest",
+    "radiotest",
     "replay",
     "report",
     "sweep",
@@ -33,9 +35,7 @@ class _Messages(logging.Handler):
         label = "warning: " if record.levelno >= logging.WARNING else ""
         # `sys.stderr` is looked up each time: the live view swaps it to print above itself.
         with contextlib.suppress(OSError):  # a lost terminal must not end the run
-            print(
-                label + plain(record.getMessage().replace("\n", " ")), file=sys.stderr, flush=True
-            )
+            print(label + log_text(record), file=sys.stderr, flush=True)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -59,7 +59,15 @@ def build_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,  # an abbreviation would break when a later release adds a flag
         )
         module.add_arguments(command)
+        command.add_argument(
+            "--plugin",
+            action="append",
+            default=[],
+            metavar="FILE_OR_MODULE",
+            help="load your own tasks, encodings, schemes or radios",
+        )
         # For the testbed's children alone.
+        command.add_argument("--import-path", action="append", default=[], help=argparse.SUPPRESS)
         command.add_argument("--follow-parent", action="store_true", help=argparse.SUPPRESS)
         command.set_defaults(run=module.run, command=name)
     return parser
@@ -69,9 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     args = parser.parse_args(argv)
     if args.version:
-        from importlib.metadata import version
-
-        print(f"airmeans {version('airmeans')}")
+        print(f"airmeans {__version__}")
         return 0
     if "run" not in args:
         parser.print_help()
@@ -85,8 +91,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
+        _load_plugins(args)
         return int(args.run(args))
     except AirmeansError as error:
+        if isinstance(error, PluginError):
+            error.log()
         _complain(str(error))
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
@@ -103,6 +112,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         log.removeHandler(handler)
+
+
+def _load_plugins(args: argparse.Namespace) -> None:
+    from common.plugins.loading import add_import_path, load_plugins
+
+    for folder in args.import_path:
+        add_import_path(folder)
+    args.plugin_flags = load_plugins(args.plugin)
 
 
 def _complain(message: str) -> None:

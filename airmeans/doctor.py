@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 import zmq
 
-from common.errors import RadioError
+from common.errors import InputError, RadioError
 from common.settings.experiment import Radio as RadioSettings
-from hardware.backends import AIR_BACKENDS, RadioChoice, open_radio
-from hardware.radio import Radio
+from hardware.backends import AIR_BACKENDS, open_radio
+from hardware.radio import Radio, RadioChoice
 from hardware.vendor_libraries import installed_version, load_iio, load_uhd
 
 _LISTENING_HZ = 915e6  # where no carrier is named
@@ -36,7 +36,7 @@ def examine(choices: list[RadioChoice], settings: RadioSettings) -> Iterator[Fin
             yield Finding("ok", subject, describe())
         except RadioError as error:
             unusable.add(kind)
-            if any(choice.backend.endswith(kind) for choice in choices):
+            if any(choice.backend.removeprefix("virtual-") == kind for choice in choices):
                 yield Finding("fail", subject, str(error))
             else:
                 yield Finding("note", subject, f"Only {kind} backends need this. {error}")
@@ -45,11 +45,11 @@ def examine(choices: list[RadioChoice], settings: RadioSettings) -> Iterator[Fin
         hosted_by_testbed = choice.backend == "virtual-pluto" and choice.address is None
         if choice.backend in AIR_BACKENDS or hosted_by_testbed:
             continue
-        if not choice.backend.endswith(tuple(unusable)):
+        if choice.backend.removeprefix("virtual-") not in unusable:
             try:
                 with contextlib.closing(open_radio(choice)) as radio:
                     yield from _examine_radio(radio, choice.name, settings, owners)
-            except RadioError as error:
+            except (InputError, RadioError) as error:
                 yield Finding("fail", choice.name, str(error))
 
 
@@ -98,7 +98,7 @@ def _examine_radio(
     if info.timing == "pps":
         radio.wait_for_pps()
         yield Finding("ok", name, "sees the pulse per second")
-    elif settings.framing == "burst":
+    elif settings.framing == "burst" and info.timing == "none":
         raise RadioError(
             "It cannot start on time, which the burst framing needs.",
             "Set radio.framing to cyclic, or use USRPs with radio.time_source external or gpsdo.",

@@ -3,14 +3,19 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
 
 from airmeans.resolution import load_experiment
 from common.errors import InputError
+from common.kmeans.schemes import SCHEMES
+from common.plugins.loading import PluginList, load_plugins
+from common.settings.experiment import Settings
 from common.settings.experiment_file import dump_settings
 from common.storage import write_text
+
+ExperimentSource: TypeAlias = "Experiment | str | os.PathLike[str] | Mapping[str, Any] | None"
 
 
 class Experiment:
@@ -26,10 +31,13 @@ class Experiment:
 
     def __init__(
         self,
-        source: "Experiment | str | os.PathLike[str] | Mapping[str, Any] | None" = None,
+        source: ExperimentSource = None,
         overrides: Mapping[str, Any] | None = None,
+        *,
+        plugins: PluginList = (),
         **keys: Any,
     ) -> None:
+        load_plugins(plugins)
         if isinstance(source, Experiment):
             source = source.to_dict()
         if not (source is None or isinstance(source, str | os.PathLike | Mapping)):
@@ -44,6 +52,14 @@ class Experiment:
             changes |= {f"{key}.{k}": v for k, v in value.items()} if is_section else {key: value}
         path_or_other = Path(source) if isinstance(source, os.PathLike) else source
         self._settings = load_experiment(path_or_other, changes)
+        SCHEMES[self._settings.scheme]
+
+    @classmethod
+    def _of(cls, settings: Settings) -> "Experiment":
+        """Of a stored run, which opens without its plug-ins."""
+        experiment = cls.__new__(cls)
+        experiment._settings = settings
+        return experiment
 
     def __getitem__(self, key: str) -> Any:
         value: Any = self.to_dict()
@@ -66,3 +82,17 @@ class Experiment:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a YAML file that the commands take."""
         write_text(Path(path), dump_settings(self._settings))
+
+
+def keys_for_arrays(keys: dict[str, Any], points: object, devices: object) -> dict[str, Any]:
+    """An array of points takes the place of the experiment's data."""
+    if not isinstance(keys.get("data", {}), Mapping):
+        raise InputError(
+            "data is a section of settings.",
+            'Pass an array as points=..., or a file as data={"file": ...}.',
+        )
+    if points is not None:
+        return keys | {"data": {"file": None, "builtin": None, **keys.get("data", {})}}
+    if devices is not None:
+        raise InputError("devices needs points.", 'To deal rows out, pass data={"devices": K}.')
+    return keys

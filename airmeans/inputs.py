@@ -4,12 +4,14 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from common.dataset import Dataset
+import numpy as np
+
+from common.dataset import Dataset, numbered_names
 from common.errors import InputError
 from common.reading import read_dataset
 from common.scenarios import builtin_dataset
 from common.settings.experiment import Settings
-from common.sharing import shared_out
+from common.sharing import DEFAULT_DEVICES, shared_out
 from edge_server.run.checkpoint import DATA_DIGEST, NODE_DIGEST, Checkpoint, under
 
 log = logging.getLogger("airmeans")
@@ -25,6 +27,15 @@ def load_dataset(settings: Settings) -> Dataset:
             "Give a file with --data (data.file), or a built-in experiment: mall or bench.",
         )
     return shared_out(read_dataset(data), settings)
+
+
+def no_points(settings: Settings, names: tuple[str, ...] = ()) -> Dataset:
+    """Devices that hold no data: these, or those that the experiment names or counts."""
+    names = (
+        names or tuple(settings.nodes) or numbered_names(settings.data.devices or DEFAULT_DEVICES)
+    )
+    none = np.zeros(0, np.int64)
+    return Dataset(np.zeros((0, 0)), (), none, names, none)
 
 
 def made_from(checkpoint: Checkpoint, dataset: Dataset) -> bool:

@@ -2,26 +2,26 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from airmeans.inputs import load_dataset, made_from, quietly
+from airmeans.inputs import load_dataset, made_from, no_points, quietly
 from airmeans.scoring import score
 from airmeans.simulated_devices import start_for
 from airmeans.testbed import local_site, radio_choice
-from common.dataset import Dataset, numbered_names
+from common.dataset import Dataset
 from common.errors import InputError, changed_since_start
 from common.kmeans.kernels import PointSet
 from common.kmeans.result_files import load_init
-from common.kmeans.schemes import new_scheme
+from common.kmeans.schemes import SCHEMES, new_scheme
+from common.plugins.registry import Need
 from common.protocol.keys import read_keys
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security, guarded_endpoint
 from common.settings.experiment import Settings
-from common.sharing import DEFAULT_DEVICES
 from edge_server.control.admission import Admission
 from edge_server.control.router import open_router
 from edge_server.link.preconditions import check_for_radios
@@ -33,7 +33,9 @@ from hardware.backends import radio_opener
 log = logging.getLogger("airmeans")
 
 
-def run_testbed(settings: Settings, destination: Destination, control: Control) -> Dataset:
+def run_testbed(
+    settings: Settings, destination: Destination, control: Control, plugin_flags: Sequence[str] = ()
+) -> Dataset:
     dataset = load_dataset(settings)
     check_for_radios(settings, len(dataset.device_names))
     with quietly():  # refuse an impossible problem before any process starts
@@ -51,27 +53,32 @@ def run_testbed(settings: Settings, destination: Destination, control: Control) 
             scores, _ = score(dataset, points, run.scheme.centroids, scale, folder)
             return scores | {"unscored_nodes": []}
 
-        with local_site(settings, dataset.device_names, dataset, control) as site:
+        with local_site(
+            settings, dataset, control, (SCHEMES[settings.scheme].need,), plugin_flags
+        ) as site:
             run_on_radios(site, folder, control, "testbed", scorer)
     return dataset
 
 
 def run_server(settings: Settings, destination: Destination, control: Control) -> None:
-    with remote_site(settings) as site, claim(destination, settings, "server") as folder:
+    needs = (SCHEMES[settings.scheme].need,)
+    with remote_site(settings, needs) as site, claim(destination, settings, "server") as folder:
         if not folder.is_complete(settings):
             run_on_radios(site, folder, control, "server")
 
 
 @contextlib.contextmanager
-def remote_site(settings: Settings, *, needs_data: bool = True) -> Iterator[Site]:
-    """Listen for nodes that the user starts."""
+def remote_site(
+    settings: Settings, needs: tuple[Need, ...], *, count: int = 0, needs_data: bool = True
+) -> Iterator[Site]:
+    """Listen for nodes that the user starts: `count` of them, unless the experiment says."""
     network, data = settings.network, settings.data
     security = Security(read_keys(network.keys), network.insecure)
     with quietly():
         guarded_endpoint(network.bind, security)
     listed = tuple(settings.nodes or (security.keys.nodes if security.keys else ()))
     names = listed
-    if not (listed or data.devices):
+    if not (listed or data.devices or count):
         if not (data.builtin or (data.file and Path(data.file).exists())):
             raise InputError(
                 "The server does not know how many nodes to wait for.",
@@ -79,8 +86,10 @@ def remote_site(settings: Settings, *, needs_data: bool = True) -> Iterator[Site
             )
         names = load_dataset(settings).device_names
     features = data.columns or (("x", "y") if data.builtin else None)
-    count = len(settings.nodes) or data.devices or len(names)
-    admission = Admission(settings, count, names, bool(listed), features if needs_data else ())
+    count = len(settings.nodes) or data.devices or len(names) or count
+    admission = Admission(
+        settings, count, names, bool(listed), features if needs_data else (), needs
+    )
     check_for_radios(settings, count)
     with (
         open_router(network.bind, security) as router,
@@ -91,16 +100,22 @@ def remote_site(settings: Settings, *, needs_data: bool = True) -> Iterator[Site
 
 
 @contextlib.contextmanager
-def bench_site(settings: Settings, control: Control, *, remote: bool) -> Iterator[Site]:
+def bench_site(
+    settings: Settings,
+    control: Control,
+    needs: tuple[Need, ...],
+    plugin_flags: Sequence[str],
+    *,
+    remote: bool,
+) -> Iterator[Site]:
     """Nodes for a calibration or a link test, which need their names but not their data."""
     if remote:
-        with remote_site(settings, needs_data=False) as site:
+        with remote_site(settings, needs, needs_data=False) as site:
             yield site
         return
-    data = settings.data
-    names = tuple(settings.nodes) or numbered_names(data.devices or DEFAULT_DEVICES)
+    data, nodes = settings.data, no_points(settings)
     if not (settings.nodes or data.devices) and (data.builtin or data.file):
-        names = load_dataset(settings).device_names
-    check_for_radios(settings, len(names))
-    with local_site(settings, names, None, control) as site:
+        nodes = no_points(settings, load_dataset(settings).device_names)
+    check_for_radios(settings, len(nodes.device_names))
+    with local_site(settings, nodes, control, needs, plugin_flags) as site:
         yield site

@@ -10,9 +10,12 @@ def refuse_name_clashes() -> None:
     home = Path(__file__).resolve().parent.parent
     for name in _SIBLINGS:
         spec = importlib.util.find_spec(name)
-        if spec and spec.origin and Path(spec.origin).resolve().parent != home / name:
+        # A folder without __init__.py has no origin.
+        places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
+        found = next(filter(None, places), None)
+        if found and Path(found).resolve().parent != home / name:
             raise ImportError(
-                f"{spec.origin} hides the package {name!r}, which is a part of airmeans. "
+                f"{found} hides the package {name!r}, which is a part of airmeans. "
                 f"Rename it (to my_{name}, say), or run from another folder.",
                 name=name,
             )

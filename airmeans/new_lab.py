@@ -13,7 +13,7 @@ from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import split_endpoint
 from common.settings.experiment_file import load_settings
 from edge_node.settings import load_node_settings
-from hardware.backends import REAL_BACKENDS
+from hardware.backends import is_real
 
 
 def folder_names(names: list[str]) -> dict[str, str]:
@@ -51,7 +51,7 @@ def write_lab(
         "names": names,
         "server": f"tcp://{host}:{port}",
         "backend": backend,
-        "real": backend in REAL_BACKENDS,
+        "real": is_real(backend),
         "carrier": f"{carrier_hz / 1e6:.12g} MHz" if carrier_hz else None,
     }
     server_keys, node_keys = new_lab_keys(names)

@@ -8,7 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from common.errors import InputError
-from common.kmeans.schemes import SCHEMES
+from common.kmeans.schemes import with_scheme_defaults
 from common.settings.experiment import Air, Numerals, Settings
 from common.settings.experiment_file import load_settings
 from hardware.air.impairments import with_air_defaults
@@ -22,7 +22,7 @@ _FOLLOWERS = [
 
 def resolved(settings: Settings) -> Settings:
     air = with_air_defaults(settings.air, settings.channel.model)
-    return SCHEMES[settings.scheme].with_defaults(replace(settings, air=air))
+    return with_scheme_defaults(replace(settings, air=air))
 
 
 def load_experiment(

@@ -12,11 +12,12 @@ import numpy as np
 from airmeans.experiment import Experiment
 from common.arrays import Floats, Ints
 from common.errors import InputError
+from common.settings.experiment_file import load_settings
 from common.storage import check_version
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import read_checkpoint
 from edge_server.run.loop import COLUMNS, SUMMARY_VERSION
-from edge_server.run.round_table import rows_up_to
+from edge_server.run.round_table import ROUNDS, rows_up_to
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,37 +53,39 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
             f"{path} is not a run folder: it has no {run_folder.EXPERIMENT}.",
             "Name the folder that a run wrote with --out.",
         )
-    experiment = Experiment(path / run_folder.EXPERIMENT)
-    if not (path / run_folder.CHECKPOINT).exists():
-        if (path / run_folder.SUMMARY).exists():
-            raise InputError(f"{path} has lost its {run_folder.CHECKPOINT}.", "Restore it.")
-        summary = {"format_version": SUMMARY_VERSION, "status": "unfinished", "rounds": 0}
-        return Run(experiment, (), np.empty((0, 0)), as_columns(COLUMNS, []), summary, None, path)
-    checkpoint = read_checkpoint(path / run_folder.CHECKPOINT)
-    start = checkpoint.start
-    summary = {
-        "format_version": SUMMARY_VERSION,
-        "status": "unfinished",
-        "fidelity": checkpoint.fidelity,
-        "rounds": checkpoint.round,
-        "devices": start.devices,
-        "points": start.census.count,
-    }
-    labels, reading = None, run_folder.ROUNDS
+    experiment = Experiment._of(load_settings(path / run_folder.EXPERIMENT))
+    summary: dict[str, Any]
+    summary = {"format_version": SUMMARY_VERSION, "status": "unfinished", "rounds": 0}
+    features: tuple[str, ...] = ()
+    centroids, rounds, labels = np.empty((0, 0)), as_columns(COLUMNS, []), None
+    if has_checkpoint := (path / run_folder.CHECKPOINT).exists():
+        checkpoint = read_checkpoint(path / run_folder.CHECKPOINT)
+        start = checkpoint.start
+        features, centroids = start.features, checkpoint.centroids
+        summary |= {
+            "fidelity": checkpoint.fidelity,
+            "rounds": checkpoint.round,
+            "devices": start.devices,
+            "points": start.census.count,
+        }
     try:
-        header, *rows = rows_up_to(path / reading, checkpoint.round)
-        rounds = as_columns(header, rows)
         if (path / (reading := run_folder.SUMMARY)).exists():
             summary = dict(json.loads((path / reading).read_bytes()))
             check_version(summary.get("format_version"), SUMMARY_VERSION, path / reading)
+            if not (has_checkpoint or "task" in summary):  # `open_air` writes none
+                raise InputError(f"{path} has lost its {run_folder.CHECKPOINT}.", "Restore it.")
+        if has_checkpoint or "task" in summary:
+            last = checkpoint.round if has_checkpoint else summary["rounds"]
+            header, *rows = rows_up_to(path / (reading := ROUNDS), last)
+            rounds = as_columns(header, rows)
         if (path / (reading := run_folder.LABELS)).exists():
             with (path / reading).open("rb") as file:
                 file.readline()
                 labels = np.fromiter((int(line.rpartition(b",")[2]) for line in file), np.int64)
     except InputError:
         raise
-    except (OSError, ValueError, TypeError) as error:
+    except (OSError, ValueError, TypeError, KeyError) as error:
         raise InputError(
             f"Cannot read {path / reading}: {error}", "Restore the file as the run wrote it."
         ) from error
-    return Run(experiment, start.features, checkpoint.centroids, rounds, summary, labels, path)
+    return Run(experiment, features, centroids, rounds, summary, labels, path)

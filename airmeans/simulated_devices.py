@@ -1,23 +1,24 @@
 """All the devices and the air between them, in one process."""
 
+import msgspec
 import numpy as np
 
-from common.arrays import Bools, Floats
+from airmeans.simulated_nodes import SimulatedNodes
+from common.arrays import Floats
 from common.dataset import Dataset
-from common.errors import InputError
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
-from common.kmeans.scheme import Heard, Sent
+from common.kmeans.local_sums import LocalSums
+from common.kmeans.scheme import Heard, Sent, SumsScheme
 from common.kmeans.schemes import new_scheme
 from common.kmeans.start import Start, census_from_range, choose_start
+from common.kmeans.tasks import ROUND, request_for
 from common.phy.tone_channel import receive
 from common.phy.tones import Reception
-from common.protocol.attendance import quorum_of, sits_out
+from common.protocol.attendance import roll_calls
 from common.randomness import device_ids
 from common.settings.experiment import Settings
 from edge_server.run.loop import RoundResult
-
-_MAX_ROLL_CALLS = 1000
 
 
 def start_for(settings: Settings, dataset: Dataset, init: Floats | None) -> Start:
@@ -36,6 +37,10 @@ class SimulatedDevices:
         self._held = np.bincount(dataset.device, minlength=len(self._ids))
         self._scheme = new_scheme(settings, clusters, features)
         self.tones = self._scheme.tones()
+        self._nodes = None
+        if not isinstance(self._scheme, SumsScheme):
+            unscored = msgspec.structs.replace(settings, telemetry=False, audit=False)
+            self._nodes = SimulatedNodes(unscored, dataset)
         self.points = PointSet(dataset.points / start.scale, dataset.device)
 
     def play(self, round: int, sent: Sent, *, every_tone: bool = False) -> RoundResult:
@@ -45,29 +50,29 @@ class SimulatedDevices:
         sum, so they are left out unless `every_tone` asks for the whole spectrum.
         """
         settings, scheme, clusters = self._settings, self._scheme, self._scheme.clusters
-        sums = self.points.sums(sent["centroids"], utility=scheme.needs_utility)
-        inertia = sums.inertia(self._start.scale)
+        utility = isinstance(scheme, SumsScheme) and scheme.needs_utility
+        sums = self.points.sums(sent["centroids"], utility=utility)
+        inertia, present = sums.inertia(self._start.scale), None
+        if self._nodes:
+            request = request_for(ROUND, round, sent, self._start.scale)
+            got, present, told = self._nodes.sum(request, self.tones)
+            reports = np.array([each["report"] for each in told])
+        elif settings.network.dropout:
+            present = next(roll_calls(settings, self._ids, round))
         if every_tone:
             sums = sums.with_empty_pairs(len(self._ids), clusters)
         devices, share = len(self._ids), 1.0
-        if settings.network.dropout:
-            present = self._roll_call(round)
+        if present is not None:
             sums = sums.select(np.flatnonzero(present[sums.device]))
             devices, share = int(present.sum()), self._held[present].sum() / self._held.sum()
-        got = Reception(np.zeros(0), 0.0)
-        if settings.channel.model != "exact":
-            lit = scheme.encode_sums(sums, sent["scales"], round)
-            got = receive(lit, self.tones, self._ids, settings.channel, settings.seed, round)
-        reports = scheme.report_sums(sums)[None]
+        if isinstance(scheme, SumsScheme):
+            got, reports = self._transmit(scheme, sums, sent, round), scheme.report_sums(sums)[None]
         heard = Heard(round, sent, got.energy, got.noise_power, devices, share, reports)
         return RoundResult(heard, sums.totals(clusters), inertia)
 
-    def _roll_call(self, round: int) -> Bools:
-        for call in range(_MAX_ROLL_CALLS):
-            present = ~sits_out(self._settings, self._ids, round, call)
-            if present.sum() >= quorum_of(self._settings, len(self._ids)):
-                return present
-        raise InputError(
-            f"With network.dropout = {self._settings.network.dropout}, rounds reach no quorum.",
-            "Lower network.dropout or network.quorum.",
-        )
+    def _transmit(self, scheme: SumsScheme, sums: LocalSums, sent: Sent, round: int) -> Reception:
+        settings = self._settings
+        if settings.channel.model == "exact":
+            return Reception(np.zeros(0), 0.0)
+        lit = scheme.encode_sums(sums, sent["scales"], round)
+        return receive(lit, self.tones, self._ids, settings.channel, settings.seed, round)

@@ -2,8 +2,6 @@
 
 import contextlib
 
-import msgspec
-
 from airmeans.experiment import Experiment
 from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
@@ -12,6 +10,7 @@ from airmeans.scoring import score
 from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.arrays import Floats
 from common.dataset import Dataset
+from common.errors import PluginError
 from common.kmeans.result_files import load_init
 from common.kmeans.scheme import Sent
 from common.settings.experiment import Settings
@@ -53,11 +52,17 @@ def run_simulation(
         run.pin(DATA_DIGEST, dataset.digest() if claimed else "")
         run.pin_init(init)
         run.open(radio=False)
-        run.run(play, control or Control())
+        failure = None
+        try:
+            run.run(play, control or Control())
+        except PluginError as error:
+            failure = error
         scores, labels = score(dataset, devices.points, run.scheme.centroids, start.scale, claimed)
         summary = run.finish(scores)
+        if failure:
+            raise failure
         if claimed:
             return load_run(claimed.path)
-    experiment = Experiment(msgspec.to_builtins(run.settings))
+    experiment = Experiment._of(run.settings)
     rounds = as_columns(COLUMNS, run.rows)
     return Run(experiment, start.features, run.centroids, rounds, summary, labels, None)

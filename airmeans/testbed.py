@@ -6,7 +6,7 @@ import json
 import logging
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,8 @@ import numpy as np
 from airmeans.children import Child, stop_all
 from common.dataset import Dataset
 from common.errors import AirmeansError, InputError
+from common.plugins.registry import Need
+from common.protocol.attendance import quorum_of
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security
 from common.settings.experiment import Data, NodeRadio, Settings
@@ -24,7 +26,8 @@ from edge_server.control.orders import Stopped
 from edge_server.control.router import open_router
 from edge_server.main import Site
 from edge_server.run.loop import Control
-from hardware.backends import REAL_BACKENDS, RadioChoice, radio_opener
+from hardware.backends import RADIOS, is_real, radio_of, radio_opener
+from hardware.radio import RadioChoice
 
 log = logging.getLogger("airmeans")
 
@@ -32,8 +35,9 @@ _FREE_PORT = "tcp://127.0.0.1:*"
 
 
 def radio_choice(settings: Settings, name: str) -> RadioChoice:
-    choice = RadioChoice.of(settings, name)
-    if choice.backend in REAL_BACKENDS and not choice.address:
+    choice = radio_of(settings, name)
+    RADIOS[choice.backend]
+    if is_real(choice.backend) and not choice.address:
         key = "radio.address" if name == SERVER_RADIO else f"nodes.{name}.address"
         raise InputError(f"A {choice.backend} needs an explicit address.", f"Set {key}.")
     return choice
@@ -55,8 +59,13 @@ def own_radio(settings: Settings, choice: RadioChoice) -> OwnRadio:
 
 @contextlib.contextmanager
 def local_site(
-    settings: Settings, names: tuple[str, ...], dataset: Dataset | None, control: Control
+    settings: Settings,
+    dataset: Dataset,
+    control: Control,
+    needs: tuple[Need, ...],
+    plugin_flags: Sequence[str],
 ) -> Iterator[Site]:
+    names = dataset.device_names
     choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
@@ -81,17 +90,20 @@ def local_site(
             )
             (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")
             title = f"Node {choice.name!r}"
-            nodes.append(Child.start(title, ["node", str(path)], scratch / f"{number}.log"))
-        features = dataset.features if dataset else ()
-        admission = Admission(settings, len(names), names, only_named=True, features=features)
+            nodes.append(
+                Child.start(title, ["node", str(path), *plugin_flags], scratch / f"{number}.log")
+            )
+        admission = Admission(
+            settings, len(names), names, only_named=True, features=dataset.features, needs=needs
+        )
         open_radio = stack.enter_context(radio_opener(choices[0], Security()))
-        with _watching(air, nodes, control):
+        with _watching(air, nodes, quorum_of(settings, len(names)), control):
             yield Site(router, open_radio, admission)
 
 
-def _hand_over(dataset: Dataset | None, name: str, path: Path) -> Data:
+def _hand_over(dataset: Dataset, name: str, path: Path) -> Data:
     """A node gets a file with its own points, and no others."""
-    if dataset is None:
+    if not dataset.features:
         return Data()
     np.savez(path, points=dataset.share_of(name).points, features=np.array(dataset.features))
     return Data(file=str(path), columns=dataset.features)
@@ -123,14 +135,23 @@ def _start_air(
 
 
 @contextlib.contextmanager
-def _watching(air: list[Child], nodes: list[Child], control: Control) -> Iterator[None]:
-    """Stop the run if the air dies, or a node dies before all have joined."""
+def _watching(
+    air: list[Child], nodes: list[Child], quorum: int, control: Control
+) -> Iterator[None]:
+    """Stop the run if the air dies, a node dies before all have joined, or too few are left."""
     over, dead = threading.Event(), list[Child]()
 
     def watch() -> None:
         while not (dead or over.wait(0.2)):
-            vital = air if control.gathered else air + nodes
-            dead.extend(child for child in vital if child.process.poll() is not None)
+            living = sum(node.process.poll() is None for node in nodes)
+            vital = air if control.gathered and living >= quorum else air + nodes
+            # A node that the server has dismissed ends with status 0.
+            dead.extend(
+                c
+                for c in vital
+                if c.process.poll() is not None
+                and (c in air or c.process.returncode or not control.gathered)
+            )
         if dead:
             control.stop.set()
 

@@ -1,5 +1,7 @@
 """Errors that users see. The command line prints them without a traceback."""
 
+import logging
+
 
 class AirmeansError(Exception):
     """A failure with a known cause. The first line names the cause, the second the cure."""
@@ -20,6 +22,24 @@ class PeerError(AirmeansError):
     """The other end of a link misbehaved, refused us, or is gone."""
 
 
+class PluginError(AirmeansError):
+    """A task, encoding or scheme failed. `detail` and `trace` may quote a node's data."""
+
+    def __init__(self, cause: str, detail: str = "", trace: str = "", cure: str = "") -> None:
+        super().__init__(f"{cause}: {detail}." if detail else f"{cause}.", cure)
+        self.cause, self.detail, self.trace, self.cure = cause, detail, trace, cure
+        self.logged = False
+        if trace:
+            self.add_note(trace)
+
+    def log(self, lead: str = "", *, with_trace: bool = True) -> None:
+        """Only once, whoever catches it first."""
+        if not self.logged and (self.trace or lead):
+            text = f"{lead}{self}".replace("\n", " ") + (f"\n{self.trace}" if with_trace else "")
+            logging.getLogger("airmeans").warning("%s", text.strip(), extra={"has_trace": True})
+        self.logged = True
+
+
 def changed_since_start(what: str) -> InputError:
     return InputError(
         f"Cannot resume: {what} has changed since the run began.",
@@ -30,3 +50,10 @@ def changed_since_start(what: str) -> InputError:
 def plain(text: str) -> str:
     """Spell out control characters, so that users' text cannot steer a terminal or forge a line."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def log_text(record: logging.LogRecord) -> str:
+    """One line. Only a plug-in's traceback may follow, indented so that it forges no entry."""
+    text = record.getMessage()
+    lines = text.split("\n") if hasattr(record, "has_trace") else [text.replace("\n", " ")]
+    return "\n    ".join(map(plain, lines))

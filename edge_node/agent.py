@@ -9,18 +9,18 @@ import numpy as np
 
 from common.arrays import Ints
 from common.dataset import Dataset
-from common.errors import InputError, PeerError
+from common.errors import InputError, PeerError, PluginError
 from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import LitTones
 from common.protocol import messages as m
-from common.protocol.attendance import sits_out
-from common.protocol.tasks import Answer
+from common.protocol.attendance import Failures, sits_out
+from common.protocol.tasks import Answer, Node
 from common.protocol.wire import pack_arrays
 from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
-from edge_node.task_runner import TaskRunner
+from edge_node.task_runner import TaskRunner, require
 from hardware.safety import Transmitter
 
 log = logging.getLogger("airmeans")
@@ -54,6 +54,7 @@ class Agent:
     ) -> None:
         self._hello, self._data_source = hello, data_source
         self._transmitter, self._on_labels = transmitter, on_labels
+        self._failures = Failures()
         self._ids = device_ids([hello.name])
         self._joined: _Membership | None = None
         self.dismissed = False
@@ -79,11 +80,23 @@ class Agent:
         if joined is None or message.run != joined.run:
             self._transmitter.mute()
             return None  # the next heartbeat asks to join
-        ready = self._obey(joined, message)
+        try:
+            ready = self._obey(joined, message)
+        except PluginError as error:
+            ready = self._sit_out(joined, message, error)
         if not message.token:
             return None
         faults = tuple(dict.fromkeys(self._transmitter.radio.take_faults()))[:8]
         return msgspec.structs.replace(ready, faults=faults)
+
+    def _sit_out(self, joined: _Membership, order: m.Order, error: PluginError) -> m.Ready:
+        self._transmitter.mute()
+        round = order.round if isinstance(order, m.Transmit) else 0
+        self._failures.note(self._hello.name, round, error)
+        # An exception's text may quote the data.
+        detail, trace = (error.detail, error.trace) if joined.settings.telemetry else ("", "")
+        failure = m.Failure(error.cause[:2000], detail, trace[-m.MAX_TRACE_LENGTH :], error.cure)
+        return m.Ready(order.run, order.token, round, sits_out=True, failure=failure)
 
     def _obey(self, joined: _Membership, order: m.Order) -> m.Ready:
         if isinstance(order, m.Transmit):
@@ -131,7 +144,11 @@ class Agent:
         joined.request = order.request or joined.request
         if joined.request is None or joined.request.round != order.round:
             raise PeerError(f"a page of round {order.round} without its request")
-        return joined.tasks.answer(joined.request)
+        if order.request:
+            self._transmitter.mute()  # whatever the task does, nothing old stays on the air
+        answer = joined.tasks.answer(joined.request)
+        self._failures.note(self._hello.name, order.round, None)
+        return answer
 
     def _join(self, welcome: m.Welcome) -> m.Joined:
         self._joined = None
@@ -139,9 +156,13 @@ class Agent:
             settings = load_settings(msgspec.to_builtins(welcome.settings))
         except InputError as error:
             raise PeerError(f"settings that are not valid: {error}") from None
+        for need in welcome.needs:
+            require(need)
         dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
         info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
-        tasks = TaskRunner(self._hello.name, dataset, settings)
+        tasks = TaskRunner(
+            Node(self._hello.name, dataset.points, dataset.features, settings=settings)
+        )
         self._joined = _Membership(welcome.run, settings, grid, dataset, tasks)
         log.info("Joined the run with %d points.", len(dataset.points))
         return m.Joined(

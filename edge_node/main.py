@@ -19,7 +19,8 @@ from edge_node.agent import Agent, TurnedAway
 from edge_node.connection import ServerConnection, connect_to_server
 from edge_node.own_data import OwnData
 from edge_node.settings import NodeSettings
-from hardware.backends import REAL_BACKENDS, RadioChoice, radio_opener
+from hardware.backends import RADIOS, is_real, radio_opener
+from hardware.radio import RadioChoice
 from hardware.safety import TransmitLimits, Transmitter
 
 log = logging.getLogger("airmeans")
@@ -31,7 +32,8 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
     name, radio = settings.name, settings.radio
     if name is None:
         raise InputError("The node has no name.", "Give it one with --name.")
-    if radio.backend in REAL_BACKENDS and radio.carrier_hz is None:
+    RADIOS[radio.backend]
+    if is_real(radio.backend) and radio.carrier_hz is None:
         raise InputError(
             "A real radio transmits only on a frequency that you name.",
             "Give one that you are permitted to use with --carrier (radio.carrier_hz).",

@@ -6,11 +6,11 @@ import msgspec
 from msgspec import Meta, field
 
 from common.settings.experiment import (
-    Backend,
     CarrierHz,
     Data,
     GainDb,
     Name,
+    PluginName,
     Seconds,
     Section,
     Source,
@@ -22,7 +22,7 @@ _PATH_KEYS = ("data.file", "keys", "labels")
 
 
 class OwnRadio(Section, frozen=True):
-    backend: Backend = "loopback"
+    backend: PluginName = "loopback"
     address: str | None = None
     carrier_hz: CarrierHz | None = None
     max_tx_gain_db: GainDb | None = None

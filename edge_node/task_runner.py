@@ -1,33 +1,68 @@
 """From a request to tone energies. The simulator's nodes run this too."""
 
-from common.dataset import Dataset
-from common.errors import PeerError
-from common.kmeans.tasks import TASKS
-from common.phy.encodings import Numerals
-from common.phy.tones import LitTones
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+import common.kmeans.tasks  # noqa: F401  It registers k-means's tasks.
+from common.errors import InputError, PeerError, PluginError
+from common.kmeans.schemes import SCHEMES
+from common.phy.encodings import ENCODINGS
+from common.phy.sum_code import SumCode
+from common.plugins.guard import Guard
+from common.plugins.registry import Need, Registry
 from common.protocol import messages as m
-from common.protocol.tasks import Answer, Node, known_values
+from common.protocol.tasks import TASKS, Answer, Node
 from common.protocol.wire import unpack_arrays
-from common.settings.experiment import Settings
+
+_OWN_SHARE_OF_DEADLINE = 0.8  # so that the server hears of a hang before it gives the node up
+_REGISTRIES: dict[str, Registry[Any]] = {"task": TASKS, "encoding": ENCODINGS, "scheme": SCHEMES}
+
+
+def require(need: Need) -> None:
+    """Raises `InputError` unless this node has just what the server has."""
+    if need.kind not in _REGISTRIES:
+        raise PeerError(f"a request for a {need.kind}")
+    _REGISTRIES[need.kind].matching(need)
 
 
 class TaskRunner:
-    def __init__(self, name: str, dataset: Dataset, settings: Settings) -> None:
-        self._node = Node(name, dataset.points, dataset.features, settings)
+    def __init__(self, node: Node) -> None:
+        network = node.settings.network
+        self._deadline_s = _OWN_SHARE_OF_DEADLINE * network.deadline_s
+        node.settings = replace(
+            node.settings, network=replace(network, deadline_s=self._deadline_s)
+        )
+        self._node = node
+        self._guards: dict[Need, Guard] = {}
+        self._code: SumCode | None = None
         self._latest: tuple[m.Request, Answer] | None = None
 
     def answer(self, request: m.Request) -> Answer:
         """Worked out once, however many pages and retakes it is sent in."""
         if self._latest is None or self._latest[0] != request:
-            self._latest = (request, self._run(request))
+            try:
+                self._latest = (request, self._run(request))
+            except InputError as error:  # it lacks what the request names
+                raise PluginError(str(error).replace("\n", " ").rstrip(".")) from None
         return self._latest[1]
 
     def _run(self, request: m.Request) -> Answer:
-        node = self._node
+        node, coding, task = self._node, request.coding, TASKS.matching(request.task)
+        if not (coding or task.built_in):
+            raise PeerError("a request for a task's values, without their encoding")
+        if coding and (self._code is None or self._code.coding != coding):
+            self._code = SumCode(coding, node.settings)
+        guard = self._guards.setdefault(task.need, Guard(task, self._deadline_s))
         node.round = request.round
-        if request.task == "airmeans.linktest":
-            values = known_values(node.settings.seed, node.round, [node.name], request.size)
-            return Answer(LitTones.of(Numerals(node.settings.numerals).encode(values)))
-        if request.task not in TASKS:
-            raise PeerError(f"the unknown task {request.task!r}")
-        return TASKS[request.task](node, unpack_arrays(request.arrays))
+        result = guard.call(task.value, node, unpack_arrays(request.arrays))
+        if isinstance(result, Answer):
+            return result
+        if (
+            coding is None
+            or self._code is None
+            or (task.built_in and np.size(result) != coding.size)
+        ):
+            raise PeerError("a request that does not fit its task")
+        return Answer(self._code.encode(guard.floats(result, (coding.size,), "values")[None]))

@@ -11,7 +11,6 @@ from typing import Any
 from common.errors import AirmeansError, InputError
 from common.kmeans.result_files import load_init
 from common.phy.tone_grid import ToneGrid
-from common.protocol import messages as m
 from common.storage import write_json
 from edge_server.control.admission import CANNOT_BURST, Admission
 from edge_server.control.membership import Membership
@@ -94,8 +93,7 @@ def run_on_radios(
         _pin_nodes(run, dispatcher)
         run.open(radio=True)
         write_json(folder.path / run_folder.CALIBRATION, link.calibration)
-        record = admission.settings.radio.record
-        recorder = Recorder(folder.path / run_folder.RECORDING, run.settings) if record else None
+        recorder = Recorder(folder.path / run_folder.RECORDING, run.settings)
         rounds = RadioRounds(link, run, recorder)
 
         def on_round(round: int, inertia: float | None) -> None:
@@ -121,7 +119,7 @@ def run_on_radios(
             log.info("The run stopped after round %d, with its results kept.", run.round)
             raise failure
         if run.done:
-            dispatcher.ask(dict.fromkeys(dispatcher.joined(), m.Goodbye()))
+            dispatcher.dismiss()
 
 
 def _open_run(dispatcher: Dispatcher, folder: RunFolder, fidelity: str) -> KMeansRun:

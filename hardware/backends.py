@@ -1,55 +1,67 @@
 """Open a radio by its backend's name. Vendor libraries load only when they are needed."""
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+from common.errors import InputError, RadioError
+from common.plugins.registry import Registry
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security
-from common.settings.experiment import Backend, NodeRadio, Settings, Source
+from common.settings.experiment import NodeRadio, Settings
 from hardware.air.client import DEFAULT_AIR, AirClient
 from hardware.air.loopback import LoopbackRadio
 from hardware.air.port import AirPort
+from hardware.guarded_radio import GuardedRadio
 from hardware.pluto.driver import PlutoRadio
-from hardware.radio import Radio, RadioOpener
+from hardware.radio import Radio, RadioChoice, RadioOpener
 from hardware.usrp.driver import UsrpRadio, checked_usrp_address
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.vendor_libraries import load_uhd
 
-REAL_BACKENDS = ("pluto", "usrp")
 AIR_BACKENDS = ("loopback", "virtual-usrp")  # their address is the simulated air's
+RADIOS: Registry[Callable[[RadioChoice], Radio]] = Registry("radio")
 
 
-@dataclass(frozen=True)
-class RadioChoice:
-    name: str
-    backend: Backend
-    address: str | None
-    clock_source: Source = "internal"
-    time_source: Source = "internal"
+def register_radio(
+    name: str, open_radio: Callable[[RadioChoice], Radio], *, version: str | None = None
+) -> None:
+    """Make a radio available as `radio.backend: name`. `open_radio` may be its class."""
+    if not callable(open_radio):
+        raise InputError(f"The radio {name!r} cannot be opened.", "Give its class.")
+    RADIOS.add(name, open_radio, version)
 
-    @classmethod
-    def of(cls, settings: Settings, name: str) -> "RadioChoice":
-        """The radio that an experiment gives to a node, or to `SERVER_RADIO`."""
-        radio, own = settings.radio, settings.nodes.get(name, NodeRadio())
-        backend = own.backend or radio.backend
-        shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
-        address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
-        return cls(name, backend, address, radio.clock_source, radio.time_source)
+
+def is_real(backend: str) -> bool:
+    """Whether it may radiate. Any radio that is not known to be simulated may."""
+    return backend not in (*AIR_BACKENDS, "virtual-pluto")
+
+
+def _open_usrp(choice: RadioChoice) -> Radio:
+    address = checked_usrp_address(choice.address)
+    return UsrpRadio(load_uhd(), address, choice.clock_source, choice.time_source)
+
+
+def _open_virtual_usrp(choice: RadioChoice) -> Radio:
+    uhd = VirtualUsrp(choice.air, choice.name).uhd
+    return UsrpRadio(uhd, f"name={choice.name}", choice.clock_source, choice.time_source)
+
+
+register_radio("loopback", lambda choice: LoopbackRadio(choice.air, choice.name))
+register_radio("pluto", lambda choice: PlutoRadio(choice.address))
+register_radio("virtual-pluto", lambda choice: PlutoRadio(choice.address, only_virtual=True))
+register_radio("usrp", _open_usrp)
+register_radio("virtual-usrp", _open_virtual_usrp)
 
 
 def open_radio(choice: RadioChoice, air: AirPort | None = None) -> Radio:
     """`air` is needed for `AIR_BACKENDS`; the others reach their radio by its address."""
-    sources = choice.clock_source, choice.time_source
-    if choice.backend in ("pluto", "virtual-pluto"):
-        return PlutoRadio(choice.address, only_virtual=choice.backend == "virtual-pluto")
-    if choice.backend == "usrp":
-        address = checked_usrp_address(choice.address)
-        return UsrpRadio(load_uhd(), address, *sources)
-    assert air is not None
-    if choice.backend == "virtual-usrp":
-        return UsrpRadio(VirtualUsrp(air, choice.name).uhd, f"name={choice.name}", *sources)
-    return LoopbackRadio(air, choice.name)
+    plugin = RADIOS[choice.backend]
+    if plugin.built_in:
+        return plugin.value(replace(choice, air=air))
+    if not choice.address:  # given none, a vendor's library takes the first radio that it finds
+        raise RadioError(f"The {plugin} needs an address.", "Set radio.address or --address.")
+    return GuardedRadio(plugin, choice)
 
 
 @contextlib.contextmanager
@@ -62,6 +74,15 @@ def radio_opener(choice: RadioChoice, security: Security) -> Iterator[RadioOpene
         yield lambda: open_radio(choice)
 
 
+def radio_of(settings: Settings, name: str) -> RadioChoice:
+    """The radio that an experiment gives to a node, or to `SERVER_RADIO`."""
+    radio, own = settings.radio, settings.nodes.get(name, NodeRadio())
+    backend = own.backend or radio.backend
+    shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
+    address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
+    return RadioChoice(name, backend, address, radio.clock_source, radio.time_source)
+
+
 def radios_of(settings: Settings) -> list[RadioChoice]:
     """The server's radio, then each node's."""
-    return [RadioChoice.of(settings, name) for name in (SERVER_RADIO, *settings.nodes)]
+    return [radio_of(settings, name) for name in (SERVER_RADIO, *settings.nodes)]

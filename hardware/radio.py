@@ -5,29 +5,50 @@ Every method returns within a deadline, or raises `RadioError` with the cause an
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, NoReturn
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, NoReturn
+
+from msgspec import Meta
 
 from common.arrays import Samples
 from common.errors import RadioError
+from common.settings.experiment import GainDb, Positive, Source
+
+_GainRangeDb = tuple[GainDb, GainDb]  # lowest, highest
+
+
+@dataclass(frozen=True)
+class RadioChoice:
+    """Which radio to open, and how."""
+
+    name: str  # of its node
+    backend: str
+    address: str | None
+    clock_source: Source = "internal"
+    time_source: Source = "internal"
+    antennas: int = 1  # to receive on
+    air: Any = field(default=None, repr=False)  # private: the simulated air, for radios in it
 
 
 @dataclass(frozen=True)
 class RadioInfo:
     """What a tuned radio reads back."""
 
-    serial: str
+    serial: Annotated[str, Meta(max_length=200)]
     carrier_hz: float
-    sample_rate_hz: float
-    tx_gain_range_db: tuple[float, float]
-    rx_gain_range_db: tuple[float, float]
+    sample_rate_hz: Positive
+    tx_gain_range_db: _GainRangeDb
+    rx_gain_range_db: _GainRangeDb
     # none: cannot start on time. pps: can, once its time is set. shared: can, as it is.
-    timing: Literal["none", "pps", "shared"]
+    timing: Literal["none", "pps", "shared"] = "none"
+    converter_bits: Annotated[int, Meta(ge=4, le=32)] = 12  # of the receiver
 
 
 @dataclass(frozen=True)
 class Capture:
-    samples: Samples  # contiguous, and taken after the call began; may be short
+    # (count,), or (antennas, count) if several were asked for. Unbroken, and taken after the call
+    # began; may be short.
+    samples: Samples
     faults: tuple[str, ...] = ()  # such as "overflow" or "late"
 
 

@@ -27,6 +27,7 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
     with stop_on_signals() as stop:
         from airmeans.lab_runs import bench_site
         from airmeans.resolution import resolved
+        from common.phy.encodings import ENCODINGS
         from common.storage import write_json
         from edge_server.control.orders import Stopped
         from edge_server.main import assembled, calibrated
@@ -34,11 +35,12 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
         from edge_server.run.loop import Control
 
         settings, control = resolved(options.settings_from(args)), Control(stop)
+        needs = (ENCODINGS[args.encoding].need,) if "encoding" in args else ()
         destination = options.destination_from(args, args.command)
         try:
             with (
                 run_folder.claim(destination, settings, args.command) as folder,
-                bench_site(settings, control, remote=args.remote) as site,
+                bench_site(settings, control, needs, args.plugin_flags, remote=args.remote) as site,
                 assembled(site, control) as (dispatcher, receiver),
             ):
                 link = calibrated(dispatcher, receiver, control)

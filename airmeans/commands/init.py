@@ -24,10 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from airmeans.new_lab import write_lab
     from common.settings.experiment_file import load_settings
+    from hardware.backends import RADIOS, is_real
 
     radio = load_settings(
         None, {"radio.backend": args.backend, "radio.carrier_hz": args.carrier}
     ).radio
+    RADIOS[radio.backend]
     names = [name.strip() for name in args.nodes.split(",")]
     folders = write_lab(args.folder, names, args.server, radio.backend, radio.carrier_hz)
     experiment = shlex.quote(str(args.folder / "server" / "experiment.yaml"))
@@ -39,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         lines.append(
             f"  airmeans node {shlex.quote(str(args.folder / 'nodes' / own / 'node.yaml'))}"
         )
-    if radio.backend in ("pluto", "usrp"):
+    if is_real(radio.backend):
         lines.append("First fill in each radio's address, and the carrier, in those files.")
     print("\n".join(map(plain, lines)))
     return 0

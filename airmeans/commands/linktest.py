@@ -19,6 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_bench_arguments(parser)
     parser.add_argument("--trials", type=int, default=40, metavar="N", help="default: 40")
     parser.add_argument("--values", type=int, default=50, metavar="Q", help="a trial; default: 50")
+    parser.add_argument(
+        "--encoding",
+        default="numerals",
+        metavar="NAME",
+        help="numerals (default), two-tone, offset, vote or your own",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -27,10 +33,10 @@ def run(args: argparse.Namespace) -> int:
             f"--trials {args.trials} with --values {args.values} is out of range.",
             f"Use 1 to {_MAX_VALUES} values, at least one trial, and {_MAX_SUMS} sums at most.",
         )
-    return check_bench(args, functools.partial(_test, args.trials, args.values))
+    return check_bench(args, functools.partial(_test, args.trials, args.values, args.encoding))
 
 
-def _test(trials: int, values: int, link: "RadioLink", folder: Path) -> list[str]:
+def _test(trials: int, values: int, encoding: str, link: "RadioLink", folder: Path) -> list[str]:
     import numpy as np
 
     from airmeans.report.plots import linktest_figure
@@ -41,7 +47,7 @@ def _test(trials: int, values: int, link: "RadioLink", folder: Path) -> list[str
 
     if len(link.ready_nodes()) < link.dispatcher.quorum:
         return node_troubles(link, {})
-    test = run_linktest(link, trials, values)
+    test = run_linktest(link, trials, values, encoding)
     result = test.result
     write_json(folder / run_folder.LINKTEST, result)
     rows = [

@@ -54,7 +54,9 @@ def run(args: argparse.Namespace) -> int:
     from airmeans.sweep.runner import run_sweep
 
     try:
-        failures = run_sweep(grid, destination, scheduler=args.scheduler, workers=args.workers)
+        failures = run_sweep(
+            grid, destination, scheduler=args.scheduler, workers=args.workers, plugins=args.plugin
+        )
     except KeyboardInterrupt:
         log.info("Finished runs are kept: --out %s --resume carries on.", destination.path)
         raise

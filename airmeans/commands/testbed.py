@@ -1,4 +1,5 @@
 import argparse
+import functools
 
 from airmeans.commands.conclusion import run_experiment
 from airmeans.commands.options import add_experiment_arguments, add_folder_arguments
@@ -16,4 +17,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from airmeans.lab_runs import run_testbed
 
-    return run_experiment(args, run_testbed)
+    return run_experiment(args, functools.partial(run_testbed, plugin_flags=args.plugin_flags))

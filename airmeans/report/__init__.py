@@ -12,7 +12,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from airmeans.experiment import Experiment
 from airmeans.inputs import load_dataset, made_from, quietly
 from airmeans.report import plots
 from airmeans.report.baselines import Baselines, baselines_for
@@ -22,14 +21,17 @@ from common.dataset import Dataset
 from common.errors import InputError, plain
 from common.kmeans.kernels import PointSet
 from common.kmeans.paper.scheme import RESOURCES_PER_NUMBER
-from common.kmeans.schemes import new_scheme
+from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
+from common.settings.experiment_file import load_settings
 from common.storage import write_text
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import Checkpoint, read_checkpoint
+from edge_server.run.loop import broadcast_of, round_costs
 from edge_server.run.resume_rules import flat_settings
-from edge_server.run.round_table import rows_up_to
+from edge_server.run.round_table import NODES, rows_up_to
+from hardware.backends import is_real
 
 log = logging.getLogger("airmeans")
 
@@ -52,8 +54,8 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
     checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
     start, settings = checkpoint.start, checkpoint.settings
     if dataset is None:
-        source = Experiment(run.experiment, {"data.file": data_file} if data_file else None)
-        dataset = _data_at_hand(source._settings, checkpoint)
+        moved = {"data.file": data_file} if data_file else None
+        dataset = _data_at_hand(load_settings(run.experiment.to_dict(), moved), checkpoint)
     baselines = (
         baselines_for(settings, start, dataset, checkpoint.round) if dataset else Baselines()
     )
@@ -71,7 +73,8 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
         features=run.features,
         clusters=len(run.centroids),
         centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
-        plan=new_scheme(settings, *run.centroids.shape),
+        costs=_costs(checkpoint),
+        real_radio=is_real(settings.radio.backend),
         resources_per_number=RESOURCES_PER_NUMBER,
         pooled=pooled,
         ratio=ratio,
@@ -82,6 +85,14 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
     )
     write_text(folder / run_folder.REPORT, page)
     return Written(folder / run_folder.REPORT, ratio)
+
+
+def _costs(checkpoint: Checkpoint) -> dict[str, float]:
+    if "tones" in checkpoint.tallies:
+        return checkpoint.tallies
+    with quietly():  # a checkpoint of release 0.1, whose schemes are all built in
+        scheme = started_scheme(checkpoint.settings, checkpoint.start)
+    return round_costs(scheme, broadcast_of(scheme, 1))
 
 
 def _number(value: float | None, digits: int = 6) -> str:
@@ -119,7 +130,7 @@ def _figures(
         with _if_readable(path), path.open(encoding="utf-8-sig", newline="") as file:
             energy = np.array([float(row["energy"]) for row in csv.DictReader(file)])
             figures["tones"] = plots.tones_figure(energy)
-    if (path := folder / run_folder.NODES).exists():
+    if (path := folder / NODES).exists():
         with _if_readable(path):
             if nodes := _node_rows(path, checkpoint.round):
                 figures["nodes"] = plots.nodes_figure(nodes, ToneGrid(settings.radio).spacing_hz)

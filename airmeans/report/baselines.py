@@ -1,5 +1,6 @@
 """What a run is compared with, where its points are at hand."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from airmeans.inputs import quietly
 from airmeans.simulation import run_simulation
 from common.arrays import Floats
 from common.dataset import Dataset
+from common.errors import PluginError
+from common.kmeans.schemes import SCHEMES
 from common.kmeans.start import Start
 from common.settings.experiment import Channel, Network, Settings
 from edge_server.run.loop import Control
@@ -42,16 +45,18 @@ def baselines_for(settings: Settings, start: Start, dataset: Dataset, rounds: in
     work, exact = dataset.points.size * clusters, None
     if (
         settings.channel.model != "exact"
+        and settings.scheme in SCHEMES  # a run folder never loads its plug-in
         and 0 < (work + _WORK_OF_A_ROUND) * rounds <= _MAX_EXACT_WORK
     ):
         control = Control()
         control.on_round = lambda round, _: control.stop.set() if round >= rounds else None
-        ideal = msgspec.structs.replace(settings, channel=Channel("exact"), network=Network())
-        with quietly():
-            run = run_simulation(
-                ideal, dataset=dataset, init=start.centroids * start.scale, control=control
-            )
-        exact = run.rounds["inertia"]
+        network = Network(deadline_s=settings.network.deadline_s)
+        ideal = msgspec.structs.replace(settings, channel=Channel("exact"), network=network)
+        with quietly(), contextlib.suppress(PluginError):
+            init = start.centroids * start.scale
+            exact = run_simulation(ideal, dataset=dataset, init=init, control=control).rounds[
+                "inertia"
+            ]
     small = work <= _MAX_POOLED_WORK
     return Baselines(
         exact, pooled_inertia(dataset.points, clusters, start.scale) if small else None

@@ -5,7 +5,7 @@ import logging
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from multiprocessing import resource_tracker
 from typing import Any
 
@@ -30,14 +30,18 @@ _LOCAL_CONFIG = {
 
 
 @contextlib.contextmanager
-def connect(scheduler: str | None, workers: int | None, runs: int) -> Iterator[Any]:
+def connect(
+    scheduler: str | None, workers: int | None, runs: int, plugins: Sequence[str]
+) -> Iterator[Any]:
     """A client of `scheduler`, or else of a new local cluster that ends with the block."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(_dask_silenced())
         if scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_CONFIG))
             with _children_deaf_to_ctrl_c():
-                cluster = stack.enter_context(_local_cluster(min(workers or CPU_COUNT, runs)))
+                cluster = stack.enter_context(
+                    _local_cluster(min(workers or CPU_COUNT, runs), plugins)
+                )
             scheduler = cluster.scheduler_address
         try:
             client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
@@ -55,10 +59,12 @@ def connect(scheduler: str | None, workers: int | None, runs: int) -> Iterator[A
         yield client
 
 
-def _local_cluster(workers: int) -> Any:
+def _local_cluster(workers: int, plugins: Sequence[str]) -> Any:
+    load = f"from common.plugins.loading import load_plugins\nload_plugins({list(plugins)!r})\n"
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
+        preload=[load] if plugins else [],  # as each worker starts: no order names any code
         host=_LOOPBACK,
         dashboard_address=None,
         # The scheduler opens an HTTP port even without a dashboard; this one serves nothing.

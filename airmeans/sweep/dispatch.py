@@ -12,16 +12,19 @@ from typing import Any
 
 from distributed import KilledWorker
 
+from airmeans import __version__
 from airmeans.sweep.grid import RunId
 from airmeans.sweep.orders import Orders
-from airmeans.sweep.task import release, run_order
+from airmeans.sweep.task import run_order
 from common.errors import AirmeansError, PeerError
 
 log = logging.getLogger("airmeans")
 
 _COUNT_WORKERS_EVERY_S = 2.0
 _ORDERS_PER_THREAD = 3  # enough that no worker waits for its next one
-_SAME_RELEASE = "Install the same airmeans beside the scheduler and every worker, then --resume."
+_SAME_RELEASE = (
+    "Install the same airmeans and plug-ins beside the scheduler and every worker, then --resume."
+)
 
 # The result as JSON, or why there is none.
 OnEnd = Callable[[RunId, bytes | str], None]
@@ -48,7 +51,7 @@ def run_all(client: Any, orders: Orders, runs: list[RunId], on_end: OnEnd) -> No
                 key = f"airmeans-run-{sweep}-{run[0]}-{run[1]}"
                 with _reaching(client):
                     dataset = datasets[dataset_key] if dataset_key else None
-                    future = client.submit(run_order, release(), order, dataset, key=key)
+                    future = client.submit(run_order, __version__, order, dataset, key=key)
                 running[future] = run
                 future.add_done_callback(ended.put)
             if not running:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import msgspec
 
+from airmeans import __version__
 from airmeans.sweep.grid import Grid, RunId
-from airmeans.sweep.task import FORMAT_VERSION, Result, release
+from airmeans.sweep.task import FORMAT_VERSION, Result
 from common.errors import InputError
 from common.settings.experiment_file import load_settings
 from common.storage import read_json, replacing, write_json
@@ -90,7 +91,7 @@ def read_record(path: Path) -> Record:
 @contextlib.contextmanager
 def claim(destination: Destination, grid: Grid, digests: dict[str, str]) -> Iterator[SweepFolder]:
     """Hold the folder for one sweep."""
-    path, record = destination.path, Record(FORMAT_VERSION, release(), grid, digests)
+    path, record = destination.path, Record(FORMAT_VERSION, __version__, grid, digests)
     with locked(path):
         _make_way(destination, record)
         write_json(path / RECORD, record)

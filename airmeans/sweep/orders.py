@@ -3,6 +3,7 @@
 import hashlib
 
 import msgspec
+from msgspec.structs import replace
 
 from airmeans.inputs import load_dataset
 from airmeans.resolution import resolved
@@ -12,7 +13,7 @@ from airmeans.sweep.task import Order, pack_dataset
 from common.dataset import Dataset
 from common.errors import InputError
 from common.kmeans.result_files import load_init
-from common.kmeans.schemes import new_scheme
+from common.kmeans.schemes import SCHEMES, new_scheme
 from common.reading import read_dataset
 from common.settings.experiment import Data, Settings
 from common.sharing import shared_out
@@ -37,7 +38,7 @@ class Orders:
         """A run's order, and the key of its dataset unless that is built in."""
         place, seed = run
         order, dataset_key = self._orders[place]
-        seeded = Order(msgspec.structs.replace(order.settings, seed=seed), order.init)
+        seeded = replace(order, settings=replace(order.settings, seed=seed))
         return msgspec.msgpack.encode(seeded), dataset_key
 
     def _prepare(self, settings: Settings) -> tuple[Order, str | None]:
@@ -50,13 +51,13 @@ class Orders:
         if init is not None:
             self._note(str(settings.init), hashlib.sha256(init.tobytes()).hexdigest())
         new_scheme(settings, *start_for(settings, dataset, init).centroids.shape)
-        return Order(settings, None if init is None else init.tolist()), dataset_key
+        return Order(
+            settings, None if init is None else init.tolist(), SCHEMES[settings.scheme].need
+        ), dataset_key
 
     def _read_once(self, data: Data) -> tuple[Dataset, str]:
         # The reader asks only whether the rows will be dealt out, not to how many devices.
-        how = msgspec.structs.replace(
-            data, devices=data.devices and 1, standardize=False, range=None
-        )
+        how = replace(data, devices=data.devices and 1, standardize=False, range=None)
         if how not in self._read:
             dataset = read_dataset(data)
             digest = dataset.digest()

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
 from rich import progress
@@ -23,7 +23,12 @@ _FAILURES_SHOWN = 10
 
 
 def run_sweep(
-    grid: Grid, destination: Destination, *, scheduler: str | None, workers: int | None
+    grid: Grid,
+    destination: Destination,
+    *,
+    scheduler: str | None,
+    workers: int | None,
+    plugins: Sequence[str] = (),
 ) -> dict[RunId, str]:
     """Returns why each run that failed did so. Without a `scheduler`, starts `workers` here."""
     failures: dict[RunId, str] = {}
@@ -36,7 +41,7 @@ def run_sweep(
             try:
                 if runs:
                     with (
-                        connect(scheduler, workers, len(runs)) as client,
+                        connect(scheduler, workers, len(runs), plugins) as client,
                         _progress(total - len(runs), total) as advance,
                     ):
 

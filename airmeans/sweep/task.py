@@ -1,7 +1,5 @@
 """One run on a worker. It takes bytes and returns bytes, and reads no file."""
 
-import functools
-import importlib.metadata
 import logging
 import threading
 from typing import Any
@@ -9,10 +7,14 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from airmeans import __version__
 from airmeans.inputs import load_dataset
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset
-from common.errors import PeerError
+from common.errors import InputError, PeerError, PluginError
+from common.kmeans.schemes import SCHEMES
+from common.plugins.loading import load_plugins
+from common.plugins.registry import Need
 from common.settings.experiment import Settings
 from common.sharing import shared_out
 
@@ -23,6 +25,7 @@ _MAX_CURVE_POINTS = 1000
 class Order(msgspec.Struct, frozen=True):
     settings: Settings
     init: list[list[float]] | None
+    scheme: Need
 
 
 class Result(msgspec.Struct, frozen=True):
@@ -35,11 +38,6 @@ class Result(msgspec.Struct, frozen=True):
     inertia: list[float]
     loss: list[float]
     warnings: list[str]
-
-
-@functools.cache
-def release() -> str:
-    return importlib.metadata.version("airmeans")
 
 
 def pack_dataset(dataset: Dataset) -> bytes:
@@ -59,10 +57,15 @@ def _unpack_dataset(packed: bytes) -> Dataset:
 
 def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | None) -> bytes:
     """The `Result` as JSON. Without a dataset, the settings name a built-in one."""
-    if sender_release != release():
-        raise PeerError(f"A worker has airmeans {release()}, and this is {sender_release}.")
+    if sender_release != __version__:
+        raise PeerError(f"A worker has airmeans {__version__}, and this is {sender_release}.")
     order = msgspec.msgpack.decode(packed_order, type=Order)
     settings, init = order.settings, None if order.init is None else np.array(order.init)
+    load_plugins()
+    try:
+        SCHEMES.matching(order.scheme)
+    except InputError as error:
+        raise PeerError(f"A worker says: {str(error).splitlines()[0]}") from None
     log, warnings = logging.getLogger("airmeans"), _WarningsOfThisThread()
     log.addHandler(warnings)
     try:
@@ -71,6 +74,8 @@ def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | 
         else:
             dataset = shared_out(_unpack_dataset(packed_dataset), settings)
         run = run_simulation(settings, dataset=dataset, init=init)
+    except PluginError as error:  # only its text comes back
+        raise InputError(f"{error} {error.trace}".strip()) from None
     finally:
         log.removeHandler(warnings)
     kept = np.unique(np.linspace(0, len(run.rounds["round"]) - 1, _MAX_CURVE_POINTS).round())

@@ -1,19 +1,25 @@
 """What a k-means scheme is. It knows nothing of radios or sockets."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Floats
 from common.kmeans.census import Census
+from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
 from common.phy.tones import LitTones
 from common.settings.experiment import Settings
 
 Sent = Mapping[str, Any]  # arrays by name
+
+_GIVEN = ("clusters", "features", "seed", "rounds", "options")
+_KEPT = (np.ndarray, np.number, np.bool_, int, float, complex)
 
 
 @dataclass(frozen=True)
@@ -29,46 +35,76 @@ class Heard:
     reports: Floats  # (devices, reported), from the control link
 
 
-class Scheme(ABC):
-    """One object serves the server, and one each node."""
+@dataclass
+class NoOptions:
+    pass
 
-    centroids: Floats  # (clusters, features); the server's result so far
+
+class Scheme(ABC):
+    """A k-means scheme. The server has one object of it, and each node has its own.
+
+    Write `tones`, `encode` and `update`. Set things up in `start`, not in `__init__`.
+    """
+
+    Options: ClassVar[type] = NoOptions  # a dataclass of its own settings
+    options: Any  # their values
+    centroids: Floats  # (clusters, features), at the server: the result so far
     converged = False  # set it to stop before the last round
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         self.clusters, self.features = clusters, features
-
-    @classmethod
-    def with_defaults(cls, settings: Settings) -> Settings:
-        """Fill in the settings whose defaults depend on the scheme."""
-        return settings
+        self.seed, self.rounds = settings.seed, settings.rounds
 
     @abstractmethod
     def tones(self) -> int:
         """How many tones a round takes."""
 
-    def reported(self) -> int:
-        """How many numbers each device sends over the control link in a round."""
-        return 0
-
-    @abstractmethod
-    def start(self, census: Census, devices: int) -> None:
+    def start(self, census: Census, devices: int) -> None:  # noqa: B027
         """At the server, once `centroids` holds the first ones."""
 
-    @abstractmethod
     def broadcast(self, round: int) -> Mapping[str, ArrayLike]:
         """At the server: what the nodes need beside the centroids."""
+        return {}
+
+    @abstractmethod
+    def encode(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
+        """At a node: its (tones,) energies. `sent["centroids"]` is always there."""
+
+    def reported(self) -> int:
+        """How many numbers each node sends over the control link in a round."""
+        return 0
+
+    def report(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
+        """At a node: those numbers."""
+        return np.zeros(0)
 
     @abstractmethod
     def update(self, heard: Heard) -> Floats | None:
         """At the server: move `centroids`. May return its estimate of Σ (point - centroid)."""
 
-    @abstractmethod
     def state(self) -> dict[str, Any]:
-        """All that `restore` needs to carry on, in a new object, as if unbroken."""
+        """All that a resumed run needs: by default, each attribute that holds numbers."""
+        return {name: value for name, value in _own(self).items() if isinstance(value, _KEPT)}
 
-    @abstractmethod
-    def restore(self, state: dict[str, Any]) -> None: ...
+    def restore(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            if not (name in _GIVEN or callable(getattr(self, name, None))):
+                vars(self)[name] = value if value.ndim else value.item()
+
+    @classmethod
+    def with_defaults(cls, settings: Settings) -> Settings:
+        """Private. Fill in the experiment's keys whose defaults depend on the scheme."""
+        return settings
+
+
+def _own(scheme: Scheme) -> dict[str, Any]:
+    return {name: value for name, value in vars(scheme).items() if name not in _GIVEN}
+
+
+def unkept_attributes(scheme: Scheme) -> list[str]:
+    """Those that the default `state` leaves out, and that may change from round to round."""
+    changing = (list, dict, set, deque, np.random.Generator, np.random.RandomState)
+    return [name for name, value in _own(scheme).items() if isinstance(value, changing)]
 
 
 class SumsScheme(Scheme):
@@ -96,6 +132,18 @@ class SumsScheme(Scheme):
     @abstractmethod
     def move(self, totals: Totals, heard: Heard) -> None:
         """The `exact` channel calls this with the true totals."""
+
+    def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
+        lit = self.encode_sums(self._sums_of(points, sent), sent["scales"], round)
+        return np.bincount(lit.tone, lit.energy, self.tones()).astype(np.float64)
+
+    def report(self, points: Floats, sent: Sent, round: int) -> Floats:
+        return self.report_sums(self._sums_of(points, sent))
+
+    def _sums_of(self, points: Floats, sent: Sent) -> LocalSums:
+        prepared = PointSet(points, np.zeros(len(points), np.int64))
+        sums = prepared.sums(sent["centroids"], utility=self.needs_utility)
+        return sums.with_empty_pairs(1, self.clusters)
 
     def update(self, heard: Heard) -> Floats:
         self.move(totals := self.decode(heard), heard)

@@ -8,10 +8,12 @@ from common.errors import InputError, PeerError
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
-from common.kmeans.scheme import Sent
+from common.kmeans.scheme import Scheme, Sent, SumsScheme
 from common.kmeans.schemes import new_scheme
-from common.protocol.tasks import Answer, Node
-from common.protocol.wire import floats_in
+from common.phy.tones import LitTones
+from common.protocol.messages import Request
+from common.protocol.tasks import TASKS, Answer, Node, register_task
+from common.protocol.wire import floats_in, pack_arrays
 
 CENSUS, ROUND, SCORE = "airmeans.census", "airmeans.kmeans", "airmeans.score"
 FEATURE_SCALE = "airmeans.feature_scale"  # nodes divide their points by it
@@ -30,12 +32,21 @@ def play_round(node: Node, sent: Sent) -> Answer:
         except InputError:
             raise PeerError("more centroids than the experiment has tones for") from None
     scheme = node.state["scheme"]
+    if not isinstance(scheme, SumsScheme):
+        return _play_on_points(node, scheme, sent, points.sums(centroids))
     scales = floats_in(sent, "scales", (scheme.scales,))
     if not (scales > 0).all():
         raise PeerError("a scale that is not positive")
     sums = points.sums(centroids, utility=scheme.needs_utility).with_empty_pairs(1, len(centroids))
     lit, report = scheme.encode_sums(sums, scales, node.round), scheme.report_sums(sums)
     return Answer(lit, {"report": report} | _scores(node, sums, sent))
+
+
+def _play_on_points(node: Node, scheme: Scheme, sent: Sent, sums: LocalSums) -> Answer:
+    scores, points = _scores(node, sums, sent), node.points / sent[FEATURE_SCALE]
+    sent = {name: array for name, array in sent.items() if name != FEATURE_SCALE}
+    lit = LitTones.of(np.asarray(scheme.encode(points, sent, node.round))[None])
+    return Answer(lit, {"report": scheme.report(points, sent, node.round), **scores})
 
 
 def score(node: Node, sent: Sent) -> Answer:
@@ -70,4 +81,11 @@ def _prepared(node: Node, sent: Sent) -> tuple[PointSet, Floats]:
     return node.state["set"], centroids
 
 
-TASKS = {CENSUS: take_census, ROUND: play_round, SCORE: score}
+register_task(CENSUS, take_census)
+register_task(ROUND, play_round)
+register_task(SCORE, score)
+
+
+def request_for(task: str, round: int, sent: Sent, scale: Floats | None = None) -> Request:
+    arrays = pack_arrays(sent if scale is None else {**sent, FEATURE_SCALE: scale})
+    return Request(TASKS[task].need, round, arrays)

@@ -1,12 +1,43 @@
 """Plain values as tone energies, and their sum from the summed energies."""
 
 import math
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from common.arrays import Floats
+from common.errors import InputError
 from common.phy.numerals import NumeralCode
+from common.plugins.registry import Registry
 from common.settings import experiment
+
+
+class Encoding(Protocol):
+    """How values in [-1, 1] become energies. A tone of energy 1 arrives at `channel.snr_db`."""
+
+    def tones(self, size: int, /) -> int:
+        """How many tones `size` values take."""
+
+    def encode(self, values: Floats, /) -> ArrayLike:
+        """From (devices, size) values to (devices, tones) energies, none negative."""
+
+    def decode(self, energy: Floats, devices: int, /) -> ArrayLike:
+        """From (tones,) energies, summed and less the noise, to the (size,) sum of the values."""
+
+
+ENCODINGS: Registry[Encoding] = Registry("encoding")
+
+
+def register_encoding(name: str, encoding: Encoding, *, version: str | None = None) -> None:
+    """Make `encoding` available to `open_air`, `air_sum` and `linktest`."""
+    methods = (getattr(encoding, method, None) for method in ("tones", "encode", "decode"))
+    if isinstance(encoding, type) or not all(map(callable, methods)):
+        raise InputError(
+            f"The encoding {name!r} is not an object with tones, encode and decode.",
+            'Give an instance, as in register_encoding("mine", Mine()).',
+        )
+    ENCODINGS.add(name, encoding, version)
 
 
 class Numerals:
@@ -34,3 +65,47 @@ class Numerals:
 
     def decode(self, energy: Floats, devices: int) -> Floats:
         return self.code.sum_of(energy) / self.symbol_energy
+
+
+class TwoTone:
+    """The positive part on one tone, and the negative on the other. Zero is silent."""
+
+    def tones(self, size: int) -> int:
+        return 2 * size
+
+    def encode(self, values: Floats) -> Floats:
+        parts: Floats = np.maximum(np.stack([values, -values], axis=-1), 0.0)
+        return 2 * parts.reshape(len(values), -1)  # at most 1 a tone, on average
+
+    def decode(self, energy: Floats, devices: int) -> Floats:
+        return (energy[0::2] - energy[1::2]) / 2
+
+
+class Vote(TwoTone):
+    """One tone for each sign. The louder wins, as if every device had sent that sign."""
+
+    def encode(self, values: Floats) -> Floats:
+        return super().encode(np.sign(values))
+
+    def decode(self, energy: Floats, devices: int) -> Floats:
+        majority: Floats = np.sign(super().decode(energy, devices))
+        return devices * majority
+
+
+class Offset:
+    """One tone, whose energy rises from 0 to 1 with the value."""
+
+    def tones(self, size: int) -> int:
+        return size
+
+    def encode(self, values: Floats) -> Floats:
+        return (values + 1) / 2
+
+    def decode(self, energy: Floats, devices: int) -> Floats:
+        return 2 * energy - devices
+
+
+register_encoding("numerals", Numerals(experiment.Numerals()))
+register_encoding("two-tone", TwoTone())
+register_encoding("offset", Offset())
+register_encoding("vote", Vote())

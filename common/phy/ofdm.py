@@ -3,8 +3,8 @@
 import numpy as np
 
 from common.arrays import Ids, Ints, Samples, Symbols
-from common.errors import InputError, PeerError
-from common.phy.tone_grid import BURST_PERIODS, ToneGrid, unpack_mask
+from common.errors import PeerError, PluginError
+from common.phy.tone_grid import BURST_PERIODS, MAX_MEAN_TONE_ENERGY, ToneGrid, unpack_mask
 from common.protocol.messages import Page
 from common.randomness import qpsk, stream_key
 
@@ -22,10 +22,8 @@ def page_spectrum(grid: ToneGrid, page: Page, tones: Ints, symbols: Symbols, ids
     on_page = (place >= 0) & (place < page.count)
     spectrum[bins[place[on_page]]] = symbols[on_page]
     if np.vdot(spectrum, spectrum).real > grid.full_load_energy:
-        raise InputError(
-            "These tones carry more energy than a converter has room for.",
-            "Lower numerals.symbol_energy.",
-        )
+        cure = f"Keep their mean under {MAX_MEAN_TONE_ENERGY:g}: lower numerals.symbol_energy, say."
+        raise PluginError("Its tones carry more energy than a converter has room for", cure=cure)
     pilots = np.array(page.pilots, np.int64)
     spectrum[pilots] = np.sqrt(page.pilot_energy) * qpsk(page.key, ids, pilots)
     return spectrum

@@ -14,6 +14,8 @@ def receive(
     lit: LitTones, tones: int, ids: Ids, channel: Channel, seed: int, round: int
 ) -> Reception:
     """The energy on each tone. A tone's draw does not depend on which others are lit."""
+    if channel.model == "exact":
+        return Reception(np.bincount(lit.tone, lit.energy, tones).astype(np.float64), 0.0)
     rng = generator(seed, "channel", round)
     noise_power = channel.noise_power
     energy: Floats

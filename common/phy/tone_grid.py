@@ -15,7 +15,6 @@ from common.settings.experiment import Radio
 
 SIMULATED_CARRIER_HZ = 915e6
 MAX_MEAN_TONE_ENERGY = 4.0
-MAX_PILOT_ENERGY = 1000.0
 MAX_OFFSET_PPM = 120.0
 FULL_LOAD_RMS = 0.3  # of full scale; I or Q then clips once in 400,000 samples
 BURST_PERIODS = 2  # the turn of a pilot's phase from one to the next gives its frequency

@@ -1,5 +1,6 @@
 """Tone energies: as devices send them, and as the server hears their sum."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,15 @@ class LitTones:
         """From energies of shape (devices, tones)."""
         device, tone = np.nonzero(energy)
         return cls(device, tone, energy[device, tone])
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[int, "LitTones"]]) -> "LitTones":
+        """Each part comes with the number of its first device."""
+        return cls(
+            np.concatenate([first + part.device for first, part in parts]),
+            np.concatenate([part.tone for _, part in parts]),
+            np.concatenate([part.energy for _, part in parts]),
+        )
 
     def symbols(self, ids: Ids, seed: int, round: int) -> Symbols:
         """Each entry's amplitude, with the random QPSK phase that keeps a waveform's peaks low."""

@@ -3,13 +3,14 @@
 Bounds on numbers also keep out NaN, which fails every comparison.
 """
 
+import sys
 from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
 
 from common import limits
-from common.phy.tone_grid import MAX_PILOT_ENERGY
+from common.plugins.registry import Need
 from common.protocol.wire import Arrays, Decoder
 from common.settings.experiment import GainDb, Name, Settings
 
@@ -19,6 +20,8 @@ Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Text = Annotated[str, Meta(max_length=2000)]
 Features = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_FEATURES)]
 
+MAX_PILOT_ENERGY = 1000.0
+MAX_TRACE_LENGTH = 8000
 HEARTBEAT_S = 1.0
 SERVER_RADIO = "(server)"  # its name on the simulated air
 
@@ -55,6 +58,15 @@ class Joined(Message, frozen=True):
     skipped_rows: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
 
 
+class Failure(Part, frozen=True):
+    """A `PluginError`."""
+
+    cause: Text
+    detail: Text
+    trace: Annotated[str, Meta(max_length=MAX_TRACE_LENGTH)]
+    cure: Text
+
+
 class Ready(Message, frozen=True):
     """Answers the order with this token."""
 
@@ -62,6 +74,7 @@ class Ready(Message, frozen=True):
     token: Counter
     round: Counter = 0
     sits_out: bool = False
+    failure: Failure | None = None  # why it sits out, unless that was rehearsed
     arrays: Arrays = msgspec.field(default_factory=dict)  # the task's; only to a request
     papr_db: tuple[Amount, Amount] | None = None  # with the QPSK phases, and without
     time_s: Signed | None = None
@@ -79,6 +92,7 @@ class Welcome(Message, frozen=True):
     run: Counter  # new for each server process
     settings: Settings
     features: Features
+    needs: Annotated[tuple[Need, ...], Meta(max_length=8)] = ()
 
 
 class Hold(Message, frozen=True):
@@ -90,13 +104,22 @@ class Refusal(Message, frozen=True):
     final: bool = True
 
 
+class Coding(Part, frozen=True):
+    """How the plain values that a task returns go on tones."""
+
+    encoding: Need
+    size: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
+    v_max: Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+    repeats: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
+
+
 class Request(Part, frozen=True):
     """Names a task that the node already has, and gives it the broadcast."""
 
-    task: Name
+    task: Need
     round: Counter = 0
     arrays: Arrays = msgspec.field(default_factory=dict)
-    size: Annotated[int, Meta(ge=0, le=limits.MAX_TONES)] = 0  # how many plain values to sum
+    coding: Coding | None = None  # None: the task chooses its own tones
 
 
 class Page(Part, frozen=True):

@@ -10,9 +10,11 @@ from msgspec import Meta
 from numpy.typing import ArrayLike, NDArray
 
 from common.arrays import Floats
-from common.errors import PeerError
+from common.errors import InputError, PeerError
+from common.limits import MAX_MESSAGE_BYTES
 
 PROTOCOL_VERSION = 2
+MAX_BROADCAST_BYTES = MAX_MESSAGE_BYTES - 2 * 2**20
 _MAGIC = b"AIRM"
 _HEADER = struct.Struct("<4sH")
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=lambda numpy_scalar: numpy_scalar.item())
@@ -69,6 +71,26 @@ def pack_arrays(arrays: Mapping[str, ArrayLike]) -> Arrays:
         return Array(dtype, array.shape, array.astype(dtype, copy=False).tobytes())
 
     return {name: pack(np.asarray(values)) for name, values in arrays.items()}
+
+
+def checked_arrays(arrays: object, what: str) -> dict[str, Any]:
+    """A user's arrays, as they will arrive; or why they cannot be sent."""
+    cure = "Give finite numbers or arrays of them, under names: {'w': w}."
+    if not isinstance(arrays, Mapping) or not all(isinstance(name, str) for name in arrays):
+        raise InputError(f"{what} that is not a mapping of names.", cure)
+    try:
+        packed = msgspec.convert(
+            msgspec.to_builtins(pack_arrays(arrays), builtin_types=[bytes]), Arrays
+        )
+        if sum(len(array.data) for array in packed.values()) > MAX_BROADCAST_BYTES:
+            raise InputError(f"{what} of over {MAX_BROADCAST_BYTES // 2**20} MiB.", "Send less.")
+        return unpack_arrays(packed)
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError):
+        raise InputError(f"{what} that is not up to 255 arrays of numbers.", cure) from None
+    except PeerError as error:
+        raise InputError(f"{what} that holds {error}.", cure) from None
 
 
 def unpack_arrays(packed: Arrays) -> dict[str, Any]:

@@ -18,7 +18,8 @@ Seconds = Annotated[float, Meta(gt=0, le=1e6)]
 GainDb = Annotated[float, Meta(ge=-100, le=100)]
 CarrierHz = Annotated[float, Meta(ge=1e6, le=1e10)]
 Coordinate = Annotated[float, Meta(ge=-limits.MAX_MAGNITUDE, le=limits.MAX_MAGNITUDE)]
-Backend = Literal["loopback", "virtual-pluto", "virtual-usrp", "pluto", "usrp"]
+PLUGIN_NAME = r"^[a-z0-9][a-z0-9_.-]{0,63}\Z"
+PluginName = Annotated[str, Meta(pattern=PLUGIN_NAME)]
 Source = Literal["internal", "external", "gpsdo"]
 ChannelModel = Literal["exact", "awgn", "flat", "selective"]
 
@@ -72,7 +73,7 @@ class Channel(Section, frozen=True):
 
 
 class Radio(Section, frozen=True):
-    backend: Backend = "loopback"
+    backend: PluginName = "loopback"
     framing: Literal["burst", "cyclic"] = "cyclic"
     address: str | None = None
     carrier_hz: CarrierHz | None = None
@@ -119,14 +120,14 @@ class Network(Section, frozen=True):
 class NodeRadio(Section, frozen=True):
     """Where one node's radio differs from `radio`."""
 
-    backend: Backend | None = None
+    backend: PluginName | None = None
     address: str | None = None
     max_tx_gain_db: GainDb | None = None
 
 
 class Settings(Section, frozen=True):
     format_version: int = FORMAT_VERSION
-    scheme: Literal["paper", "adaptive"] = "adaptive"
+    scheme: PluginName = "adaptive"
     clusters: Annotated[int, Meta(ge=1, le=limits.MAX_CLUSTERS)] | None = None
     init: str | None = None
     rounds: Annotated[int, Meta(ge=1, le=limits.MAX_ROUNDS)] = 300
@@ -137,6 +138,7 @@ class Settings(Section, frozen=True):
     numerals: Numerals = field(default_factory=Numerals)
     update: Update = field(default_factory=Update)
     adaptive: Adaptive = field(default_factory=Adaptive)
+    schemes: dict[PluginName, dict[Name, Any]] = field(default_factory=dict)
     channel: Channel = field(default_factory=Channel)
     radio: Radio = field(default_factory=Radio)
     air: Air = field(default_factory=Air)

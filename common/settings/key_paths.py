@@ -100,6 +100,13 @@ class _Walk:
                     is_value = inner is not None and not isinstance(inner, Mapping)
                     if is_value or last in _fields(field.value_type):
                         rest, inner = head, {last: inner}
+                elif isinstance(field.value_type, types.DictType) and "." in rest:
+                    head, _, last = rest.rpartition(".")
+                    owner = typed_value(head, field.key_type, f"a name in {name}", where)
+                    yield from self._entry(
+                        last, inner, field.value_type, (*path, name, owner), where
+                    )
+                    continue
                 yield from self._entry(rest, inner, field, (*path, name), where)
             else:
                 raise self._unknown(str(key), fields, path, where)

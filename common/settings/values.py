@@ -1,9 +1,12 @@
 """One setting's value, read by the type of its key."""
 
+import contextlib
 import csv
+import json
 import math
 import numbers
 import os
+import re
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -68,7 +71,9 @@ def _convert(value: object, kind: types.Type, key: str) -> Any:
         case types.IntType() | types.FloatType():
             return _number(value, kind, key)
         case types.StrType():
-            text = _text(value)
+            text = _text(value).strip().lower() if kind.pattern else _text(value)
+            if kind.pattern and not re.match(kind.pattern, text):
+                raise _Unfit
             if "\0" in text or not _fits(len(text), kind.min_length, kind.max_length):
                 raise _Unfit
             return text
@@ -96,7 +101,20 @@ def _convert(value: object, kind: types.Type, key: str) -> Any:
             raise _Unfit
         case types.NoneType() if value is not None:
             raise _Unfit
+        case types.AnyType():
+            return _untyped(value)
     return value
+
+
+def _untyped(value: object) -> object:
+    """Plain data for a key whose type only a plug-in knows. No spelling is lost."""
+    if isinstance(value, list | tuple):
+        return [_untyped(item) for item in value]
+    if isinstance(value, str) and re.fullmatch(r"true|false|-?[0-9.e+-]{1,25}", value):
+        with contextlib.suppress(ValueError):
+            if json.dumps(parsed := json.loads(value)) == value:
+                return parsed
+    return value if isinstance(value, int | float) else str(_text(value))
 
 
 def _one_of(choices: Mapping[str, object], text: str) -> object:
@@ -149,6 +167,8 @@ def _allowed(kind: types.Type, key: str) -> str:
             noun = "a whole number" if isinstance(kind, types.IntType) else "a number"
             units = f"; a unit may follow ({unit_names(key)})" if unit_names(key) else ""
             return noun + (f", {span}" if span else "") + units
+        case types.StrType() if kind.pattern:
+            return "a name of letters, digits and the signs _ - and ."
         case types.StrType() if kind.max_length:
             return f"text of {kind.min_length or 0} to {kind.max_length} characters"
         case types.LiteralType():

@@ -1,13 +1,13 @@
 """Which nodes a run is for, and what it demands of them. Each check raises its reason."""
 
 import collections
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import msgspec
 
 from common.errors import PeerError
 from common.phy.tone_grid import ToneGrid
+from common.plugins.registry import Need
 from common.protocol import messages as m
 from common.settings.experiment import Data, Network, NodeRadio, Settings
 from hardware.radio import RadioInfo
@@ -25,6 +25,7 @@ class Admission:
     names: tuple[str, ...] = ()  # those of them that are known beforehand
     only_named: bool = False
     features: tuple[str, ...] | None = None  # None: as most nodes have; (): no data is needed
+    needs: tuple[Need, ...] = ()
     digests: dict[str, str] = field(default_factory=dict)  # by name, of nodes seen before
     changed_data: list[str] = field(default_factory=list)
 
@@ -37,13 +38,15 @@ class Admission:
             init=None,
             data=data,
             radio=replace(own.radio, address=None, calibration=None),
-            network=Network(dropout=own.network.dropout),
+            network=Network(deadline_s=own.network.deadline_s, dropout=own.network.dropout),
             nodes=dict.fromkeys(own.nodes if own.data.builtin else (), NodeRadio()),
         )
 
-    def choose_features(self, offers: Iterable[tuple[str, ...]]) -> None:
+    def choose_features(self, offers: list[tuple[str, ...]]) -> None:
         offered = sorted(offer for offer in offers if offer)
-        if offered:
+        if offers and not offered:
+            self.features = ()
+        elif offered:
             votes = collections.Counter(map(_folded, offered))
             self.features = max(offered, key=lambda offer: votes[_folded(offer)])
 

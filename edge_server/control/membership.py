@@ -46,6 +46,7 @@ class Membership:
         self._transport, self.admission, self.run, self._server = transport, admission, run, server
         self.members: dict[str, Member] = {}
         self.points: dict[str, int] = {}  # of every node that has ever joined
+        self.departures: dict[str, str] = {}  # the reasons that nodes gave, until they are back
         self.run_has_begun = False
         self._from_checkpoint = set(admission.digests)
         self._names: dict[bytes, str] = {}  # by peer
@@ -141,12 +142,13 @@ class Membership:
     def _welcome(self, member: Member) -> None:
         self.admission.check_features(member.hello)
         settings, features = self.admission.shared_settings(), self.admission.features or ()
-        self.send(member.hello.name, m.Welcome(self.run, settings, features))
+        self.send(member.hello.name, m.Welcome(self.run, settings, features, self.admission.needs))
 
     def _from_member(self, name: str, message: m.Joined | m.Ready | m.Leaving) -> None:
         member = self.members[name]
         if isinstance(message, m.Leaving):
             self._warn(f"Node {name!r} left: {message.reason.rstrip('.')}.")
+            _remember(self.departures, name, message.reason.rstrip(".")[:300])
             self._remove(name)
         elif isinstance(message, m.Ready):
             reason = "its answer is to an old round or order, and does not count"
@@ -161,7 +163,9 @@ class Membership:
             self.admission.check_joined(name, message, self._server, serials)
             member.facts, member.state = message, "joined"
             self.admission.digests[name], self.points[name] = message.digest, message.points
-            log.info("Node %r joined with %d points.", name, message.points)
+            self.departures.pop(name, None)
+            held = f" with {message.points} points" if self.admission.features else ""
+            log.info("Node %r joined%s.", name, held)
 
     def _charge(self, peer: bytes) -> None:
         now_s = self._transport.now_s()

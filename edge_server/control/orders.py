@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from common.errors import InputError, PeerError, changed_since_start
+from common.errors import PeerError, changed_since_start
 from common.protocol import messages as m
 from common.protocol.attendance import quorum_of
 from common.protocol.wire import unpack_arrays
@@ -57,7 +57,8 @@ class Dispatcher:
         """Name those who are not among `present`."""
         here = set(present)
         known = {*self.membership.admission.names, *self.membership.points}
-        absent = [repr(name) for name in sorted(known - here)]
+        left = {n: f" (it left: {why})" for n, why in self.membership.departures.items()}
+        absent = [f"{name!r}{left.get(name, '')}" for name in sorted({*known, *left} - here)]
         if (unnamed := self.size - len(here) - len(absent)) > 0:
             absent.append(f"{unnamed} that never connected")
         return ", ".join(absent)
@@ -70,13 +71,11 @@ class Dispatcher:
         while len(self.joined()) < admission.count and not admission.changed_data:
             late = self.now_s() >= end_s
             if admission.features is None and (late or len(membership.members) >= admission.count):
-                admission.choose_features(x.hello.features for x in membership.members.values())
+                admission.choose_features([x.hello.features for x in membership.members.values()])
                 if admission.features is not None:
                     membership.welcome_all()
                     end_s = max(end_s, self.now_s() + self.settings.network.deadline_s)
                     late = False
-                elif membership.members:
-                    raise InputError("No node has any data.", "Start the nodes with --data.")
             if late:
                 break
             if self.now_s() > remind_s:
@@ -139,6 +138,9 @@ class Dispatcher:
             told[name] = read(name, unpack_arrays(ready.arrays))
 
         return {n: told[n] for n in self.ask(dict.fromkeys(self.joined(), m.Query(request)), keep)}
+
+    def dismiss(self) -> None:
+        self.ask(dict.fromkeys(self.joined(), m.Goodbye()))
 
     def release(self) -> None:
         """Mute whoever plays, without waiting."""

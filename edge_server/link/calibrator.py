@@ -20,7 +20,7 @@ from edge_server.phy.tracking import stepped_gain
 
 log = logging.getLogger("airmeans")
 
-_CONVERTER_RANGE_DB = 60.0  # from the full load down to the noise, leaving 12 bits some slack
+_CONVERTER_SLACK_DB = 12.0  # of the 6 dB a bit; the rest spans from full load to the noise
 _FIRST_BACKOFF_DB = 40.0
 _SEARCH_STEP_DB = 15.0
 _CLOSE_ENOUGH_DB = 0.2
@@ -55,11 +55,13 @@ class Calibrator:
         """Aim each node's tones at channel.snr_db, with headroom for all nodes at full load."""
         grid, receiver, asked_db = self._grid, self._receiver, self._settings.channel.snr_db
         load = self._dispatcher.size * grid.full_load_energy
-        snr_db = min(asked_db, _CONVERTER_RANGE_DB - 10 * math.log10(load / grid.size))
+        bits = receiver.info.converter_bits
+        snr_db = min(asked_db, 6 * bits - _CONVERTER_SLACK_DB - 10 * math.log10(load / grid.size))
         if snr_db < asked_db:
             log.warning(
-                "channel.snr_db is %g, but 12-bit samples leave room for %.1f dB with %d nodes.",
+                "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes.",
                 asked_db,
+                bits,
                 snr_db,
                 self._dispatcher.size,
             )

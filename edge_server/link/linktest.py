@@ -1,6 +1,7 @@
 """Sum known values over the air, and judge the bench by the result."""
 
 import collections
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +9,15 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.phy.encodings import Numerals
+from common.phy.sum_code import SumCode, coding_for
+from common.phy.tone_channel import receive
 from common.phy.tone_grid import ToneGrid
+from common.phy.tones import LitTones
 from common.protocol import messages as m
-from common.protocol.tasks import known_values
+from common.protocol.tasks import LINKTEST, TASKS, known_values
+from common.protocol.wire import pack_arrays
+from common.randomness import device_ids
+from common.settings.experiment import Channel, ChannelModel
 from edge_server.link.calibrator import level_trouble
 from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
@@ -20,6 +26,7 @@ from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.phy.tracking import correction_hz
 
 FORMAT_VERSION = 1
+_LAW_SAMPLES, _MAX_LAW_DRAWS = 40_000, 400
 _MAX_ERROR_OVER_LAW = 1.3
 _MAX_BIAS = 0.15  # of the sum, beyond what chance explains
 _MAX_RETAKES = 0.3  # of all captures
@@ -33,36 +40,39 @@ class LinkTest:
     last_page: CapturedPage
 
 
-def run_linktest(link: RadioLink, trials: int, values: int) -> LinkTest:
+def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "numerals") -> LinkTest:
     settings = link.settings
-    numerals = Numerals(settings.numerals)
+    code = SumCode(coding_for(values, 1.0, encoding), settings, settings.network.patience_s)
+    draws = min(math.ceil(_LAW_SAMPLES / (trials * values)), _MAX_LAW_DRAWS)
     true_sums, estimates, laws, noise_powers = [], [], [], []
     faults: collections.Counter[str] = collections.Counter()
     powers_db = collections.defaultdict(list)
     pages = 0
     for trial in range(1, trials + 1):
-        request = m.Request("airmeans.linktest", trial, size=values)
-        collected = sum_over_air(link, request, numerals.tones(values), keep_faulty=True)
-        sent = numerals.encode(known_values(settings.seed, trial, list(collected.answers), values))
-        noise_power, lit_by = collected.reception.noise_power, sent.sum(axis=0)
-        true_sums.append(numerals.decode(lit_by, len(sent)))
-        estimates.append(numerals.decode(collected.reception.energy, len(sent)))
+        arrays = pack_arrays({"count": float(values)})
+        request = m.Request(TASKS[LINKTEST].need, trial, arrays, code.coding)
+        collected = sum_over_air(link, request, code.tones, keep_faulty=True)
+        names, noise_power = list(collected.answers), collected.reception.noise_power
+        lit = code.encode(known_values(settings.seed, trial, names, values))
         # At the SNR that was asked for: a bench that is noisier than that has failed.
-        faded = (lit_by + link.calibration.noise_floor / link.calibration.unit_energy) ** 2
-        per_tone = np.reshape([faded, faded - (sent**2).sum(axis=0)], (2, values, -1))
-        laws.append(per_tone @ (numerals.code.weights / numerals.symbol_energy) ** 2)
+        simulated = functools.partial(_simulated, code, lit, names, link.calibration.snr_db, trial)
+        true_sums.append(simulated("exact", 1)[0])
+        estimates.append(code.decode(collected.reception, len(names)))
+        laws.append([simulated(model, draws) for model in ("selective", "awgn")])
         noise_powers.append(noise_power)
         faults += collected.faults
         pages += len(collected.pages)
         for name, reading in collected.pages[-1].verdict.readings.items():
             powers_db[name].append(reading.power_db)
     truth, estimate = np.array(true_sums), np.array(estimates)
-    law_selective, law_awgn = np.sqrt(np.mean(laws, axis=(0, 2))).tolist()
+    law_errors = np.array(laws) - truth[:, None, None]  # (trials, models, draws, values)
+    law_selective, law_awgn = np.sqrt(np.mean(law_errors**2, axis=(0, 2, 3))).tolist()
     size = math.sqrt(float((truth**2).sum())) or 1.0
     result: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "trials": trials,
         "values": values,
+        "encoding": code.coding.encoding.name,
         "snr_db": -10 * math.log10(max(float(np.mean(noise_powers)), 1e-30)),
         "mean_error": float(np.mean(estimate - truth)),
         "gain_error": float(((estimate - truth) * truth).sum()) / size**2,
@@ -80,9 +90,26 @@ def run_linktest(link: RadioLink, trials: int, values: int) -> LinkTest:
         fault = faults.most_common(1)[0][0]
         cure = "" if causes else f" {CURES[fault]}"
         causes.append(f"{faults.total()} captures failed their check, most as {fault}.{cure}")
-    causes += _sum_troubles(result, chance=4 * law_selective / size, count=truth.size)
+    # An encoding such as `vote` shrinks the sum even on a perfect bench.
+    law_gains = np.einsum("tmdv,tv->m", law_errors, truth) / (draws * size**2)
+    causes += _sum_troubles(result, law_gains, chance=4 * law_selective / size, count=truth.size)
     result |= {"passed": not causes, "causes": causes}
     return LinkTest(result, truth, estimate, collected.pages[-1])
+
+
+def _simulated(
+    code: SumCode,
+    lit: LitTones,
+    names: list[str],
+    snr_db: float,
+    trial: int,
+    model: ChannelModel,
+    draws: int,
+) -> list[Floats]:
+    """The error law of any encoding: its sums over the per-tone model of the air."""
+    channel, ids = Channel(model, snr_db), device_ids(names)
+    heard = (receive(lit, code.tones, ids, channel, draw, trial) for draw in range(draws))
+    return [code.decode(each, len(names)) for each in heard]
 
 
 def node_figures(link: RadioLink, name: str, pilots_db: list[float]) -> dict[str, float]:
@@ -125,9 +152,11 @@ def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[s
     return causes
 
 
-def _sum_troubles(result: dict[str, Any], chance: float, count: int) -> list[str]:
+def _sum_troubles(
+    result: dict[str, Any], law_gains: Floats, chance: float, count: int
+) -> list[str]:
     causes, law = [], result["law_selective"]
-    if abs(result["gain_error"]) > _MAX_BIAS + chance:
+    if np.abs(result["gain_error"] - law_gains).min() > _MAX_BIAS + chance:
         causes.append(f"The sum comes out {1 + result['gain_error']:.2f} times its true size.")
     if abs(result["mean_error"]) > law * (_MAX_BIAS + 4 / math.sqrt(count)):
         causes.append(f"The sum is biased by {result['mean_error']:+.2f} v_max.")

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from common.arrays import Floats, Ints
-from common.errors import PeerError
+from common.errors import PeerError, PluginError
 from common.phy.tone_grid import ToneGrid, pack_mask
 from common.phy.tones import Reception
 from common.protocol import messages as m
+from common.protocol.attendance import Failures
 from common.protocol.wire import unpack_arrays
 from common.randomness import stream_key
 from common.settings.experiment import Settings
@@ -32,6 +34,7 @@ class Payload:
     request: m.Request
     read: Reader[Any]
     call: int = 0
+    failed: set[str] = field(default_factory=set)
     told: dict[str, Any] = field(default_factory=dict)
     holders: dict[str, m.Joined | None] = field(default_factory=dict)  # a rejoin brings a new one
 
@@ -63,6 +66,7 @@ class PageCapturer:
         self._ordered: dict[str, Ints] = {}  # each node's latest pilots
         self._seen: dict[str, Ints] = {}  # and the latest that showed
         self._background_is_suspect = self._clipped_before = False
+        self.failures = Failures()
         self.seen_at: dict[str, int] = {}  # the capture in which each node last showed
 
     def take(
@@ -80,7 +84,9 @@ class PageCapturer:
         orders = {name: self._order(name, payload, layout, start_s) for name in ordered}
         answers = self._dispatcher.ask(orders, functools.partial(self._note_answer, payload))
         self._ordered |= {name: layout.pilots[name] for name in ordered}
-        answers = {name: ready for name, ready in answers.items() if not ready.sits_out}
+        answers = {
+            name: ready for name, ready in answers.items() if not (ready.sits_out or ready.failure)
+        }
         if len(answers) < at_least:
             return answers, None
         heard, playing, calibration = self._receiver.hear(start_s), list(answers), self._calibration
@@ -137,9 +143,15 @@ class PageCapturer:
         return name in payload.holders and payload.holders[name] is self._dispatcher.facts(name)
 
     def _note_answer(self, payload: Payload | None, name: str, ready: m.Ready) -> None:
-        if payload and ready.round != payload.request.round:
+        if payload is None:
+            return
+        if ready.round != payload.request.round:
             raise PeerError(f"an answer for round {ready.round} in round {payload.request.round}")
-        if payload and not (ready.sits_out or self._holds(name, payload)):
+        if ready.failure:
+            self.failures.note(name, ready.round, PluginError(*astuple(ready.failure)))
+            payload.failed.add(name)
+        elif not (ready.sits_out or self._holds(name, payload)):
+            self.failures.note(name, ready.round, None)
             payload.told[name] = payload.read(name, unpack_arrays(ready.arrays))
             payload.holders[name] = self._dispatcher.facts(name)
 

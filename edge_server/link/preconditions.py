@@ -8,7 +8,7 @@ from common.settings.experiment import Settings
 from edge_server.control.admission import CANNOT_BURST, max_nodes
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.calibration import OFFSET_TOLERANCE, read_calibration
-from hardware.backends import REAL_BACKENDS
+from hardware.backends import RADIOS, is_real
 
 _LOWEST_SNR_DB = -10
 
@@ -16,6 +16,7 @@ _LOWEST_SNR_DB = -10
 def check_for_radios(settings: Settings, nodes: int) -> None:
     """Refuse what only `simulate` can do, before anything is started."""
     radio = settings.radio
+    RADIOS[radio.backend]
     backends = {radio.backend, *(node.backend for node in settings.nodes.values())}
     if settings.channel.model == "exact":
         raise InputError(
@@ -27,7 +28,7 @@ def check_for_radios(settings: Settings, nodes: int) -> None:
             f"channel.snr_db is {settings.channel.snr_db:g}; pilots need {_LOWEST_SNR_DB} or more.",
             "Raise it, or use `airmeans simulate`.",
         )
-    if backends.intersection(REAL_BACKENDS) and radio.carrier_hz is None:
+    if any(is_real(backend) for backend in backends if backend) and radio.carrier_hz is None:
         raise InputError(
             "Real radios transmit only on a frequency that you name.",
             "Set radio.carrier_hz to one that you are permitted to use.",

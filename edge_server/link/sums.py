@@ -75,7 +75,9 @@ class _Collector:
 
     def attempt(self) -> RadioSum | None:
         """None if the set of nodes changed, since pages of different sets cannot be joined."""
-        names, quorum = self._link.ready_nodes(), self._dispatcher.quorum
+        payload, quorum = self._payload, self._dispatcher.quorum
+        self._link.capturer.failures.require_quorum(payload.failed, self._dispatcher.size, quorum)
+        names = [name for name in self._link.ready_nodes() if name not in payload.failed]
         if len(names) < quorum:
             self._wait(
                 f"Only {len(names)} nodes can take part, and the quorum is {quorum}. "
@@ -84,7 +86,6 @@ class _Collector:
             )
             self._link.readmit_all()
             return None
-        payload = self._payload
         pages: list[CapturedPage] = []
         first_answers: dict[str, m.Ready] = {}
         sent = 0

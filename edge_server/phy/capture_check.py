@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.phy.tone_grid import MAX_PILOT_ENERGY, ToneGrid
+from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
+from common.protocol.messages import MAX_PILOT_ENERGY
 from edge_server.phy.calibration import OFFSET_TOLERANCE, Calibration
 from edge_server.phy.detector import Spectrum
 from edge_server.phy.page_layout import Layout

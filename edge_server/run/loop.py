@@ -18,21 +18,21 @@ from common.errors import changed_since_start
 from common.kmeans.local_sums import Totals
 from common.kmeans.result_files import write_centroids
 from common.kmeans.scheme import Heard, Scheme, Sent, SumsScheme
-from common.kmeans.schemes import started_scheme
+from common.kmeans.schemes import SCHEMES, started_scheme
 from common.kmeans.start import Start
 from common.settings.experiment import Settings, filled
 from common.storage import csv_text, write_json, write_text
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import Checkpoint, write_checkpoint
-from edge_server.run.radio_account import NODE_COLUMNS, RADIO_COLUMNS
-from edge_server.run.round_table import RoundTable
+from edge_server.run.round_table import RoundTables
 from edge_server.run.run_folder import RunFolder
 
 log = logging.getLogger("airmeans")
 
 SUMMARY_VERSION = 1
 COLUMNS = ("round", "inertia", "loss", "devices", "sum_error")
-_CHECKPOINT_EVERY_S = 0.5
+SAVE_EVERY_S = 0.5
+_SCHEME_VERSION = "the version of the scheme"
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,12 @@ def update(scheme: Scheme, result: RoundResult) -> Floats | None:
     return scheme.update(result.heard)
 
 
+def round_costs(scheme: Scheme, sent: Sent) -> dict[str, float]:
+    """A checkpoint keeps these, so that a report needs no plug-in."""
+    broadcast = sum(np.size(array) for array in sent.values())
+    return {"tones": scheme.tones(), "reported": scheme.reported(), "broadcast": broadcast}
+
+
 class KMeansRun:
     def __init__(
         self, settings: Settings, start: Start, fidelity: str, folder: RunFolder | None
@@ -94,10 +100,14 @@ class KMeansRun:
         self.rows: list[tuple[Any, ...]] = []  # only of a run without a folder
         self.last_heard: Heard | None = None
         self._fidelity, self._folder = fidelity, folder
-        self._tables: list[RoundTable] = []
+        self._tables: RoundTables | None = None
         if resumed:
             self.scheme.restore(resumed.state)
             self.tallies.update(resumed.tallies)
+        if not (plugin := SCHEMES[settings.scheme]).built_in:
+            if self.digests.get(_SCHEME_VERSION, plugin.need.version) != plugin.need.version:
+                log.warning("The %s has changed since round %d.", plugin, self.round)
+            self.digests[_SCHEME_VERSION] = plugin.need.version
 
     @property
     def centroids(self) -> Floats:
@@ -122,10 +132,7 @@ class KMeansRun:
             return
         path = self._folder.path
         self._folder.begin(self.settings)
-        header = COLUMNS + RADIO_COLUMNS if radio else COLUMNS
-        self._tables = [RoundTable(path / run_folder.ROUNDS, header, self.round)]
-        if radio:
-            self._tables.append(RoundTable(path / run_folder.NODES, NODE_COLUMNS, self.round))
+        self._tables = RoundTables(path, COLUMNS, self.round, radio=radio)
         if self.round:
             log.info("Resuming after round %d.", self.round)
         self._save()
@@ -138,7 +145,7 @@ class KMeansRun:
             self.round += 1
             self._record(result, pull)
             control.on_round(self.round, result.inertia)
-            if time.monotonic() - saved_s > _CHECKPOINT_EVERY_S:
+            if time.monotonic() - saved_s > SAVE_EVERY_S:
                 self._save()
                 saved_s = time.monotonic()
 
@@ -152,15 +159,18 @@ class KMeansRun:
                 error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
         row = (self.round, result.inertia, loss, result.heard.devices, error, *result.radio_columns)
         self.last_heard = result.heard
-        (self._tables[0] if self._tables else self.rows).append(row)
-        for node_row in result.node_rows:
-            self._tables[1].append((self.round, *node_row))
+        if self._tables:
+            self._tables.append(row, result.node_rows)
+        else:
+            self.rows.append(row)
 
     def _save(self) -> None:
-        if self._folder is None:
+        if self._folder is None or self._tables is None:
             return
-        for table in self._tables:
-            table.flush()
+        self._tables.flush()
+        if self.last_heard or not self.round:
+            sent = self.last_heard.sent if self.last_heard else {"centroids": self.scheme.centroids}
+            self.tallies |= round_costs(self.scheme, sent)
         checkpoint = Checkpoint(
             self._fidelity,
             self.settings,

@@ -12,9 +12,6 @@ from edge_server.link.sums import RadioSum
 from edge_server.phy.capture_check import FAULTS
 from edge_server.run.checkpoint import NODE_SKIPPED, under
 
-RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db")
-NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db")
-
 
 def radio_columns(summed: RadioSum) -> tuple[float, ...]:
     snr_db = round(-10 * float(np.log10(max(summed.reception.noise_power, 1e-30))), 2)

@@ -9,11 +9,10 @@ from common.errors import InputError, PeerError
 from common.kmeans import tasks
 from common.kmeans.census import Census
 from common.kmeans.local_sums import Totals
-from common.kmeans.scheme import Heard, Sent
+from common.kmeans.scheme import Heard, Sent, SumsScheme
 from common.kmeans.start import Start, census_from_range, choose_start
 from common.limits import MAX_MAGNITUDE
-from common.protocol import messages as m
-from common.protocol.wire import floats_in, pack_arrays
+from common.protocol.wire import floats_in
 from edge_server.control.orders import Dispatcher
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import sum_over_air
@@ -38,7 +37,7 @@ def start_from_nodes(dispatcher: Dispatcher, init: Floats | None) -> Start:
 
     names = dispatcher.joined()
     if settings.data.range is None:
-        parts = dispatcher.query(m.Request(tasks.CENSUS), census_of)
+        parts = dispatcher.query(tasks.request_for(tasks.CENSUS, 0, {}), census_of)
         names = list(parts)
     if not (count := sum(points[name] for name in names)):
         raise InputError("No node holds any point.", "Start the nodes with --data.")
@@ -50,13 +49,13 @@ def start_from_nodes(dispatcher: Dispatcher, init: Floats | None) -> Start:
 
 
 class RadioRounds:
-    def __init__(self, link: RadioLink, run: KMeansRun, recorder: Recorder | None) -> None:
+    def __init__(self, link: RadioLink, run: KMeansRun, recorder: Recorder) -> None:
         self._link, self._run, self._recorder = link, run, recorder
         self._points = link.dispatcher.membership.points
         self.account = RadioAccount(link, run.tallies)
 
     def play(self, round: int, sent: Sent) -> RoundResult:
-        request = self._request(tasks.ROUND, sent, round)
+        request = tasks.request_for(tasks.ROUND, round, sent, self._run.start.scale)
         summed = sum_over_air(self._link, request, self._run.scheme.tones(), self._checked_round)
         told, reception = summed.answers, summed.reception
         share = sum(self._points[name] for name in told) / sum(self._points.values())
@@ -65,15 +64,16 @@ class RadioRounds:
             round, sent, reception.energy, reception.noise_power, len(told), share, reports
         )
         self.account.note(summed)
-        if self._recorder:
-            self._recorder.write(round, summed, {"share": share, "reports": reports.tolist()})
+        self._recorder.write(round, summed, {"share": share, "reports": reports.tolist()})
         exact, inertia = self._exact(told), self._latest_inertia(told)
         return RoundResult(heard, exact, inertia, radio_columns(summed), node_rows(summed))
 
     def final_scores(self) -> dict[str, Any]:
         """Have the nodes label their points. The scores are known if every node sends its part."""
         run = self._run
-        request = self._request(tasks.SCORE, {"centroids": run.scheme.centroids}, 0)
+        request = tasks.request_for(
+            tasks.SCORE, 0, {"centroids": run.scheme.centroids}, run.start.scale
+        )
         told = self._link.dispatcher.query(request, self._checked_scores)
         inertias = [float(each["inertia"]) for each in told.values() if "inertia" in each]
         exact = self._exact(told)
@@ -84,13 +84,11 @@ class RadioRounds:
             "link_values_per_round": run.scheme.reported() * len(self._points),
         }
 
-    def _request(self, task: str, sent: Sent, round: int) -> m.Request:
-        arrays = pack_arrays({**sent, tasks.FEATURE_SCALE: self._run.start.scale})
-        return m.Request(task, round, arrays)
-
     def _checked_round(self, name: str, told: Sent) -> Sent:
         scheme = self._run.scheme
-        scheme.check_report(floats_in(told, "report", (scheme.reported(),)), self._points[name])
+        report = floats_in(told, "report", (scheme.reported(),))
+        if isinstance(scheme, SumsScheme):
+            scheme.check_report(report, self._points[name])
         return self._checked_scores(name, told)
 
     def _checked_scores(self, name: str, told: Sent) -> Sent:

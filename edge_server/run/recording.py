@@ -34,6 +34,8 @@ class Recorder:
 
     def write(self, round: int, summed: RadioSum, notes: dict[str, Any]) -> None:
         """`notes` are what the link's client needs, beside the samples, to replay the round."""
+        if not self.settings.radio.record:
+            return
         from sigmf import SigMFFile
 
         segments: list[tuple[Received, str, dict[str, Any]]] = [

@@ -1,12 +1,16 @@
-"""A CSV file that grows with a run. Its first column is the round."""
+"""CSV files that grow with a run. Their first column is the round."""
 
 import csv
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from common.errors import InputError
 from common.storage import csv_text, replacing
+
+ROUNDS, NODES = "rounds.csv", "nodes.csv"
+RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db")
+NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db")
 
 
 def rows_up_to(path: Path, last_round: int) -> Iterator[list[str]]:
@@ -33,7 +37,28 @@ def rows_up_to(path: Path, last_round: int) -> Iterator[list[str]]:
         )
 
 
-class RoundTable:
+class RoundTables:
+    """A row for each round; and on radios, one for each node in it."""
+
+    def __init__(
+        self, folder: Path, columns: Sequence[str], last_round: int, *, radio: bool
+    ) -> None:
+        header = (*columns, *RADIO_COLUMNS) if radio else columns
+        self._tables = [_Table(folder / ROUNDS, header, last_round)]
+        if radio:
+            self._tables.append(_Table(folder / NODES, NODE_COLUMNS, last_round))
+
+    def append(self, row: Sequence[object], node_rows: Iterable[Sequence[object]] = ()) -> None:
+        self._tables[0].append(row)
+        for node_row in node_rows:
+            self._tables[1].append((row[0], *node_row))
+
+    def flush(self) -> None:
+        for table in self._tables:
+            table.flush()
+
+
+class _Table:
     """Rows reach the disk just before the checkpoint that confirms them."""
 
     def __init__(self, path: Path, header: Sequence[str], last_round: int) -> None:

@@ -11,18 +11,16 @@ from pathlib import Path
 
 import filelock
 
-from common.errors import AirmeansError, InputError, plain
+from common.errors import AirmeansError, InputError, PluginError, log_text
 from common.settings.experiment import Settings
 from common.settings.experiment_file import dump_settings
 from common.storage import write_text
 from edge_server.run.checkpoint import Checkpoint, read_checkpoint
 from edge_server.run.resume_rules import check_resumable
-from edge_server.run.round_table import rows_up_to
+from edge_server.run.round_table import NODES, ROUNDS, rows_up_to
 
 EXPERIMENT = "experiment.yaml"
 CHECKPOINT = "checkpoint.npz"
-ROUNDS = "rounds.csv"
-NODES = "nodes.csv"
 CENTROIDS = "centroids.csv"
 LABELS = "labels.csv"
 TONES = "tones.csv"
@@ -87,7 +85,11 @@ def claim(destination: Destination, settings: Settings, fidelity: str) -> Iterat
         with _event_log(folder.path / EVENTS):
             if not (folder.resumed or folder._replaced):
                 folder.begin(settings)
-            yield folder
+            try:
+                yield folder
+            except PluginError as error:
+                error.log()
+                raise
 
 
 @contextlib.contextmanager
@@ -142,12 +144,12 @@ class _EventFile(logging.Handler):
     def __init__(self, path: Path) -> None:
         super().__init__(logging.INFO)
         self._path = path
-        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self._clock = logging.Formatter()
 
     def emit(self, record: logging.LogRecord) -> None:
         # A full disk is reported once, by the next checkpoint.
         with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8") as file:
-            file.write(plain(self.format(record).replace("\n", " ")) + "\n")
+            file.write(f"{self._clock.formatTime(record)} {record.levelname} {log_text(record)}\n")
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from common.errors import InputError, PeerError
 from common.kmeans import tasks
 from common.protocol import messages as m
-from common.protocol.wire import encode, pack_arrays, unpack_arrays
+from common.protocol.wire import encode, unpack_arrays
 from common.scenarios import builtin_dataset
 from common.settings.experiment import Numerals, Radio, Settings
 from edge_node.agent import Agent
@@ -22,8 +22,8 @@ WELCOME = m.Welcome(7, Settings(scheme="paper"), ("x", "y"))
 SENT = {"centroids": [[10.0, 20], [20, 70]], tasks.FEATURE_SCALE: [1.0, 1], "scales": [100.0]}
 
 
-def request(task=tasks.ROUND, **changes):
-    return m.Request(task, 1, pack_arrays(SENT | changes))
+def request(**changes):
+    return tasks.request_for(tasks.ROUND, 1, SENT | changes)
 
 
 PAGE = m.Page(1, 0, 40, bytes(128), (20, 30), 1.0)

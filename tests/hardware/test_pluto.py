@@ -11,11 +11,12 @@ import pytest
 
 from common.errors import RadioError
 from hardware.air.port import Antenna
-from hardware.backends import RadioChoice, open_radio
+from hardware.backends import open_radio
 from hardware.pluto import connection as pluto_link
 from hardware.pluto.driver import PlutoRadio
 from hardware.pluto.emulator import VirtualPluto
 from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX, TX, TX_LO
+from hardware.radio import RadioChoice
 from hardware.vendor_libraries import load_iio
 from tests.support.radios import (
     CARRIER_HZ,

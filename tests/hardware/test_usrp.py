@@ -11,7 +11,8 @@ import pytest
 
 from common.errors import RadioError
 from hardware.air.port import Antenna
-from hardware.backends import RadioChoice, open_radio
+from hardware.backends import open_radio
+from hardware.radio import RadioChoice
 from hardware.usrp.driver import UsrpRadio
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.usrp.emulator.clock import host_time_s

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from common.errors import PeerError
+from common.plugins.registry import Need
 from common.protocol import messages as m
 from common.protocol.wire import encode, pack_arrays
 from common.settings.experiment import Air, Settings
@@ -17,7 +18,7 @@ from hardware.air.server import answer
 from hardware.air.simulated_air import SimulatedAir
 
 ARRAYS = pack_arrays({"w": np.ones((2, 2)), "n": 3})
-TASK = "t"
+TASK = Need("task", "t", "1")
 PAGE = m.Page(1, 0, 40, bytes(128), (20, 30), 1.0)
 ANTENNA = Antenna("a", 915e6, 2e6, -10.0)
 EXAMPLES = [

@@ -1,0 +1,101 @@
+"""A user's scheme, with each call timed and each result checked."""
+
+import copy
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.kmeans.census import Census
+from common.kmeans.scheme import Heard, Scheme, Sent, unkept_attributes
+from common.plugins.guard import Guard
+from common.protocol.wire import checked_arrays
+from common.settings.experiment import Settings
+
+log = logging.getLogger("airmeans")
+
+
+class GuardedScheme(Scheme):
+    """Keeps its own copy of the last sound state, so that a failure spoils no checkpoint."""
+
+    def __init__(self, inner: Scheme, guard: Guard, settings: Settings) -> None:
+        super().__init__(settings, inner.clusters, inner.features)
+        self._inner, self._guard, self._name = inner, guard, settings.scheme
+        self._tones = guard.count(guard.call(inner.tones), "its tones")
+        self._reported = guard.count(guard.call(inner.reported), "its reported numbers", 0)
+        self._state: dict[str, Any] = {}
+        self._warned_of: set[str] = set()
+
+    def tones(self) -> int:
+        return self._tones
+
+    def reported(self) -> int:
+        return self._reported
+
+    def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
+        energy = self._guard.call(self._inner.encode, points, sent, round)
+        return self._guard.floats(energy, (self._tones,), "energies", signed=False)
+
+    def report(self, points: Floats, sent: Sent, round: int) -> Floats:
+        if not self._reported:
+            return np.zeros(0)
+        report = self._guard.call(self._inner.report, points, sent, round)
+        return self._guard.floats(report, (self._reported,), "report")
+
+    def start(self, census: Census, devices: int) -> None:
+        self._inner.centroids = self.centroids.copy()
+        self._guard.call(self._inner.start, copy.deepcopy(census), devices)
+        self._keep()
+
+    def broadcast(self, round: int) -> dict[str, Any]:
+        try:
+            sent = checked_arrays(self._guard.call(self._inner.broadcast, round), "a broadcast")
+        except InputError as error:
+            raise self._guard.refusal(f"gave {str(error).splitlines()[0].rstrip('.')}") from None
+        if "centroids" in sent:
+            sent["centroids"] = self._checked(sent["centroids"], "centroids")
+        return {"centroids": self.centroids.copy()} | sent
+
+    def update(self, heard: Heard) -> Floats | None:
+        pull = self._guard.call(self._inner.update, copy.deepcopy(heard))
+        pull = None if pull is None else self._checked(pull, "pulls")
+        self._keep()
+        return pull
+
+    def state(self) -> dict[str, Any]:
+        return self._state
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._guard.call(self._inner.restore, copy.deepcopy(state))
+        self._keep()
+
+    def _checked(self, values: object, what: str) -> Floats:
+        return self._guard.floats(values, (self.clusters, self.features), what)
+
+    def _keep(self) -> None:
+        inner = self._inner
+        centroids, state = (
+            self._checked(inner.centroids, "centroids"),
+            self._guard.call(inner.state),
+        )
+        try:
+            assert isinstance(state, Mapping)
+            arrays = {str(name): np.array(value) for name, value in state.items()}
+            assert all(array.dtype.kind in "biufc" for array in arrays.values())
+        except (AssertionError, ValueError):
+            raise self._guard.refusal(
+                "gave a state that is not arrays of numbers by name"
+            ) from None
+        self.centroids, self.converged, self._state = centroids, bool(inner.converged), arrays
+        if type(inner).state is Scheme.state:
+            for name in set(unkept_attributes(inner)) - self._warned_of:
+                self._warned_of.add(name)
+                log.warning(
+                    "A checkpoint cannot keep self.%s of the scheme %r, so a resumed run may "
+                    "differ. Keep arrays and numbers, or write state and restore.",
+                    name,
+                    self._name,
+                )

@@ -1,0 +1,46 @@
+"""A scheme's own settings: `schemes.NAME.KEY` in the experiment, a dataclass in its code."""
+
+import json
+from typing import Any
+
+import msgspec
+from msgspec import inspect as types
+
+from common.errors import InputError, plain
+from common.reading.messages import nearest
+from common.settings.experiment import Settings
+from common.settings.values import typed_value
+
+
+def options_of(settings: Settings, kind: type) -> Any:
+    section = f"schemes.{settings.scheme}"
+    try:
+        fields = {field.name: field.type for field in types.type_info(kind).fields}  # type: ignore[attr-defined]
+    except (AttributeError, TypeError, NameError):
+        raise InputError(
+            f"The Options of the scheme {settings.scheme!r} is not a dataclass of plain types.",
+            "Put @dataclass on it, and give each field a type such as float, int, bool or str.",
+        ) from None
+    values = {}
+    for key, value in settings.schemes.get(settings.scheme, {}).items():
+        if key not in fields:
+            close = nearest(key, fields)
+            known = f"Its keys are {', '.join(fields)}." if fields else "It has none there."
+            raise InputError(
+                f"{section}.{plain(key)} is not a setting of that scheme.",
+                f"Did you mean {section}.{close}?" if close else known,
+            )
+        values[key] = typed_value(value, fields[key], f"{section}.{key}", "")
+    try:
+        return msgspec.convert(values, kind)
+    except msgspec.ValidationError as error:  # a required key is missing, or the class objects
+        cause = plain(str(error)).replace("Object missing required field", "missing key")
+        raise InputError(f"{section}: {cause}.", "Add or correct that key.") from None
+
+
+def with_options(settings: Settings, kind: type) -> Settings:
+    """With every default spelled out, as a stored file gives it back."""
+    values = json.loads(json.dumps(msgspec.to_builtins(options_of(settings, kind))))
+    if own := {key: value for key, value in values.items() if value is not None}:
+        return msgspec.structs.replace(settings, schemes=settings.schemes | {settings.scheme: own})
+    return settings
