@@ -1,6 +1,6 @@
 """Your own k-means scheme: k-medians by vote. Each point votes on which way its centroid moves.
 
-airmeans simulate bench --plugin own_scheme.py --set scheme=votes --set schemes.votes.repeats=8
+airmeans simulate bench --plugin own_scheme.py --set scheme=votes --set schemes.votes.repeats=24
 """
 
 from dataclasses import dataclass
@@ -40,6 +40,13 @@ class Votes(airmeans.Scheme):
         up, down = np.maximum(energy, 0).transpose(2, 0, 1)
         self.centroids += self.step * (up - down) / (up + down + heard.noise_power + 1e-9)
         self.step *= 0.98
+        sizes = (up + down).sum(axis=1)
+        if (
+            heard.round % 10 == 0
+            and heard.round < self.rounds / 2
+            and sizes.min() < sizes.max() / 3
+        ):
+            self.centroids[sizes.argmin()] = self.centroids[sizes.argmax()] + self.step / 10
 
 
 airmeans.register_scheme("votes", Votes)

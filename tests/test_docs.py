@@ -59,7 +59,12 @@ def run_script(script, folder):
 
 @pytest.mark.parametrize(
     ("page", "count"),
-    [("first-run.md", None), ("network.md", 1), pytest.param("lab.md", 1, marks=pytest.mark.pluto)],
+    [
+        ("first-run.md", None),
+        ("own-scheme.md", None),
+        ("network.md", 1),
+        pytest.param("lab.md", 1, marks=pytest.mark.pluto),
+    ],
 )
 def test_the_walkthroughs_that_need_no_radio_run(page, count, tmp_path):
     run_script("".join(blocks(ROOT / "docs" / page, "sh")[:count]), tmp_path)

@@ -21,7 +21,9 @@ def stored(tmp_path):
     return shutil.copytree(Path(__file__).parent / "formats", tmp_path / "formats")
 
 
-@pytest.mark.parametrize(("name", "rounds"), [("simulate-1", 40), ("testbed-1", 2)])
+@pytest.mark.parametrize(
+    ("name", "rounds"), [("simulate-1", 40), ("testbed-1", 2), ("testbed-paper-1", 3)]
+)
 def test_a_run_folder_opens_whole_and_resumes(stored, name, rounds):
     folder = stored / name
     run = airmeans.load_run(folder)
@@ -34,9 +36,22 @@ def test_a_run_folder_opens_whole_and_resumes(stored, name, rounds):
     assert resumed[rounds] == pytest.approx(run.inertia)
 
 
-def test_a_recording_replays_and_its_calibration_opens(stored):
-    assert main(["replay", str(stored / "testbed-1")]) == 0
-    assert sorted(read_calibration(stored / "testbed-1" / "calibration.json").nodes) == ["d1", "d2"]
+def test_a_stored_simulation_repeats_seed_for_seed(stored):
+    run = airmeans.load_run(stored / "simulate-1")
+    assert airmeans.simulate(run.experiment).centroids == pytest.approx(run.centroids, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["testbed-1", "testbed-paper-1"])
+def test_a_recording_replays_and_gets_its_report(stored, name):
+    assert main(["replay", str(stored / name)]) == 0
+    assert main(["report", str(stored / name)]) == 0
+    tones = airmeans.load_run(stored / name).summary["air_resources_per_round"]
+    assert f"<b>{tones:,}</b>tones a round" in (stored / name / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", ["testbed-1", "linktest-1"])
+def test_a_calibration_opens(stored, name):
+    assert sorted(read_calibration(stored / name / "calibration.json").nodes) == ["d1", "d2"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -1,5 +1,6 @@
 """A scheme's own settings: `schemes.NAME.KEY` in the experiment, a dataclass in its code."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -15,13 +16,14 @@ from common.settings.values import typed_value
 def options_of(settings: Settings, kind: type) -> Any:
     section = f"schemes.{settings.scheme}"
     try:
-        fields = {field.name: field.type for field in types.type_info(kind).fields}  # type: ignore[attr-defined]
-    except (AttributeError, TypeError, NameError):
+        described = types.type_info(kind)
+        assert isinstance(described, types.DataclassType)
+    except (AssertionError, TypeError, NameError):
         raise InputError(
             f"The Options of the scheme {settings.scheme!r} is not a dataclass of plain types.",
             "Put @dataclass on it, and give each field a type such as float, int, bool or str.",
         ) from None
-    values = {}
+    fields, values = {field.name: field.type for field in described.fields}, {}
     for key, value in settings.schemes.get(settings.scheme, {}).items():
         if key not in fields:
             close = nearest(key, fields)
@@ -40,7 +42,9 @@ def options_of(settings: Settings, kind: type) -> Any:
 
 def with_options(settings: Settings, kind: type) -> Settings:
     """With every default spelled out, as a stored file gives it back."""
-    values = json.loads(json.dumps(msgspec.to_builtins(options_of(settings, kind))))
+    options = options_of(settings, kind)
+    fields = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+    values = json.loads(json.dumps(msgspec.to_builtins(fields)))
     if own := {key: value for key, value in values.items() if value is not None}:
         return msgspec.structs.replace(settings, schemes=settings.schemes | {settings.scheme: own})
     return settings

@@ -66,7 +66,7 @@ class MemoryLab:
         self.air = SimulatedAir(self.settings.air, self.settings.seed)
         self.server_radio = LoopbackRadio(self.air, m.SERVER_RADIO)
         self.to_server = collections.deque()
-        self.control = Control()
+        self.control, self.needs = Control(), ()
         self.clock_s, self._heartbeat_s = 0.0, -1e9
         self.peers, self.nodes = {}, {}
         for name in self.dataset.device_names:
@@ -106,7 +106,7 @@ class MemoryLab:
 
     def site(self, features):
         names = self.dataset.device_names
-        admission = Admission(self.settings, len(names), names, features=features)
+        admission = Admission(self.settings, len(names), names, features=features, needs=self.needs)
         return Site(self, lambda: self.server_radio, admission)
 
     def run(self, folder, on_round=None, resume=False):

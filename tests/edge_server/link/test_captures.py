@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from airmeans.run import load_run
-from common.errors import PeerError, RadioError
+from common.errors import PeerError, PluginError, RadioError
 from common.protocol import messages as m
 from edge_server.link.linktest import run_linktest
 from edge_server.run.checkpoint import read_checkpoint
@@ -182,3 +182,24 @@ def test_telemetry_and_audit_change_no_centroid(tmp_path, scheme):
     assert np.isnan(untold.rounds["inertia"]).all()
     assert told.summary["loss"] <= told.inertia
     assert (told.rounds["sum_error"] > 0).all()
+
+
+def test_the_broadcast_goes_to_each_node_once_however_many_pages_and_retakes(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB | {"clusters": 100, "rounds": 3})
+    lab.run(tmp_path, lambda r: r == 1 and spoil_next_capture(lab, lambda x: Capture(x[:-2])))
+    orders = [x for x in lab.nodes["d1"].received if isinstance(x, m.Transmit) and x.round == 2]
+    assert [order.request is not None for order in orders] == [True, False, False, False]
+
+
+def test_tones_too_loud_for_a_converter_are_never_sent(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB | {"clusters": 100, "numerals.symbol_energy": 100})
+    with pytest.raises(PluginError, match=r"converter has room.*\n.*numerals\.symbol_energy"):
+        lab.run(tmp_path)
+
+
+@pytest.mark.parametrize("encoding", ["two-tone", "offset", "vote"])
+def test_the_link_test_judges_each_encoding_by_its_own_law(encoding):
+    with MemoryLab("bench", QUIET_LAB).link() as link:
+        result = run_linktest(link, 20, 50, encoding).result
+    assert result["passed"], result["causes"]
+    assert 0.8 * result["law_awgn"] < result["rms_error"] < 1.15 * result["law_selective"]
