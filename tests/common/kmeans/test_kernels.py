@@ -177,7 +177,7 @@ def test_kernels_run_where_nothing_can_be_written(tmp_path):
         tmp_path / "common",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    blocker = tmp_path / "common" / "kernels" / "__pycache__"
+    blocker = tmp_path / "common" / "kmeans" / "kernels" / "__pycache__"
     blocker.touch()
     process = start_step(20_000, cwd=tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker))
     output = process.communicate()[0]
