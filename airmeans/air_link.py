@@ -11,13 +11,13 @@ from types import TracebackType
 from typing import Any, Literal, Self
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from airmeans.array_inputs import dataset_from_arrays
 from airmeans.experiment import Experiment, ExperimentSource, keys_for_arrays
 from airmeans.inputs import load_dataset, no_points
 from airmeans.lab_runs import remote_site
+from airmeans.resolution import with_air_resolved
 from airmeans.simulated_nodes import SimulatedNodes
 from airmeans.testbed import local_site
 from common.arrays import Floats
@@ -39,7 +39,6 @@ from edge_server.main import Site, assembled, calibrated
 from edge_server.run.loop import Control
 from edge_server.run.run_folder import Destination, claim
 from edge_server.run.task_record import TaskRecord
-from hardware.air.impairments import with_air_defaults
 
 Fidelity = Literal["simulate", "testbed", "server"]
 
@@ -81,7 +80,7 @@ def open_air(
         raise InputError(f"fidelity cannot be {fidelity!r}.", "Use simulate, testbed or server.")
     plugin_flags = load_plugins(plugins)
     settings = Experiment(experiment, **keys_for_arrays(keys, points, devices))._settings
-    settings = replace(settings, air=with_air_defaults(settings.air, settings.channel.model))
+    settings = with_air_resolved(settings)
     if settings.radio.record and fidelity != "simulate" and out is None:
         raise InputError("radio.record needs a folder.", "Name one with out.")
     plugin = TASKS[task]

@@ -9,13 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from airmeans.resolution import with_air_resolved
 from airmeans.testbed import own_radio
 from common.arrays import Samples
 from common.errors import InputError, RadioError
 from common.phy.tone_grid import ToneGrid
 from common.protocol.messages import SERVER_RADIO
 from common.settings.experiment import Settings
-from hardware.air.impairments import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import is_real, open_radio, radios_of
 from hardware.pluto.emulator import VirtualPluto
@@ -63,7 +63,7 @@ class Bench:
                 "These checks transmit, and only on a frequency that you name.",
                 "Set radio.carrier_hz to one that you are permitted to use.",
             )
-        self._air = SimulatedAir(with_air_defaults(settings.air, "awgn"), settings.seed)
+        self._air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
         self.tuning = ToneGrid(settings.radio).carrier_hz, settings.radio.sample_rate_hz
         self.radios: dict[str, Radio] = {}
         self.infos: dict[str, RadioInfo] = {}

@@ -55,6 +55,6 @@ def replay(folder: Path) -> Floats:
             if earlier:
                 scheme.restore(earlier.state())
         who = notes["devices"], notes["share"], np.array(notes["reports"], dtype=float)
-        heard = Heard(round, broadcast_of(scheme, round), got.energy, got.noise_power, *who)
+        heard = Heard.of(round, broadcast_of(scheme, round), got, *who)
         update(scheme, RoundResult(heard))
     return (scheme.centroids if scheme else start.centroids) * start.scale

@@ -11,7 +11,7 @@ from common.errors import InputError
 from common.kmeans.schemes import with_scheme_defaults
 from common.settings.experiment import Air, Numerals, Settings
 from common.settings.experiment_file import load_settings
-from hardware.air.impairments import with_air_defaults
+from hardware.air.presets import with_air_defaults
 
 _FOLLOWERS = [
     ("update", "learning_rate"),
@@ -20,9 +20,13 @@ _FOLLOWERS = [
 ]
 
 
+def with_air_resolved(settings: Settings) -> Settings:
+    air = with_air_defaults(settings.air, settings.channel.model, settings.radio.carrier_hz)
+    return replace(settings, air=air)
+
+
 def resolved(settings: Settings) -> Settings:
-    air = with_air_defaults(settings.air, settings.channel.model)
-    return with_scheme_defaults(replace(settings, air=air))
+    return with_scheme_defaults(with_air_resolved(settings))
 
 
 def load_experiment(

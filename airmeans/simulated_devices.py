@@ -67,12 +67,12 @@ class SimulatedDevices:
             devices, share = int(present.sum()), self._held[present].sum() / self._held.sum()
         if isinstance(scheme, SumsScheme):
             got, reports = self._transmit(scheme, sums, sent, round), scheme.report_sums(sums)[None]
-        heard = Heard(round, sent, got.energy, got.noise_power, devices, share, reports)
+        heard = Heard.of(round, sent, got, devices, share, reports)
         return RoundResult(heard, sums.totals(clusters), inertia)
 
     def _transmit(self, scheme: SumsScheme, sums: LocalSums, sent: Sent, round: int) -> Reception:
         settings = self._settings
         if settings.channel.model == "exact":
-            return Reception(np.zeros(0), 0.0)
+            return Reception.whole(np.zeros(0), 0.0)
         lit = scheme.encode_sums(sums, sent["scales"], round)
         return receive(lit, self.tones, self._ids, settings.channel, settings.seed, round)

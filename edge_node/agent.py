@@ -103,7 +103,7 @@ class Agent:
             return self._transmit(joined, order)
         arrays, time_s = {}, None
         if isinstance(order, m.Probe):
-            bins = joined.grid.comb if order.kind == "comb" else joined.grid.sounding
+            bins = joined.grid.probe_bins(order.kind, self._hello.name)
             spectrum = probe_spectrum(joined.grid, bins, self._ids)
             samples = modulate(joined.grid, spectrum, burst=False)
             self._transmitter.play(samples, order.gain_db, order.offset_hz, None)
@@ -133,7 +133,7 @@ class Agent:
         samples = modulate(grid, spectrum, burst=order.start_s is not None)
         self._transmitter.play(samples, order.gain_db, order.offset_hz, order.start_s)
         papr = None
-        if settings.telemetry and order.page.first == 0:
+        if settings.telemetry and order.page.first == 0 and not order.page.again:
             papr = (papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128)))
         arrays = pack_arrays(answer.arrays if order.request else {})
         return m.Ready(order.run, order.token, round, arrays=arrays, papr_db=papr)

@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
         import zmq
 
         from airmeans.commands.options import settings_from
+        from airmeans.resolution import with_air_resolved
         from common.protocol.keys import read_keys
         from common.protocol.sockets import (
             Security,
@@ -45,7 +46,6 @@ def run(args: argparse.Namespace) -> int:
             split_endpoint,
         )
         from hardware.air.client import DEFAULT_AIR
-        from hardware.air.impairments import with_air_defaults
         from hardware.air.server import serve_air
         from hardware.air.simulated_air import SimulatedAir
         from hardware.pluto.emulator import VirtualPluto
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
                 f"A virtual Pluto on {host} would obey anyone: its protocol has no keys.",
                 "Keep it on 127.0.0.1, or accept the risk with --insecure.",
             )
-        air = SimulatedAir(with_air_defaults(settings.air, settings.channel.model), settings.seed)
+        air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
         socket = stack.enter_context(listening(zmq.REP, args.air_bind or DEFAULT_AIR, security))
         first_port = 0 if port == "*" else int(port)
         plutos = {

@@ -57,12 +57,16 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
 
 def print_nodes(link: "RadioLink", nodes: dict[str, dict[str, float]]) -> None:
     calibration = link.calibration
-    print(f"Receive gain {calibration.rx_gain_db:g} dB; target SNR {calibration.snr_db:.1f} dB.")
+    print(
+        f"The server's receive gain is {calibration.rx_gain_db:g} dB. "
+        f"Each node aims at {calibration.snr_db:.1f} dB over the noise."
+    )
+    spacing_hz = calibration.sample_rate_hz / calibration.fft_size
     width = max([4, *(len(plain(name)) for name in nodes)])
-    print(f"{'node':{width}}  offset, ppm  left, spacings  gain, dB  power, dB")
+    print(f"{'node':{width}}  crystal error  after correction  transmit gain  off target  fading")
     for name, node in nodes.items():
         print(
-            f"{plain(name):{width}}  {node['offset_ppm']:+11.2f}"
-            f"  {node['residual_spacings']:+14.3f}  {node['gain_db']:8.2f}"
-            f"  {node['power_db']:+9.2f}"
+            f"{plain(name):{width}}  {node['offset_ppm']:+9.2f} ppm"
+            f"  {node['residual_spacings'] * spacing_hz:+13.0f} Hz  {node['gain_db']:10.2f} dB"
+            f"  {node['power_db']:+7.1f} dB  {node['fading'] ** 0.5:6.0%}"
         )

@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _show(link: "RadioLink", folder: Path) -> list[str]:
-    from edge_server.link.linktest import node_figures, node_troubles
+    from edge_server.link.diagnosis import node_figures, node_troubles
 
     nodes = {name: node_figures(link, name, []) for name in sorted(link.calibration.nodes)}
     print_nodes(link, nodes)

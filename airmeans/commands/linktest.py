@@ -1,7 +1,7 @@
 import argparse
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from airmeans.commands.bench_check import add_bench_arguments, check_bench, print_nodes
 from common.errors import InputError
@@ -42,11 +42,9 @@ def _test(trials: int, values: int, encoding: str, link: "RadioLink", folder: Pa
     from airmeans.report.plots import linktest_figure
     from common.phy.tone_grid import ToneGrid
     from common.storage import csv_text, write_json, write_text
-    from edge_server.link.linktest import node_troubles, run_linktest
+    from edge_server.link.linktest import run_linktest
     from edge_server.run import run_folder
 
-    if len(link.ready_nodes()) < link.dispatcher.quorum:
-        return node_troubles(link, {})
     test = run_linktest(link, trials, values, encoding)
     result = test.result
     write_json(folder / run_folder.LINKTEST, result)
@@ -55,14 +53,23 @@ def _test(trials: int, values: int, encoding: str, link: "RadioLink", folder: Pa
         for (trial, value), true_sum in np.ndenumerate(test.true_sums)
     ]
     write_text(folder / run_folder.SUMS, csv_text([("trial", "value", "true", "estimate"), *rows]))
-    linktest_figure(ToneGrid(link.settings.radio), test).savefig(folder / run_folder.SPECTRUM)
     print_nodes(link, result["nodes"])
-    print(
-        f"Measured SNR {result['snr_db']:.1f} dB; captures taken again: "
-        f"{sum(result['retakes'].values())}.\n"
-        f"Bias of the sum: {result['mean_error']:+.3f} v_max, "
-        f"and {100 * result['gain_error']:+.1f}% of its size.\n"
-        f"RMS error: {result['rms_error']:.3f} v_max. The error law gives "
-        f"{result['law_selective']:.3f} with selective fading, {result['law_awgn']:.3f} without."
-    )
+    if result["trials"]:
+        figure = linktest_figure(ToneGrid(link.settings.radio), test)
+        figure.savefig(folder / run_folder.SPECTRUM)
+        _print_sums(result)
+    if result["seen"]:
+        print("In the air:", *(f"  {text}" for text in result["seen"].values()), sep="\n")
     return list(result["causes"])
+
+
+def _print_sums(result: dict[str, Any]) -> None:
+    print(
+        f"{result['trials']} times, each node sent {result['values']} known values between -1 and "
+        f"1; {sum(result['retakes'].values())} captures were taken again.\n"
+        f"  One node's tone stood {result['snr_db']:.1f} dB over the noise.\n"
+        f"  The sums came out {1 + result['gain_error']:.2f} times their true size.\n"
+        f"  A sum's typical (RMS) error was {result['rms_error']:.2f}. Theory allows "
+        f"{result['law']:.2f} for the fading and noise\n  that were measured. One look at a sum "
+        "is always rough: repeats and rounds average it out."
+    )

@@ -160,20 +160,22 @@ def nodes_figure(nodes: dict[str, Floats], spacing_hz: float) -> Figure:
 
 def linktest_figure(grid: ToneGrid, test: "LinkTest") -> Figure:
     figure, (band, sums) = _figure(2, height=6.4)
-    page = test.last_page
-    level_db = 10 * np.log10(np.maximum(page.heard.spectrum.energy / page.unit_energy, 1e-8))
+    page = next((page for page in test.pages[::-1] if page.found), test.pages[-1])
+    energy = page.found.spectrum.energy if page.found else np.zeros(grid.size)
+    level_db = 10 * np.log10(np.maximum(energy / page.expected.unit_energy, 1e-8))
     offset_khz = grid.signed * grid.spacing_hz / 1e3
     kinds = [
         ("unused", np.setdiff1d(np.arange(grid.size), grid.usable), "#bbbbbb", 4),
         ("payload", page.layout.payload, _BLUE, 4),
-        ("empty", page.empty, _GREY, 4),
+        ("empty", page.expected.empty, _GREY, 4),
+        ("erased", page.layout.payload[page.reception.erased], "#c0392b", 8),
         ("pilots", np.concatenate(list(page.layout.pilots.values())), _ORANGE, 24),
     ]
     for name, bins, colour, size in kinds:
         band.scatter(offset_khz[bins], level_db[bins], s=size, c=colour, label=name, linewidths=0)
     band.set(xlabel=f"kHz from {grid.carrier_hz / 1e6:g} MHz", ylabel="energy over the target, dB")
-    band.legend(ncols=4, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), markerscale=2)
+    band.legend(ncols=5, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), markerscale=2)
     sums.scatter(test.true_sums, test.estimates, s=4, c=_BLUE, alpha=0.4, linewidths=0)
     sums.axline((0, 0), slope=1, color=_ORANGE, linewidth=1)
-    sums.set(xlabel="true sum, in v_max", ylabel="sum read from the air")
+    sums.set(xlabel="true sum", ylabel="sum read from the air")
     return figure

@@ -26,6 +26,7 @@ class GuardedScheme(Scheme):
         self._inner, self._guard, self._name = inner, guard, settings.scheme
         self._tones = guard.count(guard.call(inner.tones), "its tones")
         self._reported = guard.count(guard.call(inner.reported), "its reported numbers", 0)
+        self.takes_erasures = bool(inner.takes_erasures)
         self._state: dict[str, Any] = {}
         self._warned_of: set[str] = set()
 

@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats
+from common.arrays import Bools, Floats
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
-from common.phy.tones import LitTones
+from common.phy.tones import LitTones, Reception
 from common.settings.experiment import Settings
 
 Sent = Mapping[str, Any]  # arrays by name
@@ -33,6 +33,14 @@ class Heard:
     devices: int  # how many took part
     share: float  # of all the points, that those devices hold
     reports: Floats  # (devices, reported), from the control link
+    erased: Bools  # (tones,) not heard, and given as 0; none unless the scheme `takes_erasures`
+
+    @classmethod
+    def of(
+        cls, round: int, sent: Sent, got: Reception, devices: int, share: float, reports: Floats
+    ) -> "Heard":
+        """Private."""
+        return cls(round, sent, got.energy, got.noise_power, devices, share, reports, got.erased)
 
 
 @dataclass
@@ -50,6 +58,7 @@ class Scheme(ABC):
     options: Any  # their values
     centroids: Floats  # (clusters, features), at the server: the result so far
     converged = False  # set it to stop before the last round
+    takes_erasures = False  # if not, tones that a stranger hit are sent again
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         self.clusters, self.features = clusters, features

@@ -14,12 +14,13 @@ def page_spectrum(grid: ToneGrid, page: Page, tones: Ints, symbols: Symbols, ids
     reserved = unpack_mask(page.reserved)
     if len(reserved) != grid.size or not np.isin(page.pilots, grid.usable).all():
         raise PeerError("a page that does not fit the band")
-    bins = grid.payload_bins(reserved, page.count, page.key)
-    if len(bins) != page.count:
+    bins = grid.payload_bins(reserved, len(page.again) + page.count, page.key)
+    if len(bins) != len(page.again) + page.count:
         raise PeerError("a page with more tones than the band has")
     spectrum = np.zeros(grid.size, np.complex128)
-    place = tones - page.first
-    on_page = (place >= 0) & (place < page.count)
+    wanted = np.r_[np.array(page.again, np.int64), page.first + np.arange(page.count), -1]
+    place = np.searchsorted(wanted[:-1], tones)
+    on_page = wanted[place] == tones
     spectrum[bins[place[on_page]]] = symbols[on_page]
     if np.vdot(spectrum, spectrum).real > grid.full_load_energy:
         cure = f"Keep their mean under {MAX_MEAN_TONE_ENERGY:g}: lower numerals.symbol_energy, say."

@@ -54,6 +54,7 @@ class SumCode:
         return LitTones.joined(parts)
 
     def decode(self, heard: Reception, devices: int) -> Floats:
-        energy = heard.energy.reshape(self.coding.repeats, -1).mean(axis=0)
+        looks = (~heard.erased).reshape(self.coding.repeats, -1).sum(axis=0)
+        energy = heard.energy.reshape(self.coding.repeats, -1).sum(axis=0) / np.maximum(looks, 1)
         result = self._guard.call(self._encoding.decode, energy, devices)
         return self._guard.floats(result, (self.coding.size,), "sums") * self.coding.v_max

@@ -15,7 +15,7 @@ def receive(
 ) -> Reception:
     """The energy on each tone. A tone's draw does not depend on which others are lit."""
     if channel.model == "exact":
-        return Reception(np.bincount(lit.tone, lit.energy, tones).astype(np.float64), 0.0)
+        return Reception.whole(np.bincount(lit.tone, lit.energy, tones).astype(np.float64), 0.0)
     rng = generator(seed, "channel", round)
     noise_power = channel.noise_power
     energy: Floats
@@ -31,7 +31,7 @@ def receive(
         real = np.bincount(lit.tone, symbols.real, tones) + noise.real
         imag = np.bincount(lit.tone, symbols.imag, tones) + noise.imag
         energy = real**2 + imag**2
-    return Reception(energy - noise_power, noise_power)
+    return Reception.whole(energy - noise_power, noise_power)
 
 
 def _complex_normal(rng: np.random.Generator, count: int) -> Symbols:

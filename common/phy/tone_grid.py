@@ -6,6 +6,7 @@ A tone is named by its FFT bin, 0 to `size - 1`.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -18,7 +19,7 @@ MAX_MEAN_TONE_ENERGY = 4.0
 MAX_OFFSET_PPM = 120.0
 FULL_LOAD_RMS = 0.3  # of full scale; I or Q then clips once in 400,000 samples
 BURST_PERIODS = 2  # the turn of a pilot's phase from one to the next gives its frequency
-_BAND_EDGE = 0.4  # of the sample rate; a Pluto's filter is flat to 0.45
+BAND_EDGE = 0.4  # of the sample rate; a Pluto's filter is flat to 0.45
 _DC_GUARD_TONES = 4
 _COMB_TONES = 16
 
@@ -51,7 +52,7 @@ class ToneGrid:
     @cached_property
     def usable(self) -> Ints:
         """The bins clear of DC and the band edges, from the lowest frequency to the highest."""
-        above = np.arange(_DC_GUARD_TONES + 1, int(_BAND_EDGE * self.size) + 1)
+        above = np.arange(_DC_GUARD_TONES + 1, int(BAND_EDGE * self.size) + 1)
         return np.concatenate([self.size - above[::-1], above])
 
     @property
@@ -64,17 +65,18 @@ class ToneGrid:
         """Of a tone of unit energy. It is fixed: scaling each waveform would corrupt the sum."""
         return FULL_LOAD_RMS / math.sqrt(self.full_load_energy)
 
-    @cached_property
-    def comb(self) -> Ints:
-        """For the wide frequency search: irregular, so that it matches itself at one shift only."""
-        inner = self.usable[np.abs(self.signed[self.usable]) <= self.size // 4]
-        rng = generator(0, "comb")
-        return np.array([rng.choice(part[1:]) for part in np.array_split(inner, _COMB_TONES)])
+    def probe_bins(self, kind: Literal["comb", "sounding"], name: str) -> Ints:
+        """Each node has its own, so that one that is stuck on the air cannot pass for another.
 
-    @property
-    def sounding(self) -> Ints:
-        """For measuring power: every other tone, so that the rest show noise and interference."""
-        return self.usable[::2]
+        The comb is for the wide frequency search: it matches itself at one shift only. The
+        sounding is for measuring power: one tone of each pair, so that the rest show the noise.
+        """
+        rng = generator(0, f"{kind} of {name}")
+        if kind == "sounding":
+            pairs = len(self.usable) // 2
+            return np.asarray(self.usable[2 * np.arange(pairs) + rng.integers(2, size=pairs)])
+        inner = self.usable[np.abs(self.signed[self.usable]) <= self.size // 4]
+        return np.array([rng.choice(part[1:]) for part in np.array_split(inner, _COMB_TONES)])
 
     def payload_bins(self, reserved: Bools, count: int, key: int) -> Ints:
         """Where `count` payload tones go. Each `key` reorders them, so none stays in a fade."""

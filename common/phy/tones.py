@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats, Ids, Ints, Symbols
+from common.arrays import Bools, Floats, Ids, Ints, Symbols
 from common.randomness import qpsk, stream_key
 
 
@@ -44,3 +44,21 @@ class Reception:
 
     energy: Floats  # (tones,) less the noise floor; negative values stay, or sums would be biased
     noise_power: float
+    erased: Bools  # (tones,) hit by a stranger, and so not heard; their energy is given as 0
+
+    @classmethod
+    def whole(cls, energy: Floats, noise_power: float) -> "Reception":
+        return cls(energy, noise_power, np.zeros(len(energy), bool))
+
+    @classmethod
+    def unheard(cls, tones: int) -> "Reception":
+        return cls(np.zeros(tones), 1.0, np.ones(tones, bool))
+
+    @classmethod
+    def of_pages(cls, pages: Sequence[tuple[Ints, "Reception"]]) -> "Reception":
+        """Each page comes with its tones' numbers. A later one fills in what was erased."""
+        count = 1 + max(int(tones.max()) for tones, _ in pages)
+        energy, erased = np.zeros(count), np.ones(count, bool)
+        for tones, page in pages:
+            energy[tones], erased[tones] = page.energy, page.erased
+        return cls(energy, float(np.mean([page.noise_power for _, page in pages])), erased)

@@ -123,11 +123,12 @@ class Request(Part, frozen=True):
 
 
 class Page(Part, frozen=True):
-    """Payload tones `first` to `first + count`, on the bins that are not `reserved`."""
+    """The payload tones `again`, then `count` from `first` on, on bins that are not `reserved`."""
 
     key: Counter
-    first: Counter
+    first: Annotated[int, Meta(ge=0, le=limits.MAX_TONES)]
     count: Counter
+    again: Annotated[tuple[Counter, ...], Meta(max_length=4096)]  # erased on an earlier page
     reserved: bytes
     pilots: Annotated[tuple[Counter, ...], Meta(max_length=8)]
     pilot_energy: Annotated[float, Meta(ge=0, le=MAX_PILOT_ENERGY)]

@@ -16,6 +16,7 @@ Name = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
 Positive = Annotated[float, Meta(gt=0, le=limits.MAX_MAGNITUDE)]
 Seconds = Annotated[float, Meta(gt=0, le=1e6)]
 GainDb = Annotated[float, Meta(ge=-100, le=100)]
+Share = Annotated[float, Meta(ge=0, le=1)]
 CarrierHz = Annotated[float, Meta(ge=1e6, le=1e10)]
 Coordinate = Annotated[float, Meta(ge=-limits.MAX_MAGNITUDE, le=limits.MAX_MAGNITUDE)]
 PLUGIN_NAME = r"^[a-z0-9][a-z0-9_.-]{0,63}\Z"
@@ -92,7 +93,7 @@ class Radio(Section, frozen=True):
 
 
 class Air(Section, frozen=True):
-    preset: Literal["ideal", "lab"] = "ideal"
+    preset: Literal["ideal", "lab", "room", "busy"] = "ideal"
     random_start: bool | None = None
     timing_error_samples: Annotated[int, Meta(ge=0, le=4096)] | None = None
     crystal_ppm: Annotated[float, Meta(ge=0, le=100)] | None = None
@@ -103,7 +104,26 @@ class Air(Section, frozen=True):
     dc_offset: Annotated[float, Meta(ge=0, le=0.5)] | None = None
     iq_imbalance: Annotated[float, Meta(ge=0, le=0.5)] | None = None
     converter_bits: Annotated[int, Meta(ge=0, le=24)] | None = None
-    interferer_probability: Annotated[float, Meta(ge=0, le=1)] | None = None
+    interferer_probability: Share | None = None
+    rician_k_db: GainDb | None = None
+    doppler_hz: Annotated[float, Meta(ge=0, le=300)] | None = None
+    delay_spread_s: Annotated[float, Meta(ge=0, le=1e-5)] | None = None
+    shadowing_db: Annotated[float, Meta(ge=0, le=30)] | None = None
+    phase_noise_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
+    warm_up_ppm: Annotated[float, Meta(ge=0, le=100)] | None = None
+    random_walk_ppm: Annotated[float, Meta(ge=0, le=10)] | None = None
+    compression_db: GainDb | None = None
+    gain_error_db: Annotated[float, Meta(ge=0, le=10)] | None = None
+    lo_leak: Annotated[float, Meta(ge=0, le=0.5)] | None = None
+    spurs: Annotated[int, Meta(ge=0, le=500)] | None = None
+    spur_db: GainDb | None = None
+    stray_carrier_db: GainDb | None = None
+    wifi_duty: Share | None = None
+    wifi_db: GainDb | None = None
+    lora_duty: Share | None = None
+    lora_db: GainDb | None = None
+    interference: str | None = None
+    interference_db: GainDb | None = None
 
 
 class Network(Section, frozen=True):

@@ -19,7 +19,7 @@ from common.settings.key_paths import KeyPath, assign, assignments
 from common.settings.quantities import parse_quantity
 from common.settings.yaml_tree import NULL_WORDS, parse_yaml, read_yaml
 
-PATH_KEYS = ("data.file", "init", "radio.calibration", "network.keys")
+PATH_KEYS = ("data.file", "init", "radio.calibration", "air.interference", "network.keys")
 _RIVALS = (("file", "builtin"), ("devices", "device_column"))  # keys of `data`
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".npy", ".npz", ".mat")
 _MAX_LEVELS = 2**50  # numerals pass through float64, which must hold every level exactly

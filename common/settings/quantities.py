@@ -21,12 +21,14 @@ _UNITS: list[tuple[str, str, dict[str, str]]] = [
     ("_db", "dB", {"db": "1"}),
     (
         "_s",
-        "us, ms, s, min or h",
-        {"us": "1e-6", "μs": "1e-6", "ms": "1e-3", "min": "60", "minutes": "60", "h": "3600"}
+        "ns, us, ms, s, min or h",
+        {"ns": "1e-9", "us": "1e-6", "μs": "1e-6", "ms": "1e-3"}
+        | {"min": "60", "minutes": "60", "h": "3600"}
         | dict.fromkeys(["s", "sec", "second", "seconds"], "1"),
     ),
     ("_ppm", "ppm or ppb", {"ppm": "1", "ppb": "1e-3"}),
     ("_ppm_per_capture", "ppm or ppb", {"ppm": "1", "ppb": "1e-3"}),
+    ("_deg", "degrees", dict.fromkeys(["°", "deg", "degree", "degrees"], "1")),
     ("_samples", "samples", {"sample": "1", "samples": "1"}),
     ("_bits", "bits", {"bit": "1", "bits": "1"}),
 ]

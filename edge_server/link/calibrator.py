@@ -1,151 +1,167 @@
-"""Measure the noise, set the receive gain, and bring one node at a time to frequency and level."""
+"""Bring one node at a time to frequency and level."""
 
 import logging
 import math
 from typing import Literal
 
 import numpy as np
+from msgspec.structs import replace
 
-from common.errors import RadioError
-from common.phy.tone_grid import FULL_LOAD_RMS, ToneGrid
+from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
 from common.protocol import messages as m
-from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
+from edge_server.link.noise import QUIETER, NoiseMeter
 from edge_server.link.receiver import Received, Receiver
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, Calibration, NodeCalibration
-from edge_server.phy.capture_check import excess_of
-from edge_server.phy.detector import Spectrum
-from edge_server.phy.probe_analysis import find_comb, read_sounding
-from edge_server.phy.tracking import stepped_gain
+from edge_server.phy.detector import spectrum_of
+from edge_server.phy.interference import Expected, best_detection
+from edge_server.phy.probe_analysis import Sounding, find_comb, read_sounding
+from edge_server.phy.tracking import set_gain, stepped_gain
 
 log = logging.getLogger("airmeans")
 
-_CONVERTER_SLACK_DB = 12.0  # of the 6 dB a bit; the rest spans from full load to the noise
-_FIRST_BACKOFF_DB = 40.0
-_SEARCH_STEP_DB = 15.0
-_CLOSE_ENOUGH_DB = 0.2
+_FIRST_BACKOFF_DB, _SEARCH_STEP_DB = 40.0, 15.0
+_TRIES_AT_THE_LIMIT = 4  # it may be in a fade
+_MOST_PROBES = 24
+_SOUNDINGS = 3  # of a path that moves; the pilots do the rest
+_CLOSE_ENOUGH_DB, _SAME_PATH_DB = 0.2, 6.0
+_JAMMED = 2.0  # unit energies of noise on a tone
 
 
 class NotCalibrated(Exception):
     """Says why, and the cure."""
 
+    def __init__(self, why: str, *, passing: bool = False) -> None:
+        super().__init__(why)
+        self.passing = passing
+
 
 class Calibrator:
-    def __init__(self, settings: Settings, dispatcher: Dispatcher, receiver: Receiver) -> None:
-        self._settings, self._dispatcher, self._receiver = settings, dispatcher, receiver
-        self._grid = ToneGrid(settings.radio)
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        receiver: Receiver,
+        noise: NoiseMeter,
+        calibration: Calibration,
+    ) -> None:
+        self._dispatcher, self._receiver, self._noise = dispatcher, receiver, noise
+        self._calibration, self._grid = calibration, ToneGrid(dispatcher.settings.radio)
 
-    def quiet(self) -> Spectrum:
-        """What is on the air while every node that answers is muted."""
-        self._dispatcher.silence()
-        receiver, fault = self._receiver, None
-        for _ in range(20):
-            heard = receiver.hear()
-            if heard.fault is None and heard.spectrum.energy.any():
-                return heard.spectrum
-            if fault == heard.fault == "clipped":
-                receiver.gain_db = receiver.limit_gain(receiver.gain_db - 6)
-            fault = heard.fault
-        raise RadioError(
-            f"With all nodes muted, the server's captures are {fault or 'all zeros'}.",
-            "Check its radio with `airmeans doctor`, and look for a transmitter left on.",
-        )
-
-    def set_receiver(self) -> Calibration:
-        """Aim each node's tones at channel.snr_db, with headroom for all nodes at full load."""
-        grid, receiver, asked_db = self._grid, self._receiver, self._settings.channel.snr_db
-        load = self._dispatcher.size * grid.full_load_energy
-        bits = receiver.info.converter_bits
-        snr_db = min(asked_db, 6 * bits - _CONVERTER_SLACK_DB - 10 * math.log10(load / grid.size))
-        if snr_db < asked_db:
-            log.warning(
-                "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes.",
-                asked_db,
-                bits,
-                snr_db,
-                self._dispatcher.size,
-            )
-        snr = 10 ** (snr_db / 10)
-        for _ in range(2):  # the converter's own noise depends on the gain
-            total = self.quiet().noise_floor(grid.usable) * (grid.size + load * snr)
-            receiver.gain_db = receiver.limit_gain(10 * math.log10(FULL_LOAD_RMS**2 / total))
-        floor = float(np.median([self.quiet().noise_floor(grid.usable) for _ in range(3)]))
-        return Calibration(
-            server_serial=receiver.info.serial,
-            carrier_hz=grid.carrier_hz,
-            sample_rate_hz=grid.radio.sample_rate_hz,
-            fft_size=grid.size,
-            snr_db=snr_db,
-            rx_gain_db=receiver.gain_db,
-            noise_floor=floor,
-            unit_energy=floor * snr,
-        )
-
-    def measure(self, name: str, calibration: Calibration, quiet: Spectrum) -> NodeCalibration:
+    def measure(self, name: str, before: NodeCalibration | None) -> NodeCalibration:
+        """A node that was calibrated `before`, and has only drifted, takes one capture."""
         facts = self._dispatcher.facts(name)
         if facts is None:
             raise NotCalibrated("it has left")
-        offset_ppm, gain_db = self._search(name, facts, calibration, quiet)
-        node = self._level(name, facts, calibration, quiet, offset_ppm, gain_db)
-        if trouble := level_trouble(node, facts):
+        first_db = before.gain_db if before else facts.max_gain_db - _FIRST_BACKOFF_DB
+        offset_ppm, path_db = self._search(name, facts, stepped_gain(first_db, facts))
+        if before and abs(path_db + before.gain_db - before.power_db) < _SAME_PATH_DB:
+            return replace(before, offset_ppm=offset_ppm)
+        node = self._level(name, facts, offset_ppm, path_db)
+        node.fading = max(node.fading, before.fading if before else 0)
+        if trouble := self.level_trouble(node.power_db, node.gain_db, facts):
             log.warning("Node %r %s.", name, trouble)
         return node
 
-    def _search(
-        self, name: str, facts: m.Joined, calibration: Calibration, quiet: Spectrum
-    ) -> tuple[float, float]:
-        """Start softly, and get louder until the comb shows."""
-        gain_db = stepped_gain(facts.max_gain_db - _FIRST_BACKOFF_DB, facts)
-        for _ in range(7):
-            heard = self._probe(name, "comb", gain_db, 0.0)
-            found = find_comb(self._grid, heard.spectrum, quiet, calibration.noise_floor)
-            if found and not heard.fault:
-                power_db = 10 * math.log10(found[1] / calibration.unit_energy)
-                return found[0], stepped_gain(gain_db - power_db, facts)
-            if not heard.fault:
-                quiet = self.quiet()  # a passing signal in the last one may hide the comb
-            if heard.fault != "short":
-                step_db = -_SEARCH_STEP_DB if heard.fault else _SEARCH_STEP_DB
-                gain_db = stepped_gain(gain_db + step_db, facts)
-        if heard.fault == "clipped":
-            raise NotCalibrated(
-                "it overloads the server even at its lowest gain. Add an attenuator"
+    def level_trouble(self, power_db: float, gain_db: float, facts: m.Joined) -> str | None:
+        """Why a node cannot reach the target power, and the cure."""
+        if power_db < -LEVEL_TOLERANCE_DB and gain_db > facts.max_gain_db - LEVEL_TOLERANCE_DB:
+            if excuse := self._noise.excuse(self._calibration):
+                return f"arrives {-power_db:.1f} dB under the target, because {excuse}"
+            return (
+                f"is too weak to level: {-power_db:.1f} dB under the target at its gain "
+                f"ceiling of {facts.max_gain_db:g} dB, so its points count for less. Move it "
+                "closer, take out attenuation, raise its max_tx_gain_db, or lower channel.snr_db"
             )
-        raise NotCalibrated(
-            f"the server cannot hear it at its gain ceiling of {facts.max_gain_db:g} dB. "
-            "Check its antenna or cable, move it closer, or raise its max_tx_gain_db"
-        )
+        if power_db > LEVEL_TOLERANCE_DB and gain_db < facts.min_gain_db + LEVEL_TOLERANCE_DB:
+            return (
+                f"is too strong to level: {power_db:.1f} dB over the target at its lowest "
+                "gain. Add an attenuator, or raise channel.snr_db"
+            )
+        return None
+
+    def _search(self, name: str, facts: m.Joined, gain_db: float) -> tuple[float, float]:
+        """Get louder until the comb shows. Returns the offset, and the power at 0 dB of gain."""
+        grid, calibration, comb = self._grid, self._calibration, self._grid.probe_bins("comb", name)
+        misses = overloads = 0
+        for _ in range(_MOST_PROBES):
+            heard = self._probe(name, "comb", gain_db, 0.0)
+            floors = []
+            for spectrum in heard.spectra():
+                if found := find_comb(grid, spectrum, comb):
+                    return found[0], 10 * math.log10(found[1] / calibration.unit_energy) - gain_db
+                floors.append(spectrum.noise_floor(spectrum.energy[grid.usable]))
+            if floors:
+                clear = min(floors) < _JAMMED * calibration.unit_energy + calibration.noise_floor
+                misses += clear and gain_db >= facts.max_gain_db
+                gain_db = stepped_gain(gain_db + _SEARCH_STEP_DB * clear, facts)
+            elif heard.periods is not None and find_comb(grid, spectrum_of(heard.periods, 0), comb):
+                overloads += gain_db <= facts.min_gain_db
+                gain_db = stepped_gain(gain_db - _SEARCH_STEP_DB, facts)
+            if overloads == _TRIES_AT_THE_LIMIT:
+                raise NotCalibrated("it overloads the server at its lowest gain. Add an attenuator")
+            if misses == _TRIES_AT_THE_LIMIT:
+                raise NotCalibrated(
+                    self._noise.excuse(calibration)
+                    or f"the server cannot hear it at its gain ceiling of {facts.max_gain_db:g} "
+                    "dB. Check its antenna or cable, move it closer, or raise its max_tx_gain_db"
+                )
+        raise self._unusable(heard)
 
     def _level(
-        self,
-        name: str,
-        facts: m.Joined,
-        calibration: Calibration,
-        quiet: Spectrum,
-        offset_ppm: float,
-        gain_db: float,
+        self, name: str, facts: m.Joined, offset_ppm: float, path_db: float
     ) -> NodeCalibration:
-        grid, floor, node = self._grid, calibration.noise_floor, None
-        excess = excess_of(grid, quiet, floor)
-        for _ in range(6):
+        paths: list[float] = []
+        responses, misses = [], 0
+        for _ in range(_MOST_PROBES):
+            gain_db = stepped_gain(-path_db, facts)
             heard = self._probe(name, "sounding", gain_db, offset_ppm)
-            if heard.fault == "clipped":
-                gain_db = stepped_gain(gain_db - 6, facts)
-            reading = None if heard.fault else read_sounding(grid, heard.spectrum, excess, floor)
-            if reading is None:
-                excess = excess_of(grid, self.quiet(), floor)
+            sounding, clear = self._read(name, heard)
+            if sounding is None:
+                if clear and (misses := misses + 1) == _TRIES_AT_THE_LIMIT:
+                    break
+                path_db += 3 * (heard.fault == "clipped" and not (clear or paths))
                 continue
-            power_db = 10 * math.log10(reading[0] / calibration.unit_energy)
-            node = NodeCalibration(facts.serial, offset_ppm, gain_db, power_db, reading[1])
-            gain_db = stepped_gain(gain_db - power_db, facts)
-            if abs(power_db) <= _CLOSE_ENOUGH_DB or gain_db == node.gain_db:
+            offset_ppm += 1e6 * sounding.residual_hz / self._grid.carrier_hz
+            paths.append(sounding.power / self._calibration.unit_energy / 10 ** (gain_db / 10))
+            responses.append(sounding.response * paths[-1])
+            before_db, path_db = path_db, 10 * math.log10(np.mean(paths))
+            if (
+                abs(path_db - before_db) <= _CLOSE_ENOUGH_DB / len(paths)
+                or len(paths) == _SOUNDINGS
+            ):
                 break
-        if node is None:
+        if not paths and misses < _TRIES_AT_THE_LIMIT:
+            raise self._unusable(heard)
+        if not paths:
             raise NotCalibrated(
-                "its signal is too weak, distorted or jammed to measure. Check its antenna or "
-                "cable, raise its max_tx_gain_db, or choose a quieter radio.carrier_hz"
+                self._noise.excuse(self._calibration)
+                or "its signal is too weak or unsteady to measure. Check its antenna or cable, "
+                "or raise its max_tx_gain_db"
             )
+        response = np.maximum(np.sum(responses, axis=0) / np.sum(paths), 1e-3).round(4).tolist()
+        fading = float(np.var(paths) / np.mean(paths) ** 2 * len(paths) / max(len(paths) - 1, 1))
+        offset_ppm = min(max(offset_ppm, -MAX_OFFSET_PPM), MAX_OFFSET_PPM)
+        node = NodeCalibration(facts.serial, offset_ppm, 0.0, path_db, response, fading)
+        set_gain(node, stepped_gain(-path_db, facts))
         return node
+
+    def _read(self, name: str, heard: Received) -> tuple[Sounding | None, bool]:
+        """Also says whether the air was clear enough for it to show."""
+        grid, calibration = self._grid, self._calibration
+        lit = grid.probe_bins("sounding", name)
+        empty = grid.usable[~np.isin(grid.usable, lit)]
+        unit = calibration.unit_energy * grid.full_load_energy / len(lit)
+        expected = Expected(lit, empty, empty, calibration.noise_floor, unit, math.inf)
+        found = best_detection(grid, heard.spectra(), expected)
+        if found is None or found.quality < 0.2:
+            return None, False
+        return read_sounding(grid, found, lit), True
+
+    def _unusable(self, heard: Received) -> NotCalibrated:
+        why = f"a jammer leaves nothing of the band to measure it in. {QUIETER}"
+        if heard.periods is None:
+            why = "the server's captures are short. Check the server's USB cable"
+        return NotCalibrated(why, passing=True)
 
     def _probe(
         self, name: str, kind: Literal["comb", "sounding"], gain_db: float, offset_ppm: float
@@ -155,19 +171,3 @@ class Calibrator:
         if not self._dispatcher.ask({name: m.Probe(kind, gain_db, offset_hz)}):
             raise NotCalibrated("it stopped answering")
         return self._receiver.hear()
-
-
-def level_trouble(node: NodeCalibration, facts: m.Joined) -> str | None:
-    """Why a node cannot reach the target power, and the cure."""
-    if node.power_db < -LEVEL_TOLERANCE_DB and node.gain_db >= facts.max_gain_db:
-        return (
-            f"is too weak to level: {-node.power_db:.1f} dB under the target at its gain ceiling "
-            f"of {facts.max_gain_db:g} dB, so its points count for less. Move it closer, take out "
-            "attenuation, raise its max_tx_gain_db, or lower channel.snr_db"
-        )
-    if node.power_db > LEVEL_TOLERANCE_DB and node.gain_db <= facts.min_gain_db:
-        return (
-            f"is too strong to level: {node.power_db:.1f} dB over the target at its lowest gain. "
-            "Add an attenuator, or raise channel.snr_db"
-        )
-    return None

@@ -1,34 +1,43 @@
 """Keep the nodes fit to transmit together: calibrated, and on the server's time."""
 
 import logging
+import math
 import statistics
 from pathlib import Path
+
+import numpy as np
 
 from common.protocol import messages as m
 from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
 from edge_server.link.calibrator import Calibrator, NotCalibrated
+from edge_server.link.noise import NoiseMeter
 from edge_server.link.pages import CapturedPage, PageCapturer
 from edge_server.link.receiver import Receiver
-from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, Calibration, read_calibration
+from edge_server.phy.calibration import Calibration, read_calibration
 from edge_server.phy.tracking import set_gain, stepped_gain
 
 log = logging.getLogger("airmeans")
 
-_TRACK_EVERY_NODES = 4  # those already done drift while the others take their turns
+_TRACK_EVERY_CAPTURES = 10  # those already done drift while the others take their turns
 _LOST_AFTER_CAPTURES = 60
-_LEFT_OUT_CAPTURES = 200
+_LEFT_OUT_CAPTURES = {False: 200, True: 20}  # by whether the cause may soon pass
+_MOST_SEARCHES = 3  # in a row, for a node whose pilots never show
 
 
 class RadioLink:
     def __init__(self, settings: Settings, dispatcher: Dispatcher, receiver: Receiver) -> None:
         self.settings, self.dispatcher, self.receiver = settings, dispatcher, receiver
-        self._calibrator = Calibrator(settings, dispatcher, receiver)
-        self.calibration = self._calibrator.set_receiver()
-        self.capturer = PageCapturer(settings, dispatcher, receiver, self.calibration)
+        self.noise = NoiseMeter(dispatcher, receiver)
+        self.calibration = self.noise.set_receiver()
+        self.calibrator = Calibrator(dispatcher, receiver, self.noise, self.calibration)
+        self.capturer = PageCapturer(dispatcher, receiver, self.noise, self.calibration)
         self.troubles: dict[str, str] = {}  # why each node is left out
         self._left_out_until: dict[str, int] = {}
         self._prepared: dict[str, m.Joined] = {}  # the very object: a rejoin brings a new one
+        self._lost: dict[str, m.Joined] = {}  # likewise, for those that were prepared once
+        self._searches: dict[str, list[int]] = {}  # the capture at which each was found again
+        self.can_track = settings.radio.correct_frequency and settings.radio.level_power
         self._openings = 0
         self._common_gain_db: float | None = None
         if settings.radio.calibration:
@@ -40,62 +49,79 @@ class RadioLink:
         self._keep_own_time()
         captures = self.receiver.captures
         names = [n for n in self.dispatcher.joined() if self._left_out_until.get(n, 0) <= captures]
-        lost = [
-            n for n in names if captures - self.capturer.seen_at.get(n, 0) > _LOST_AFTER_CAPTURES
-        ]
-        self.forget(lost)
-        if new := [name for name in names if not self._is_prepared(name)]:
-            self._prepare(new)
-        return self._fit()
+        seen_at = self.capturer.seen_at
+        self.forget([n for n in names if captures - seen_at.get(n, 0) > _LOST_AFTER_CAPTURES])
+        for _ in range(_MOST_SEARCHES):  # a node can be lost again while the others are found
+            names = [n for n in names if self._left_out_until.get(n, 0) <= captures]
+            if new := [name for name in names if not self._is_prepared(name)]:
+                self._prepare(new)
+        return self.fit_nodes()
 
     def forget(self, names: list[str]) -> None:
-        """Calibrate these again before they next transmit."""
-        for name in names:
-            self._prepared.pop(name, None)
+        """Search for these again before they next transmit."""
+        self._lost |= {name: self._prepared.pop(name) for name in names if name in self._prepared}
 
-    def leave_out(self, name: str, why: str) -> None:
+    def leave_out(self, name: str, why: str, *, passing: bool = False) -> None:
         """Leave a node out for a while."""
         if self.troubles.get(name) != why:
             log.warning("Node %r is left out: %s.", name, why)
         self.troubles[name] = why
-        self._left_out_until[name] = self.receiver.captures + _LEFT_OUT_CAPTURES
+        self._left_out_until[name] = self.receiver.captures + _LEFT_OUT_CAPTURES[passing]
+        self._searches.pop(name, None)
         self.forget([name])
 
     def readmit_all(self) -> None:
         self._left_out_until.clear()
 
     def sound_pilots(self, names: list[str]) -> CapturedPage | None:
-        """A capture of pilots alone, which trims each node's frequency."""
-        return self.capturer.take(names, None, range(0), at_least=1)[1]
+        """A capture of pilots alone. It trims each node's frequency, and shows who is lost."""
+        for _ in range(_MOST_SEARCHES):
+            take = self.capturer.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
+            if take is None or take.verdict.fault in (None, "missing", "drifted"):
+                break
+        self.forget(take.verdict.faint if take else [])
+        return take
 
     def _is_prepared(self, name: str) -> bool:
         return name in self._prepared and self._prepared[name] is self.dispatcher.facts(name)
 
-    def _fit(self) -> list[str]:
+    def fit_nodes(self) -> list[str]:
         return [name for name in self.dispatcher.joined() if self._is_prepared(name)]
 
     def _prepare(self, names: list[str]) -> None:
         names = self._share_time(names)
-        trims = self.settings.radio.correct_frequency and self.settings.radio.level_power
-        for first in range(0, len(names), _TRACK_EVERY_NODES):
-            quiet = self._calibrator.quiet()
-            for name in names[first : first + _TRACK_EVERY_NODES]:
-                facts = self.dispatcher.facts(name)
-                try:
-                    node = self._calibrator.measure(name, self.calibration, quiet)
-                except NotCalibrated as why:
-                    if name in self.dispatcher.joined():
-                        self.leave_out(name, str(why))
-                    continue
-                assert facts is not None
-                self.calibration.nodes[name], self._prepared[name] = node, facts
-                self.capturer.seen_at[name] = self.receiver.captures
-                self.troubles.pop(name, None)
-            if trims and self._fit():
-                self.sound_pilots(self._fit())
+        tracked_at = self.receiver.captures
+        for name in names:
+            self._calibrate(name)
+            due = self.receiver.captures - tracked_at >= _TRACK_EVERY_CAPTURES
+            if (
+                self.can_track
+                and (due or (name == names[-1] and name not in self._lost))
+                and self.fit_nodes()
+            ):
+                self.sound_pilots(self.fit_nodes())
+                tracked_at = self.receiver.captures
         if not self.settings.radio.level_power:
             self._give_common_gain()
         self.dispatcher.release()
+
+    def _calibrate(self, name: str) -> None:
+        facts, capturer = self.dispatcher.facts(name), self.capturer
+        before = self.calibration.nodes[name] if facts and self._lost.get(name) is facts else None
+        searches = [at for at in self._searches.get(name, []) if at >= capturer.seen_at[name]]
+        try:
+            if len(searches) >= _MOST_SEARCHES:
+                raise NotCalibrated("it says ready, but its pilots do not show. Check its radio")
+            self.calibration.nodes[name] = self.calibrator.measure(name, before)
+        except NotCalibrated as why:
+            if name in self.dispatcher.joined():
+                self.leave_out(name, str(why), passing=why.passing)
+            return
+        assert facts is not None
+        self._prepared[name], capturer.seen_at[name] = facts, self.receiver.captures
+        self._searches[name] = [self.receiver.captures] * (len(searches) + 1)
+        capturer.check.found_again(name)
+        self.troubles.pop(name, None)
 
     def _give_common_gain(self) -> None:
         """Without levelling, every node gets the gain that suits the middle one."""
@@ -141,7 +167,7 @@ class RadioLink:
 
     def _adopt(self, stored: Calibration) -> None:
         """Skip the search for each node whose stored figures still bring its pilots to target."""
-        own, radio = self.calibration, self.settings.radio
+        own = self.calibration
         self._keep_own_time()
         names = [
             name
@@ -152,11 +178,15 @@ class RadioLink:
             == (facts.serial, own.server_serial)
         ]
         kept: list[str] = []
-        if radio.correct_frequency and radio.level_power and (names := self._share_time(names)):
+        if self.can_track and (names := self._share_time(names)):
             own.nodes |= {name: stored.nodes[name] for name in names}
             take = self.sound_pilots(names)
             readings = take.verdict.readings if take else {}
-            kept = [n for n, r in readings.items() if abs(r.power_db) <= LEVEL_TOLERANCE_DB]
+            kept = [
+                name
+                for name, reading in readings.items()
+                if abs(reading.power_db) <= 1 + 10 * math.sqrt(stored.nodes[name].fading)
+            ]
             self._prepared |= {name: f for name in kept if (f := self.dispatcher.facts(name))}
             for name in set(names).difference(kept):
                 del own.nodes[name]

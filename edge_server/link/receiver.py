@@ -1,8 +1,8 @@
-"""The server's radio: one capture at a time, with the faults that show in the samples alone."""
+"""The server's radio: one capture at a time, and a new connection after a failure."""
 
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,13 +10,11 @@ import numpy as np
 from common.arrays import Samples
 from common.errors import RadioError
 from common.phy.tone_grid import ToneGrid
-from edge_server.phy.detector import Spectrum, detect
+from edge_server.phy.detector import Spectrum, periods_of, spectra
 from hardware.radio import Capture, RadioOpener
 
 log = logging.getLogger("airmeans")
 
-_CLIPPED_LEVEL = 0.998
-_CLIPPED_SHARE = 5e-4
 _REOPEN_EVERY_S = 1.0
 
 
@@ -24,9 +22,15 @@ _REOPEN_EVERY_S = 1.0
 class Received:
     samples: Samples
     gain_db: float
-    burst: bool
-    fault: str | None  # "short" or "clipped"
-    spectrum: Spectrum  # all zeros if the capture was short
+    periods: Samples | None  # None if the capture was short
+
+    def spectra(self) -> Iterator[Spectrum]:
+        return iter(()) if self.periods is None else spectra(self.periods, self.gain_db)
+
+    @property
+    def fault(self) -> str:
+        """Why it gives no spectrum."""
+        return "short" if self.periods is None else "clipped"
 
 
 class Receiver:
@@ -62,13 +66,27 @@ class Receiver:
             capture = Capture(np.zeros(0, np.complex64))
         self.captures += 1
         self.airtime_s += count / grid.radio.sample_rate_hz
-        samples, fault = capture.samples, None
-        if capture.faults or len(samples) != count:
-            samples, fault = np.zeros(count, np.complex64), "short"
-        elif np.mean(np.abs(samples.view(np.float32)) >= _CLIPPED_LEVEL) > _CLIPPED_SHARE:
-            fault = "clipped"
-        spectrum = detect(grid, samples, self.gain_db, burst=burst)
-        return Received(capture.samples, self.gain_db, burst, fault, spectrum)
+        samples = np.asarray(capture.samples, np.complex64)
+        whole = not capture.faults and len(samples) == count
+        return Received(
+            samples, self.gain_db, periods_of(grid, samples, burst=burst) if whole else None
+        )
+
+    @property
+    def converter_noise(self) -> float:
+        """What rounding adds to a tone, at the antenna."""
+        step = 2.0 ** (1 - self.info.converter_bits)
+        return float(step**2 / 6 / self._grid.size / 10 ** (self.gain_db / 10))
+
+    @contextlib.contextmanager
+    def retuned(self, by_hz: float) -> Iterator[None]:
+        """Raises `RadioError` if that is out of the radio's range."""
+        carrier_hz, rate_hz = self._grid.carrier_hz, self._grid.radio.sample_rate_hz
+        try:
+            self.radio.tune(carrier_hz + by_hz, rate_hz)
+            yield
+        finally:
+            self.radio.tune(carrier_hz, rate_hz)
 
     def time_s(self) -> float:
         try:

@@ -1,32 +1,44 @@
 """Collect one whole payload, page by page, from one set of nodes that makes a quorum."""
 
 import collections
+import dataclasses
+import functools
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from common.arrays import Bools, Ints
 from common.errors import PeerError
 from common.phy.tones import Reception
 from common.protocol import messages as m
 from edge_server.control.orders import Reader
+from edge_server.link.noise import QUIETER
 from edge_server.link.pages import CapturedPage, Payload
 from edge_server.link.radio_link import RadioLink
-from edge_server.phy.capture_check import join_pages
+from edge_server.phy.capture_check import Verdict
 
 log = logging.getLogger("airmeans")
 
 _PAUSE_S = 0.5
 _CALLS_BEFORE_WAITING = 100
-_FAULTS_BEFORE_RECALIBRATION, _RECALIBRATE_EVERY = 5, 50
+_FAULTS_BEFORE_PILOTS, _PILOTS_EVERY = 5, 20
 _FAULTS_BEFORE_WAITING = 10
-_FAULTS_BEFORE_GIVING_IN = 4
+_FAULTS_BEFORE_GIVING_IN, _TEST_PATIENCE_S = 8, 2.0
+_MOST_ON_A_PAGE = 4096
+STILL_ON_AIR = (
+    "The radio of node %r is frozen and still on the air. Its signal is subtracted, but adds "
+    "noise. Restart that node, or silence its radio with `airmeans mute`."
+)
 CURES = {
     "short": "Check the server's USB cable; lower radio.sample_rate_hz, or raise radio.lead_s.",
     "clipped": "Put an attenuator before the server's radio, or find the strong signal nearby.",
     "stale": "Restart that node, or silence its radio with `airmeans mute`.",
     "missing": "Check the nodes' antennas and cables with `airmeans linktest`.",
     "drifted": "Let the radios warm up, or lower radio.fft_size for wider tones.",
-    "jammed": "Choose a quieter radio.carrier_hz, or use cables; `airmeans linktest` shows more.",
+    "jammed": f"A jammer leaves nothing to use. {QUIETER}.",
 }
 
 
@@ -48,10 +60,16 @@ def sum_over_air(
     tones: int,
     read: Reader[Any] = lambda name, arrays: arrays,
     *,
+    takes_erasures: bool = False,
     keep_faulty: bool = False,
 ) -> RadioSum:
-    """`keep_faulty` is for the link test, which must measure a bad bench too."""
-    collector = _Collector(link, Payload(request, read), tones, keep_faulty)
+    """An erased tone is sent again, unless a repeat of it was heard or the client `takes_erasures`.
+
+    `keep_faulty` is for the link test, which must measure a bad bench too.
+    """
+    repeats = request.coding.repeats if request.coding else 1
+    progress = functools.partial(_Progress, tones, 0 if takes_erasures else repeats)
+    collector = _Collector(link, Payload(request, read), progress, keep_faulty)
     try:
         while (summed := collector.attempt()) is None:
             pass
@@ -60,15 +78,43 @@ def sum_over_air(
         link.dispatcher.release()
 
 
+class _Progress:
+    """Which tones are still to be heard. With 0 `repeats`, one try is enough for each."""
+
+    def __init__(self, tones: int, repeats: int) -> None:
+        self._repeats, self._sent = repeats, 0
+        self._erased = np.zeros(tones, bool)
+
+    def wanted(self) -> Ints:
+        """The most urgent first; none once the sum is whole. Erased ones fill spare room."""
+        fresh = np.arange(self._sent, min(self._sent + _MOST_ON_A_PAGE, len(self._erased)))
+        if len(fresh) == _MOST_ON_A_PAGE:
+            return fresh
+        needed = np.zeros(0, np.int64)
+        if self._repeats:
+            needed = np.flatnonzero(self._erased.reshape(self._repeats, -1).all(axis=0))
+        if not (len(fresh) or len(needed)):
+            return fresh
+        return np.concatenate([fresh, needed, np.setdiff1d(np.flatnonzero(self._erased), needed)])
+
+    def note(self, tones: Ints, erased: Bools) -> None:
+        self._sent, self._erased[tones] = max(self._sent, int(tones[-1]) + 1), erased
+
+
 class _Collector:
-    def __init__(self, link: RadioLink, payload: Payload, tones: int, keep_faulty: bool) -> None:
+    def __init__(
+        self,
+        link: RadioLink,
+        payload: Payload,
+        progress: Callable[[], _Progress],
+        keep_faulty: bool,
+    ) -> None:
         self._link, self._dispatcher = link, link.dispatcher
-        self._payload, self._tones = payload, tones
+        self._payload, self._progress = payload, progress
         self._captures, self._airtime_s = link.receiver.captures, link.receiver.airtime_s
         self._keep_faulty = keep_faulty
         self._rejected: collections.deque[CapturedPage] = collections.deque(maxlen=8)
         self._faults: collections.Counter[str] = collections.Counter()
-        self._strikes: collections.Counter[str] = collections.Counter()
         self._faults_in_a_row = 0
         self._waiting_since_s: float | None = None
         self._complaint = ""
@@ -82,20 +128,16 @@ class _Collector:
             self._wait(
                 f"Only {len(names)} nodes can take part, and the quorum is {quorum}. "
                 f"Missing: {self._dispatcher.missing(names)}.",
-                "Bring them back, or lower network.quorum.",
+                self._common_trouble() or "Bring them back, or lower network.quorum.",
             )
             self._link.readmit_all()
             return None
         pages: list[CapturedPage] = []
         first_answers: dict[str, m.Ready] = {}
-        sent = 0
-        while sent < self._tones:
-            answers, take = self._link.capturer.take(
-                names,
-                payload,
-                range(sent, self._tones),
-                at_least=len(names) if pages else quorum,
-            )
+        progress = self._progress()
+        while len(wanted := progress.wanted()):
+            at_least = len(names) if pages else quorum
+            answers, take = self._link.capturer.take(names, payload, wanted, at_least)
             if take is None:
                 payload.call += 1
                 if payload.call % _CALLS_BEFORE_WAITING == 0:
@@ -104,15 +146,18 @@ class _Collector:
                     )
                 return None
             names = list(answers)
+            erased = take.reception.erased
+            if erased.all() and not take.verdict.fault:
+                take = dataclasses.replace(take, verdict=Verdict("jammed"))
             if take.verdict.fault and not self._gives_in():
-                if self._reject(take, payload.request.round):
+                if self._reject(take, names):
                     return None
                 continue
+            progress.note(take.layout.tones, erased & (not take.verdict.fault))
             self._faults_in_a_row = 0
             first_answers = first_answers if pages else answers
             pages.append(take)
-            sent += len(take.layout.payload)
-        reception = join_pages([page.reception for page in pages])
+        reception = Reception.of_pages([(page.layout.tones, page.reception) for page in pages])
         return RadioSum(
             reception,
             {name: payload.told[name] for name in first_answers},
@@ -127,9 +172,9 @@ class _Collector:
     def _gives_in(self) -> bool:
         return self._keep_faulty and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN
 
-    def _reject(self, take: CapturedPage, round: int) -> bool:
+    def _reject(self, take: CapturedPage, names: list[str]) -> bool:
         """Count a bad capture and act on it. Returns whether the payload must start over."""
-        verdict, link = take.verdict, self._link
+        verdict, link, round = take.verdict, self._link, self._payload.request.round
         assert verdict.fault is not None
         self._rejected.append(take)
         self._faults[verdict.fault] += 1
@@ -137,26 +182,26 @@ class _Collector:
         who = f" ({', '.join(map(repr, verdict.culprits))})" if verdict.culprits else ""
         if self._faults_in_a_row <= _FAULTS_BEFORE_WAITING:
             log.info("Round %d: a capture is taken again: %s%s.", round, verdict.fault, who)
-        if self._keep_faulty:
-            return False
-        if self._faults_in_a_row > _FAULTS_BEFORE_WAITING:
+        if verdict.fault == "stale":
+            for name in set(verdict.culprits).intersection(link.capturer.check.frozen):
+                log.warning(STILL_ON_AIR, name)
+        if waits := self._faults_in_a_row > _FAULTS_BEFORE_WAITING:
             self._wait(f"No capture passes its check: {verdict.fault}{who}.", CURES[verdict.fault])
-        # A jammer may hide pilots, so it counts against nobody.
-        absent = verdict.absent if verdict.fault != "jammed" else []
-        self._strikes.update(absent)
-        lost = [name for name in absent if self._strikes[name] >= 2]
-        for name in lost:
-            if self._strikes[name] > 3:
-                link.leave_out(name, "it says ready, but its pilot does not show. Check its radio")
-        if self._faults_in_a_row % _RECALIBRATE_EVERY == _FAULTS_BEFORE_RECALIBRATION:
-            lost = self._dispatcher.joined() if verdict.fault in ("jammed", "drifted") else lost
-        link.forget(lost)
-        return (
-            bool(lost) or self._faults_in_a_row > _FAULTS_BEFORE_WAITING or verdict.fault == "short"
-        )
+        link.forget(verdict.lost)
+        if link.can_track and (
+            verdict.is_misplaced or self._faults_in_a_row % _PILOTS_EVERY == _FAULTS_BEFORE_PILOTS
+        ):
+            link.sound_pilots(names)
+        return waits or verdict.fault == "short" or not set(names) <= set(link.fit_nodes())
+
+    def _common_trouble(self) -> str | None:
+        """What keeps several nodes out at once, if anything."""
+        troubles = collections.Counter(self._link.troubles.values()).most_common(1)
+        return f"The cause for most: {troubles[0][0]}." if troubles and troubles[0][1] > 1 else None
 
     def _wait(self, complaint: str, cure: str) -> None:
         patience_s = self._link.settings.network.patience_s
+        patience_s = min(patience_s, _TEST_PATIENCE_S) if self._keep_faulty else patience_s
         if self._waiting_since_s is None:
             self._waiting_since_s = self._dispatcher.now_s()
         if self._dispatcher.now_s() - self._waiting_since_s > patience_s:

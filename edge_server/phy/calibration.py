@@ -12,8 +12,9 @@ from common.settings.experiment import GainDb, Positive
 from common.storage import read_json
 
 FORMAT_VERSION = 1
-LEVEL_TOLERANCE_DB = 1.0
+LEVEL_TOLERANCE_DB = 3.0  # powers spread over this much cost about 1% of inertia
 OFFSET_TOLERANCE = 0.25  # of a tone spacing
+_STILL = 0.04
 
 
 class NodeCalibration(msgspec.Struct):
@@ -24,6 +25,12 @@ class NodeCalibration(msgspec.Struct):
     power_db: Annotated[float, Meta(ge=-300, le=300)]  # received at that gain, over the target
     # The path's power gain in equal steps across the usable tones, with a mean of 1.
     response: Annotated[list[Annotated[float, Meta(gt=0, le=1e4)]], Meta(min_length=2)]
+    # The variance of its power from capture to capture, over the mean squared. Rayleigh's is 1.
+    fading: Annotated[float, Meta(ge=0, le=100)] = 0.0
+
+    @property
+    def is_still(self) -> bool:
+        return self.fading < _STILL
 
 
 class Calibration(msgspec.Struct, kw_only=True):

@@ -1,126 +1,118 @@
-"""Decide whether a capture holds exactly the nodes that it should, and read its payload."""
+"""Decide whether a capture can be used, and tell the weather from what is broken."""
 
-import math
+import collections
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from common.arrays import Floats, Ints
+from common.arrays import Ints
 from common.phy.tone_grid import ToneGrid
-from common.phy.tones import Reception
-from common.protocol.messages import MAX_PILOT_ENERGY
 from edge_server.phy.calibration import OFFSET_TOLERANCE, Calibration
-from edge_server.phy.detector import Spectrum
+from edge_server.phy.interference import Detection, Expected
 from edge_server.phy.page_layout import Layout
-from edge_server.phy.tracking import PilotReading, correction_hz
+from edge_server.phy.tracking import PilotReading, pilot_energy, read_pilots
 
 FAULTS = ("short", "clipped", "stale", "missing", "drifted", "jammed")
-_PILOT_SNR = 100.0
-_PRESENT = 0.2  # of a pilot's expected energy
-_LOUDEST_TONE = 400.0  # per node, in unit energies: beyond any numeral on any fade's peak
+LEAST_QUALITY = 0.1
+_FAINT_CAPTURES = {True: 2, False: 3}  # in a row until a node is lost, by whether it is still
+_FROZEN_CAPTURES = 50  # a frozen node is presumed on the air for so long after it last showed
+_LIT = 0.1  # of a pilot's energy
+_DISTORTION = 0.03  # of the payload's mean energy, which healthy radios may scatter
+_SURE_OF_OFFSET = 30.0  # a reading's SNR
 
 
 @dataclass(frozen=True)
 class Verdict:
     fault: str | None
     culprits: list[str] = field(default_factory=list)  # the nodes at fault, where known
-    absent: list[str] = field(default_factory=list)  # said ready, but no pilot shows
     readings: dict[str, PilotReading] = field(default_factory=dict)
+    faint: list[str] = field(default_factory=list)  # in a deep fade, or worse
+    lost: list[str] = field(default_factory=list)  # to be searched for again
+
+    @property
+    def is_misplaced(self) -> bool:
+        """Some node's tones are not where they belong, and pilots alone must tell whose."""
+        return self.fault == "drifted" and not self.culprits
 
 
-def noise_margin(looks: float) -> float:
-    """Noise passes this multiple of its mean on about one tone in ten million."""
-    return 1 + 6 / math.sqrt(looks) + 10 / looks
+class CaptureCheck:
+    """Judges each capture by those before it."""
 
+    def __init__(self, grid: ToneGrid, calibration: Calibration) -> None:
+        self._grid, self._calibration = grid, calibration
+        self._usual_quality, self._usual_scatter, self._odd_scatter = 1.0, 0.0, 0.0
+        self._faint_for: collections.Counter[str] = collections.Counter()
+        self.frozen: dict[str, int] = {}  # nodes that loop an old page, and captures left to them
 
-def pilot_energy(calibration: Calibration) -> float:
-    snr = calibration.unit_energy / calibration.noise_floor
-    return min(max(_PILOT_SNR / snr, 1.0), MAX_PILOT_ENERGY)
+    def verdict(
+        self, found: Detection, layout: Layout, expected: Expected, playing: list[str]
+    ) -> Verdict:
+        # A poor capture is worth taking again only while better ones are to be had.
+        least_quality = max(LEAST_QUALITY, self._usual_quality / 2)
+        self._usual_quality += 0.3 * (found.quality - self._usual_quality)
+        readings, faint = read_pilots(self._grid, found, layout, playing, self._calibration)
+        if stale := self._newly_stale(found, layout, playing, faint):
+            self._usual_scatter = found.scatter
+            return Verdict("stale", stale, lost=[name for name in stale if name in faint])
+        if len(layout.payload) and self._is_misplaced(found, expected, bool(faint)):
+            self._odd_scatter = found.scatter
+            return Verdict("drifted")
+        if found.quality < least_quality:
+            return Verdict("jammed")
 
+        for name in readings:
+            self._faint_for[name] = 0
+            self.frozen.pop(name, None)
+        self._faint_for.update(faint)
+        nodes = self._calibration.nodes
+        lost = [n for n in faint if self._faint_for[n] >= _FAINT_CAPTURES[nodes[n].is_still]]
+        unheard = bool(faint) and not readings
+        if missing := [n for n in faint if n in lost or nodes[n].is_still or unheard]:
+            return Verdict("missing", missing, readings, faint, lost)
+        limit_hz = OFFSET_TOLERANCE * self._grid.spacing_hz
+        drifted = [
+            name
+            for name, reading in readings.items()
+            if abs(reading.residual_hz) > limit_hz and reading.snr > _SURE_OF_OFFSET
+        ]
+        if len(layout.payload):
+            self._usual_scatter += 0.1 * (found.scatter - self._usual_scatter)
+        elif not (faint or drifted):  # so the odd scatter was a stranger's, or distortion
+            self._usual_scatter = max(self._usual_scatter, self._odd_scatter)
+        self._odd_scatter = 0.0
+        return Verdict("drifted" if drifted else None, drifted, readings, faint)
 
-def excess_of(grid: ToneGrid, quiet: Spectrum, noise_floor: float) -> Floats:
-    """The energy, per bin, of whatever is on the air while the nodes are muted."""
-    excess, energy = np.zeros(grid.size), quiet.energy[grid.usable]
-    loud = energy > noise_floor * noise_margin(quiet.looks)
-    excess[grid.usable] = np.where(loud, energy - noise_floor, 0)
-    return excess
+    def found_again(self, name: str) -> None:
+        self._faint_for[name], self._odd_scatter = 0, 0.0
 
+    def _newly_stale(
+        self, found: Detection, layout: Layout, playing: list[str], faint: list[str]
+    ) -> list[str]:
+        """Late nodes show on this page's pilots, and frozen ones on their old pilots."""
+        least = _LIT * self._calibration.unit_energy * pilot_energy(self._calibration)
+        lit = found.lines > least + 3 * found.floor
+        if found.spectrum.fine.shape[1] > 2:  # with two periods, any loud empty tone counts as hit
+            lit &= ~found.hit
+        else:
+            lit &= ~(np.roll(lit, 2) & np.roll(lit, -2))
+        self.frozen = {name: left - 1 for name, left in self.frozen.items() if left > 1}
+        if not lit.any():
+            return []
 
-def check(
-    grid: ToneGrid,
-    spectrum: Spectrum,
-    excess: Floats,
-    layout: Layout,
-    playing: list[str],
-    calibration: Calibration,
-) -> Verdict:
-    unit, floor = calibration.unit_energy, calibration.noise_floor
-    energy = spectrum.energy - excess
-    allowed = _allowance(spectrum, excess, calibration, grid.usable)
-    readings, absent = {}, []
-    for name in playing:
-        bins, node = layout.pilots[name], calibration.nodes[name]
-        at_target = unit * pilot_energy(calibration) * layout.response[name].sum()
-        received = float(energy[bins].sum() - floor * len(bins))
-        if received < max(_PRESENT * at_target * 10 ** (node.power_db / 10), 2 * floor * len(bins)):
-            absent.append(name)
-            continue
-        weights = spectrum.energy[bins] / spectrum.energy[bins].sum()
-        residual_hz = grid.spacing_hz * float(weights @ spectrum.offsets(bins))
-        pilot_hz = grid.carrier_hz + grid.spacing_hz * float(weights @ grid.signed[bins])
-        offset_ppm = 1e6 * (residual_hz - correction_hz(grid, node)) / pilot_hz
-        readings[name] = PilotReading(
-            offset_ppm, residual_hz, 10 * math.log10(received / at_target)
-        )
+        def shows(name: str, bins: Ints) -> bool:
+            wanted = len(next(iter(layout.pilots.values())))
+            return (name not in playing or name in faint) and lit[bins].sum() >= wanted
 
-    empty = layout.empty(grid, playing)
-    odd = np.zeros(grid.size, bool)
-    odd[empty] = np.abs(energy[empty] - floor) > allowed[empty]
-    if odd.any():
-        # Late nodes show on this page's pilots, and frozen ones on their old pilots.
-        suspects = [*layout.old_pilots.items(), *layout.pilots.items()]
-        stale = sorted({n for n, bins in suspects if n not in readings and odd[bins].all()})
-        return Verdict("stale" if stale else "jammed", stale, absent)
-    if absent:
-        return Verdict("missing", absent, absent, readings)
-    strength = sum(10 ** (calibration.nodes[name].power_db / 10) for name in playing)
-    if energy[layout.payload].max(initial=0) > _LOUDEST_TONE * (unit * strength + floor):
-        return Verdict("jammed")
-    limit_hz = OFFSET_TOLERANCE * grid.spacing_hz
-    drifted = [name for name, reading in readings.items() if abs(reading.residual_hz) > limit_hz]
-    return Verdict("drifted" if drifted else None, drifted, [], readings)
+        late = {n for n, bins in layout.pilots.items() if n not in playing and shows(n, bins)}
+        frozen = {name for name, bins in layout.old_pilots.items() if shows(name, bins)}
+        stale = late | (frozen - set(self.frozen))
+        self.frozen |= dict.fromkeys(frozen, _FROZEN_CAPTURES)
+        return sorted(stale)
 
-
-def _allowance(
-    spectrum: Spectrum, excess: Floats, calibration: Calibration, usable: Ints
-) -> Floats:
-    """How far an empty tone may stray from the noise floor on a healthy bench."""
-    energy = spectrum.energy
-    mirror = np.roll(energy[::-1], 1)  # IQ imbalance
-    neighbours = np.roll(energy, 1) + np.roll(energy, -1)  # an offset leaks, without a window
-    leak = 0.02 if spectrum.fine is None else 0.002
-    allowance: Floats = (
-        calibration.noise_floor * noise_margin(spectrum.looks)
-        + 0.1 * calibration.unit_energy
-        + 0.02 * np.median(np.sort(energy[usable])[-len(usable) // 4 :])  # distortion
-        + 0.01 * mirror
-        + leak * neighbours
-        + 0.5 * excess
-        + 8 * np.sqrt(excess * calibration.noise_floor / spectrum.looks)
-    )
-    return allowance
-
-
-def read_page(
-    spectrum: Spectrum, excess: Floats, payload: Ints, empty: Ints, unit_energy: float
-) -> Reception:
-    """The payload's energies, less the noise floor that this capture's empty tones show."""
-    clear = empty[excess[empty] == 0]
-    floor = float(spectrum.energy[clear].mean()) if len(clear) else 0.0
-    energy = spectrum.energy[payload] - excess[payload] - floor
-    return Reception(energy / unit_energy, floor / unit_energy)
-
-
-def join_pages(pages: list[Reception]) -> Reception:
-    energy = np.concatenate([page.energy for page in pages])
-    return Reception(energy, float(np.mean([page.noise_power for page in pages])))
+    def _is_misplaced(self, found: Detection, expected: Expected, any_faint: bool) -> bool:
+        """Whether a node's tones may lie a spacing or more from their places."""
+        payload = found.spectrum.energy[expected.payload[~found.hit[expected.payload]]]
+        allowed = 3 * self._usual_scatter + expected.noise_floor
+        allowed += _DISTORTION * float(payload.sum()) / len(expected.payload)
+        strays = np.count_nonzero(np.diff(found.lines[expected.noise] > 0, prepend=False)) / 2
+        return bool(found.scatter > allowed or (any_faint and strays > 1 and not self.frozen))

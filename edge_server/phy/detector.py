@@ -1,57 +1,80 @@
 """From samples to the energy on each tone, in either framing."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
-from common.arrays import Floats, Ints, Samples, Symbols
-from common.phy.tone_grid import BURST_PERIODS, ToneGrid
+from common.arrays import Floats, Samples, Symbols
+from common.phy.tone_grid import ToneGrid
+from edge_server.phy.excision import clipped_samples, without_packets
+
+_CLIPPED_SHARE = 5e-4
+_QUIET_SHARE = 0.2  # of the tones, which are taken to be free of strangers
 
 
 @dataclass(frozen=True)
 class Spectrum:
     """Power at the antenna, so that it does not depend on the receive gain."""
 
-    energy: Floats  # (bins,) within half a spacing of each tone
+    energy: Floats  # (bins,) on each tone
     looks: float  # about how many independent noise samples each entry averages
-    fine: Floats | None = None  # cyclic: (bins, periods), the long FFT round each tone
-    turn: Symbols | None = None  # burst: (bins,), the second period times the first's conjugate
+    # (bins,) The energy that repeats from period to period. Its angle is the tone's offset.
+    turn: Symbols
+    fine: Floats  # (bins, periods), the long FFT round each tone
+    kept: float  # the share of the capture that this was made from
 
-    def offsets(self, bins: Ints) -> Floats:
-        """How far the tones at `bins` are off frequency, in spacings, within ±0.5."""
-        if self.fine is None:
-            assert self.turn is not None
-            return np.asarray(np.angle(self.turn[bins]) / (2 * np.pi))
-        power = self.fine[bins]
-        place = np.arange(power.shape[1])
-        main_lobe = power * (np.abs(place - power.argmax(axis=1)[:, None]) <= 2)
-        centre = main_lobe @ place / np.maximum(main_lobe.sum(axis=1), 1e-300)
-        return np.asarray((centre - len(place) // 2) / len(place))
-
-    def noise_floor(self, bins: Ints) -> float:
-        """The noise per tone of a cyclic capture. A median ignores the few loud places."""
-        assert self.fine is not None
-        return float(np.median(self.fine[bins]) / np.log(2) * self.fine.shape[1])
+    def noise_floor(self, energy: Floats) -> float:
+        """The mean noise among these entries, most of which may hold something else."""
+        expected = special.gammaincinv(self.looks, _QUIET_SHARE) / self.looks
+        place = int(_QUIET_SHARE * len(energy))
+        return float(np.partition(energy, place)[place] / expected)
 
 
-def detect(grid: ToneGrid, samples: Samples, gain_db: float, *, burst: bool) -> Spectrum:
+@functools.lru_cache(maxsize=256)
+def noise_margin(looks: float, chance: float = 1e-6) -> float:
+    """Noise passes this multiple of its mean with that chance."""
+    return float(special.gammainccinv(looks, chance) / looks)
+
+
+def periods_of(grid: ToneGrid, samples: Samples, *, burst: bool) -> Samples:
+    """Shape (antennas, periods, samples of a period)."""
+    rows = np.atleast_2d(samples)[:, grid.radio.prefix_samples if burst else 0 :]
+    return np.ascontiguousarray(rows).reshape(len(rows), -1, grid.size)
+
+
+def spectra(periods: Samples, gain_db: float) -> Iterator[Spectrum]:
+    """Of the whole capture, unless it clips; then of what packets have left of it, if anything."""
+    if clipped_samples(periods).mean() <= 2 * _CLIPPED_SHARE:
+        yield spectrum_of(periods, gain_db)
+    if cut := without_packets(periods):
+        yield spectrum_of(cut[0], gain_db, kept=cut[1])
+
+
+def spectrum_of(periods: Samples, gain_db: float, kept: float = 1.0) -> Spectrum:
+    """One Hann window over all periods. It keeps tones orthogonal, and strangers narrow."""
+    antennas, count, size = periods.shape
     to_antenna = 10 ** (-gain_db / 10)
-    if burst:
-        periods = samples[grid.radio.prefix_samples :].reshape(BURST_PERIODS, grid.size)
-        tones = fft.fft(periods.astype(np.complex128), norm="forward")
-        energy = (np.abs(tones) ** 2).mean(axis=0) * to_antenna
-        return Spectrum(energy, BURST_PERIODS, turn=tones[1] * tones[0].conj())
-    count = len(samples) // grid.size
-    long_fft = fft.fft(samples * _hann(len(samples)))
-    power = (long_fft.real**2 + long_fft.imag**2).astype(np.float64) * to_antenna
-    fine = np.roll(power, count // 2).reshape(grid.size, count)
-    return Spectrum(fine.sum(axis=1), count / 2, fine=fine)  # the window halves the looks
+    window, overlap = _hann(count, size)
+    long_fft = fft.fft(periods.reshape(antennas, -1) * window)
+    power = (long_fft.real**2 + long_fft.imag**2).mean(axis=0).astype(np.float64) * to_antenna
+    fine = np.roll(power, count // 2).reshape(size, count)
+    if count == 2:  # the bins between tones mix two neighbours; a tone's own has 2/3 of it
+        tones = fft.fft(periods, norm="forward").astype(np.complex128)
+        turn = (tones[:, 1] * tones[:, 0].conj()).mean(axis=0) * to_antenna
+        return Spectrum(1.5 * fine[:, 1], antennas, turn, fine, kept)
+    angle = 2 * np.pi * (np.arange(count) - count // 2) / count
+    turn = (fine @ np.stack([np.cos(angle), np.sin(angle)], axis=1)).view(np.complex128)[:, 0]
+    looks = antennas * (count / 2 + 0.25)  # the window halves them
+    return Spectrum(fine @ np.ones(count), looks, turn / overlap, fine, kept)
 
 
-@functools.lru_cache(maxsize=2)
-def _hann(count: int) -> np.typing.NDArray[np.float32]:
-    """Scaled so that the bins of the FFT add up to the mean power."""
-    window = np.sin(np.pi * np.arange(count) / count) ** 2
-    return (window / np.sqrt(count * (window**2).sum())).astype(np.float32)  # type: ignore[no-any-return]
+@functools.lru_cache(maxsize=32)
+def _hann(periods: int, size: int) -> tuple[np.typing.NDArray[np.float32], float]:
+    """Scaled so that the FFT's bins add up to the mean power; and its overlap a period later."""
+    window = np.sin(np.pi * np.arange(periods * size) / (periods * size)) ** 2
+    squared = float(window @ window)
+    overlap = float(window @ np.roll(window, size)) / squared
+    return (window / np.sqrt(len(window) * squared)).astype(np.float32), overlap

@@ -2,33 +2,47 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from common.arrays import Bools, Floats, Ints
 from common.phy.tone_grid import ToneGrid
 from common.randomness import generator
-from edge_server.phy.calibration import NodeCalibration
+from edge_server.phy.calibration import Calibration, NodeCalibration
+from edge_server.phy.interference import Expected
+from edge_server.phy.occupancy import Occupancy
 
 _EMPTY_EVERY = 8
 _GOOD_RESPONSE = 0.7
+_LEAST_ROOM = 16  # payload tones
 
 
 @dataclass(frozen=True)
 class Layout:
     key: int
-    first: int  # the first payload tone on this page
     reserved: Bools  # (bins,) kept from the payload
-    payload: Ints  # the bin of each payload tone
+    avoided: Bools  # of those, the ones that a stranger or an old pilot may occupy
+    tones: Ints  # the payload tones on this page, in rising order
+    payload: Ints  # and the bin of each
     pilots: dict[str, Ints]
     response: dict[str, Floats]  # each node's path gain at its pilots
     old_pilots: dict[str, Ints]  # kept empty, to expose a radio that still loops an old page
 
-    def empty(self, grid: ToneGrid, playing: list[str]) -> Ints:
-        """The bins that should hold only noise."""
+    @cached_property
+    def span(self) -> tuple[int, int, tuple[int, ...]]:
+        """`tones` in brief: the first and the length of their last unbroken run, and the rest."""
+        start = int(np.flatnonzero(np.diff(self.tones, prepend=-2) != 1).max(initial=0))
+        first = int(self.tones[start]) if len(self.tones) else 0
+        return first, len(self.tones) - start, tuple(self.tones[:start].tolist())
+
+    def expected(self, grid: ToneGrid, playing: list[str], calibration: Calibration) -> Expected:
         lit = np.zeros(grid.size, bool)
         lit[np.concatenate([self.payload, *(self.pilots[name] for name in playing)])] = True
-        return grid.usable[~lit[grid.usable]]
+        empty = grid.usable[~lit[grid.usable]]
+        nodes = sum(10 ** (calibration.nodes[name].power_db / 10) for name in playing)
+        levels = calibration.noise_floor, calibration.unit_energy
+        return Expected(self.payload, empty, empty[~self.avoided[empty]], *levels, nodes)
 
 
 def lay_out(
@@ -36,27 +50,32 @@ def lay_out(
     key: int,
     nodes: Mapping[str, NodeCalibration],
     old_pilots: dict[str, Ints],
-    occupied: Bools,
-    wanted: range,
+    occupancy: Occupancy,
+    wanted: Ints,
 ) -> Layout:
-    """Fit as many of the `wanted` payload tones as there is room for.
-
-    Pilots go where the node's path is strong and no `occupied` stranger is.
-    """
+    """Fit the first of the `wanted` tones, and put each pilot where its node's path is strong."""
     rng, usable = generator(key, "pilots"), grid.usable
-    reserved = np.zeros(grid.size, bool)
-    reserved[usable[rng.integers(_EMPTY_EVERY) :: _EMPTY_EVERY]] = True
-    for bins in old_pilots.values():
-        reserved[bins] = True
     each = 2 if 24 * len(nodes) <= len(usable) else 1
+    first_empty = rng.integers(_EMPTY_EVERY)
+    if occupancy.suspect is not None:
+        first_empty = np.flatnonzero(usable == occupancy.suspect)[0] % _EMPTY_EVERY
+    avoided, reserved = np.zeros((2, grid.size), bool)
+    reserved[usable[first_empty::_EMPTY_EVERY]] = True
+    for bins in old_pilots.values():
+        avoided[bins] = True
+    room = np.count_nonzero(~(reserved | avoided | occupancy.avoided)[usable])
+    if room >= each * len(nodes) + _LEAST_ROOM:
+        avoided |= occupancy.avoided
+    reserved |= avoided
     places = rng.permutation(len(usable))
     candidates, across = usable[places], places / (len(usable) - 1)
     pilots, response = {}, {}
     for name, node in nodes.items():
         gain = np.interp(across, np.linspace(0, 1, len(node.response)), node.response)
-        rank = 4 * reserved[candidates] + 2 * occupied[candidates] + (gain < _GOOD_RESPONSE)
+        rank = 2 * reserved[candidates] + (gain < _GOOD_RESPONSE)
         chosen = np.argsort(rank.astype(np.uint8), kind="stable")[:each]
         pilots[name], response[name] = candidates[chosen], gain[chosen]
         reserved[pilots[name]] = True
     payload = grid.payload_bins(reserved, len(wanted), key)
-    return Layout(key, wanted.start, reserved, payload, pilots, response, old_pilots)
+    tones = np.sort(wanted[: len(payload)])
+    return Layout(key, reserved, avoided, tones, payload, pilots, response, old_pilots)

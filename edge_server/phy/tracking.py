@@ -1,14 +1,24 @@
-"""Follow each node's drift from its pilots, and say how it must correct itself."""
+"""Read each node's pilots, follow its drift and its shadowing, and work out its corrections."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
 from common.protocol import messages as m
-from edge_server.phy.calibration import NodeCalibration
+from edge_server.phy.calibration import Calibration, NodeCalibration
+from edge_server.phy.detector import noise_margin
+from edge_server.phy.interference import Detection
+from edge_server.phy.page_layout import Layout
 
+PILOT_SNR = 100.0
+_FAINT = 0.03  # of a pilot's expected energy
 _GAIN_STEP_DB = 0.25
-_FREQUENCY_WEIGHT = 0.6
-_POWER_WEIGHT = 0.05  # a pilot or two show the mean power only roughly
+_FADING_WEIGHT, _LOUDEST_FADE = 0.1, 6.0
+# Still paths are best averaged for long. Among people, shadows last some thirty captures, and a
+# quarter is about the best weight for following them through the fast fades.
+_POWER_WEIGHTS = (0.05, 0.25)
 _RETUNE_STEP = 0.01  # of a spacing; finer corrections are not worth retuning for
 
 
@@ -17,6 +27,38 @@ class PilotReading:
     offset_ppm: float  # of the node's crystal
     residual_hz: float  # what is left of that after the correction
     power_db: float  # over the target
+    snr: float
+
+
+def pilot_energy(calibration: Calibration) -> float:
+    snr = calibration.unit_energy / calibration.noise_floor
+    return min(max(PILOT_SNR / snr, 1.0), m.MAX_PILOT_ENERGY)
+
+
+def read_pilots(
+    grid: ToneGrid, found: Detection, layout: Layout, playing: list[str], calibration: Calibration
+) -> tuple[dict[str, PilotReading], list[str]]:
+    """The nodes that show, and those that are faint. One whose pilots were hit is neither."""
+    spectrum, floor = found.spectrum, found.floor
+    sent = calibration.unit_energy * pilot_energy(calibration)
+    readings, faint = {}, []
+    for name in playing:
+        clear, node = ~found.hit[layout.pilots[name]], calibration.nodes[name]
+        if not len(bins := layout.pilots[name][clear]):
+            continue
+        at_target = sent * float(layout.response[name][clear].sum())
+        expected, noise = at_target * 10 ** (node.power_db / 10), floor * len(bins)
+        received = float(spectrum.energy[bins].sum()) - noise
+        hidden = noise * (noise_margin(spectrum.looks * len(bins), 1e-4) - 1)
+        if received > max(_FAINT * expected, hidden):
+            residual_hz = grid.spacing_hz * float(np.angle(spectrum.turn[bins].sum())) / (2 * np.pi)
+            pilot_hz = grid.carrier_hz + grid.spacing_hz * float(grid.signed[bins].mean())
+            offset_ppm = 1e6 * (residual_hz - correction_hz(grid, node)) / pilot_hz
+            power_db, snr = 10 * math.log10(received / at_target), received / max(noise, 1e-300)
+            readings[name] = PilotReading(offset_ppm, residual_hz, power_db, snr * spectrum.looks)
+        elif hidden < expected / 4 or floor < 2 * calibration.noise_floor:  # not a stranger's doing
+            faint.append(name)
+    return readings, faint
 
 
 def stepped_gain(gain_db: float, facts: m.Joined) -> float:
@@ -31,11 +73,21 @@ def correction_hz(grid: ToneGrid, node: NodeCalibration) -> float:
     return -int(node.offset_ppm * 1e-6 * grid.carrier_hz / step_hz) * step_hz
 
 
-def track(grid: ToneGrid, node: NodeCalibration, reading: PilotReading, facts: m.Joined) -> None:
-    if grid.radio.correct_frequency:
-        offset_ppm = node.offset_ppm + _FREQUENCY_WEIGHT * (reading.offset_ppm - node.offset_ppm)
-        node.offset_ppm = min(max(offset_ppm, -MAX_OFFSET_PPM), MAX_OFFSET_PPM)
-    node.power_db += _POWER_WEIGHT * (reading.power_db - node.power_db)
+def track(
+    grid: ToneGrid, node: NodeCalibration, reading: PilotReading | None, facts: m.Joined
+) -> None:
+    """`reading` is None for a node in a deep fade."""
+    ratio = _FAINT
+    if reading:
+        ratio = min(10 ** ((reading.power_db - node.power_db) / 10), _LOUDEST_FADE)
+        node.fading += _FADING_WEIGHT * ((ratio - 1) ** 2 - node.fading)
+        if grid.radio.correct_frequency:
+            weight = 0.9 * reading.snr / (reading.snr + 30)
+            offset_ppm = node.offset_ppm + weight * (reading.offset_ppm - node.offset_ppm)
+            node.offset_ppm = min(max(offset_ppm, -MAX_OFFSET_PPM), MAX_OFFSET_PPM)
+    # Powers are averaged, not decibels: the sum is made of powers.
+    weight = min(max(2 * node.fading, _POWER_WEIGHTS[0]), _POWER_WEIGHTS[1])
+    node.power_db = max(node.power_db + 10 * math.log10(1 + weight * (ratio - 1)), -100)
     if grid.radio.level_power and abs(node.power_db) > _GAIN_STEP_DB:
         set_gain(node, stepped_gain(node.gain_db - node.power_db, facts))
 

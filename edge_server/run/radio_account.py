@@ -54,8 +54,12 @@ class RadioAccount:
                 "papr_without_phases_db": papr("papr_without_phases_db"),
                 "retakes": {fault: int(tallies[fault]) for fault in FAULTS},
                 "pages_with_background_subtracted": int(tallies["subtracted"]),
+                "pages_with_packets_cut": int(tallies["cut"]),
+                "erased_tones": int(tallies["erased"]),
                 "nodes": {
-                    name: {k: getattr(node, k) for k in ("offset_ppm", "gain_db", "power_db")}
+                    name: {
+                        k: getattr(node, k) for k in ("offset_ppm", "gain_db", "power_db", "fading")
+                    }
                     for name, node in sorted(calibration.nodes.items())
                 },
             },
@@ -68,7 +72,9 @@ class RadioAccount:
         for page in summed.pages:
             tallies["pages"] += 1
             tallies["pilots"] += sum(map(len, page.layout.pilots.values()))
-            tallies["subtracted"] += page.background is not None
+            tallies["subtracted"] += page.frozen
+            tallies["cut"] += page.found is not None and page.found.spectrum.kept < 1
+            tallies["erased"] += int(page.reception.erased.sum())
         tallies["airtime_s"] += round(summed.airtime_s, 9)
         tallies["bandwidth_hz"] += occupied_bandwidth_hz(self._grid, summed.pages[0])
         for with_phases_db, without_db in summed.papr_db:
@@ -80,8 +86,9 @@ class RadioAccount:
 def occupied_bandwidth_hz(grid: ToneGrid, page: CapturedPage) -> float:
     """The width that holds 99% of the power received on the lit tones."""
     energy = np.zeros(grid.size)
-    energy[grid.usable] = page.heard.spectrum.energy[grid.usable]
-    energy[page.empty] = 0
+    if page.found:
+        energy[grid.usable] = (page.found.spectrum.energy * ~page.found.hit)[grid.usable]
+    energy[page.expected.empty] = 0
     below = np.cumsum(np.fft.fftshift(energy))
     low, high = np.searchsorted(below, below[-1] * np.array([0.005, 0.995]))
     return float(high - low + 1) * grid.spacing_hz

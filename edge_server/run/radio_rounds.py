@@ -56,13 +56,18 @@ class RadioRounds:
 
     def play(self, round: int, sent: Sent) -> RoundResult:
         request = tasks.request_for(tasks.ROUND, round, sent, self._run.start.scale)
-        summed = sum_over_air(self._link, request, self._run.scheme.tones(), self._checked_round)
-        told, reception = summed.answers, summed.reception
+        scheme = self._run.scheme
+        summed = sum_over_air(
+            self._link,
+            request,
+            scheme.tones(),
+            self._checked_round,
+            takes_erasures=scheme.takes_erasures,
+        )
+        told = summed.answers
         share = sum(self._points[name] for name in told) / sum(self._points.values())
         reports = np.array([each["report"] for each in told.values()])
-        heard = Heard(
-            round, sent, reception.energy, reception.noise_power, len(told), share, reports
-        )
+        heard = Heard.of(round, sent, summed.reception, len(told), share, reports)
         self.account.note(summed)
         self._recorder.write(round, summed, {"share": share, "reports": reports.tolist()})
         exact, inertia = self._exact(told), self._latest_inertia(told)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from common.arrays import Ints, Samples
 from common.errors import InputError
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
@@ -15,8 +16,9 @@ from common.settings.experiment import Settings
 from common.storage import check_version, replacing, write_text
 from edge_server.link.receiver import Received
 from edge_server.link.sums import RadioSum
-from edge_server.phy.capture_check import excess_of, join_pages, read_page
-from edge_server.phy.detector import Spectrum, detect
+from edge_server.phy.detector import periods_of, spectra
+from edge_server.phy.interference import Expected, best_detection
+from edge_server.run import recording_v1
 from edge_server.run.checkpoint import under
 
 FORMAT_VERSION = 2
@@ -44,14 +46,16 @@ class Recorder:
             if len(take.heard.samples)
         ]
         for page in summed.pages:
-            if page.background:
-                segments.append((page.background, "background", {}))
+            expected = page.expected
             layout = {
-                "airmeans:payload_bins": page.layout.payload.tolist(),
-                "airmeans:empty_bins": page.empty.tolist(),
+                "airmeans:tones": page.layout.tones.tolist(),
+                "airmeans:payload_bins": expected.payload.tolist(),
+                "airmeans:empty_bins": expected.empty.tolist(),
+                "airmeans:noise_bins": expected.noise.tolist(),
                 "airmeans:pilot_bins": {n: page.layout.pilots[n].tolist() for n in summed.answers},
-                "airmeans:noise_floor": page.noise_floor,
-                "airmeans:unit_energy": page.unit_energy,
+                "airmeans:noise_floor": expected.noise_floor,
+                "airmeans:unit_energy": expected.unit_energy,
+                "airmeans:nodes": expected.nodes,
             }
             segments.append((page.heard, "page", layout))
         self.folder.mkdir(exist_ok=True)
@@ -95,29 +99,20 @@ def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dic
             warnings.simplefilter("ignore")
             recording = SigMFFile(metadata, data_path)  # checks the SHA-512
 
-        def spectrum(note: dict[str, Any], *, burst: bool) -> Spectrum:
-            samples = recording.read_samples(note["core:sample_start"], note["core:sample_count"])
-            return detect(grid, samples, note["airmeans:rx_gain_db"], burst=burst)
+        def samples_of(note: dict[str, Any]) -> Samples:
+            return recording.read_samples(note["core:sample_start"], note["core:sample_count"])  # type: ignore[no-any-return]
 
-        pages, background = [], None
-        for note in recording.get_annotations():
-            if note["core:label"] == "background":
-                background = spectrum(note, burst=False)
-            elif note["core:label"] == "page":
-                excess = np.zeros(grid.size)
-                if background:
-                    excess = excess_of(grid, background, note["airmeans:noise_floor"])
-                heard = spectrum(note, burst=grid.radio.framing == "burst")
-                payload, empty = (
-                    np.array(note[f"airmeans:{k}_bins"]) for k in ("payload", "empty")
-                )
-                pages.append(read_page(heard, excess, payload, empty, note["airmeans:unit_energy"]))
-                background = None
         notes = under("airmeans:", info)
-        if notes["format_version"] == 1:  # it has the paper's reports, merged
+        annotations = recording.get_annotations()
+        if notes["format_version"] > 1:
+            pages = [
+                _page(grid, n, samples_of(n)) for n in annotations if n["core:label"] == "page"
+            ]
+        else:  # it has the paper's reports, merged
+            pages = recording_v1.pages_of(grid, annotations, samples_of)
             merged = [*notes["sizes"], notes["largest_value"]]
             notes["reports"] = [merged if notes["sizes"] else []]
-        return join_pages(pages), notes
+        return Reception.of_pages(pages), notes
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, SigMFError) as error:
@@ -125,3 +120,16 @@ def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dic
             f"The recording {meta_path.with_suffix('')} is missing or damaged: {error}",
             "Restore both of its files from a copy.",
         ) from error
+
+
+def _page(grid: ToneGrid, note: dict[str, Any], samples: Samples) -> tuple[Ints, Reception]:
+    said = under("airmeans:", note)
+    payload, empty, noise = (np.array(said[f"{k}_bins"]) for k in ("payload", "empty", "noise"))
+    expected = Expected(
+        payload, empty, noise, said["noise_floor"], said["unit_energy"], said["nodes"]
+    )
+    periods = periods_of(grid, samples, burst=grid.radio.framing == "burst")
+    found = best_detection(grid, spectra(periods, said["rx_gain_db"]), expected)
+    return np.array(said["tones"]), found.reception(expected) if found else Reception.unheard(
+        len(payload)
+    )

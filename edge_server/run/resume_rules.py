@@ -12,7 +12,14 @@ from edge_server.run.checkpoint import Checkpoint
 
 # These say how long to run, where things are and what the bench needs, not what is computed.
 # Digests check the files.
-_MAY_CHANGE = ("rounds", "init", "data.file", "radio.calibration", "radio.lead_s")
+_MAY_CHANGE = (
+    "rounds",
+    "init",
+    "data.file",
+    "radio.calibration",
+    "radio.lead_s",
+    "air.interference",
+)
 _MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
 _FOUND_FROM_DATA = ("clusters", "data.columns")
 

@@ -38,6 +38,7 @@ class Listen(Message, frozen=True):
 class AirReply(Message, frozen=True):
     samples: bytes = b""
     error: Text = ""
+    converter_bits: Annotated[int, Meta(ge=0, le=24)] = 0
 
 
 AirRequest = Play | Stop | Listen
@@ -63,6 +64,11 @@ class AirClient:
         self._socket: Socket | None = None
         self._lock = threading.Lock()
         self._lost = False
+        self._converter_bits = 0
+
+    def converter_bits(self) -> int:
+        """As the air's latest answer gave them."""
+        return self._converter_bits
 
     def play(self, antenna: Antenna, samples: Samples) -> None:
         self._ask(Play(antenna, pack_samples(samples)))
@@ -104,4 +110,5 @@ class AirClient:
                 self.close()
         if reply.error:
             raise RadioError(f"The simulated air refused {reply.error}.")
+        self._converter_bits = reply.converter_bits
         return reply.samples

@@ -1,45 +1,19 @@
-"""What is wrong with each simulated radio, and the presets that say how wrong."""
+"""What is wrong with each simulated radio."""
 
+import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Samples, Symbols
+from common.arrays import Samples
 from common.randomness import generator
-from common.settings.experiment import Air, ChannelModel, filled
+from common.settings.experiment import Air
+from hardware.air.processes import GaussMarkov
 
-_PRESETS = {
-    "ideal": {
-        "random_start": False,
-        "timing_error_samples": 16,
-        "crystal_ppm": 0.0,
-        "drift_ppm_per_capture": 0.0,
-        "path_loss_db": 20.0,
-        "path_loss_spread_db": 0.0,
-        "dc_offset": 0.0,
-        "iq_imbalance": 0.0,
-        "converter_bits": 0,
-        "interferer_probability": 0.0,
-    },
-    "lab": {
-        "random_start": True,
-        "timing_error_samples": 16,
-        "crystal_ppm": 25.0,
-        "drift_ppm_per_capture": 0.005,
-        "path_loss_db": 20.0,
-        "path_loss_spread_db": 30.0,
-        "dc_offset": 0.005,
-        "iq_imbalance": 0.015,
-        "converter_bits": 12,
-        "interferer_probability": 0.02,
-    },
-}
-
-
-def with_air_defaults(air: Air, model: ChannelModel) -> Air:
-    multipath = air.preset == "lab" or model == "selective"
-    return filled(air, multipath_taps=8 if multipath else 1, **_PRESETS[air.preset])
+WARM_UP_S = 30.0  # the time constant
+_GAIN_STEP_DB = 0.25
+_PHASE_NOISE_SAMPLES, _PHASE_NOISE_CORNER = 2**17, 0.025  # of the sample rate
 
 
 @dataclass(frozen=True)
@@ -52,59 +26,69 @@ class Mixer:
         return samples + image + np.complex64(self.dc_offset)
 
 
-@dataclass(frozen=True)
 class Impairments:
-    mean_ppm: float
-    swing_ppm: float
-    swing_radians_per_capture: float
-    swing_phase: float
-    delay_samples: int
-    taps: Symbols  # of the path to the server, its loss included
-    transmitter: Mixer
-    receiver: Mixer
-    _responses: dict[int, Samples] = field(default_factory=dict)
+    def __init__(self, air: Air, seed: int, name: str) -> None:
+        self._air, self._seed, self._name = air, seed, name
+        crystal = self._draw("crystal")
+        self._radians_per_capture = 2 * np.pi / crystal.uniform(1000, 3000)
+        self._swing_ppm = (air.drift_ppm_per_capture or 0) / self._radians_per_capture
+        self._mean_ppm = max((air.crystal_ppm or 0) - self._swing_ppm, 0) * crystal.uniform(-1, 1)
+        self._swing_phase = crystal.uniform(0, 2 * np.pi)
+        self._warm_up_ppm = (
+            (air.warm_up_ppm or 0) * crystal.uniform(0.5, 1) * crystal.choice([-1, 1])
+        )
+        self._walk_ppm = GaussMarkov(self._draw("walk"), air.random_walk_ppm or 0, math.inf)
+        self.delay_samples = int(self._draw("delay").integers((air.timing_error_samples or 0) + 1))
+        leak = air.dc_offset if air.lo_leak is None else air.lo_leak
+        self._transmitter = self._mixer("transmitter", leak or 0)
+        self._receiver = self._mixer("receiver", air.dc_offset or 0)
 
-    def clock(self, capture: int) -> float:
+    def clock(self, capture: int, time_s: float = 0.0) -> float:
         """The crystal's rate over its nominal rate. It drives the carrier and the sample clock."""
-        swing = math.sin(self.swing_phase + self.swing_radians_per_capture * capture)
-        return 1 + 1e-6 * (self.mean_ppm + self.swing_ppm * swing)
+        swing = math.sin(self._swing_phase + self._radians_per_capture * capture)
+        ppm = self._mean_ppm + self._swing_ppm * swing + self._walk_ppm.at(time_s)
+        return float(1 + 1e-6 * (ppm + self._warm_up_ppm * math.exp(-time_s / WARM_UP_S)))
 
-    def response(self, length: int) -> Samples:
-        """The path's gain at each bin of an FFT of this length."""
-        if length not in self._responses:
-            self._responses.clear()
-            self._responses[length] = np.fft.fft(self.taps, length).astype(np.complex64)
-        return self._responses[length]
+    def true_gain_db(self, gain_db: float) -> float:
+        """Each setting has an error of its own, which never changes."""
+        if not self._air.gain_error_db:
+            return gain_db
+        error = self._draw(f"gain step {round(gain_db / _GAIN_STEP_DB)}").standard_normal()
+        return gain_db + self._air.gain_error_db * error
 
+    def transmit(self, samples: Samples, gain_db: float) -> Samples:
+        sent = self._transmitter.distort(quantise(samples, self._air.converter_bits))
+        if self._air.compression_db is not None:  # Rapp's amplifier, with p = 2
+            drive = np.abs(sent) ** 2 / np.float32(10 ** (self._air.compression_db / 10))
+            sent /= np.sqrt(np.sqrt(1 + np.float32(10**0.2 - 1) * drive**2))
+        return sent * np.float32(10 ** (self.true_gain_db(gain_db) / 20))
 
-def draw_impairments(air: Air, seed: int, name: str) -> Impairments:
-    def draw(fault: str) -> np.random.Generator:
+    def receive(self, samples: Samples, gain_db: float) -> Samples:
+        samples = samples * np.float32(10 ** (self.true_gain_db(gain_db) / 20))
+        return quantise(self._receiver.distort(samples), self._air.converter_bits)
+
+    def add_phase_noise(self, samples: Samples, rng: np.random.Generator) -> None:
+        if self._air.phase_noise_deg:
+            table, first = _phase_noise(self._air.phase_noise_deg), rng.integers(2**16)
+            samples *= np.resize(table[first : first + len(samples)], len(samples))
+
+    def _draw(self, fault: str) -> np.random.Generator:
         # One stream per fault, so that switching one off leaves the others as they were.
-        return generator(seed, f"{fault} of {name}")
+        return generator(self._seed, f"{fault} of {self._name}")
 
-    def mixer(side: str) -> Mixer:
-        rng = draw(side)
+    def _mixer(self, side: str, dc_offset: float) -> Mixer:
+        rng = self._draw(side)
         dc, image = rng.uniform(0.3, 1, 2) * np.exp(2j * np.pi * rng.random(2))
-        return Mixer(dc * (air.dc_offset or 0), image * (air.iq_imbalance or 0))
+        return Mixer(dc * dc_offset, image * (self._air.iq_imbalance or 0))
 
-    crystal, path = draw("crystal"), draw("path")
-    radians_per_capture = 2 * np.pi / crystal.uniform(1000, 3000)
-    swing_ppm = (air.drift_ppm_per_capture or 0) / radians_per_capture
-    loss_db = (air.path_loss_db or 0) + (air.path_loss_spread_db or 0) * path.random()
-    count = air.multipath_taps or 1
-    taps: Symbols = path.standard_normal(2 * count).view(np.complex128)
-    taps *= np.exp(-np.arange(count) / count)
-    taps *= 10 ** (-loss_db / 20) / np.linalg.norm(taps)
-    return Impairments(
-        mean_ppm=max((air.crystal_ppm or 0) - swing_ppm, 0) * crystal.uniform(-1, 1),
-        swing_ppm=swing_ppm,
-        swing_radians_per_capture=radians_per_capture,
-        swing_phase=crystal.uniform(0, 2 * np.pi),
-        delay_samples=int(draw("delay").integers((air.timing_error_samples or 0) + 1)),
-        taps=taps,
-        transmitter=mixer("transmitter"),
-        receiver=mixer("receiver"),
-    )
+
+@functools.lru_cache(maxsize=1)
+def _phase_noise(rms_deg: float) -> Samples:
+    """A locked oscillator's: flat up to the loop's corner, and falling as 1/f² beyond."""
+    white = np.fft.rfft(generator(0, "phase noise").standard_normal(_PHASE_NOISE_SAMPLES))
+    lowpass = 1 / (1 + 1j * np.fft.rfftfreq(_PHASE_NOISE_SAMPLES) / _PHASE_NOISE_CORNER)
+    phase = np.fft.irfft(white * lowpass)
+    return np.exp(1j * math.radians(rms_deg) * phase / phase.std()).astype(np.complex64)  # type: ignore[no-any-return]
 
 
 def quantise(samples: Samples, bits: int | None) -> Samples:

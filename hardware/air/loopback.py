@@ -17,8 +17,9 @@ class LoopbackRadio(Radio):
         self._playing = True  # an earlier radio of this name may have died in mid-loop
         self.mute()
         self._carrier_hz, self._sample_rate_hz = carrier_hz, sample_rate_hz
-        serial = f"loopback-{self._name}"
-        return RadioInfo(serial, carrier_hz, sample_rate_hz, (-89.75, 0.0), (0.0, 71.0), "shared")
+        serial, bits = f"loopback-{self._name}", max(self._air.converter_bits() or 12, 4)
+        gains_db = (-89.75, 0.0), (0.0, 71.0)
+        return RadioInfo(serial, carrier_hz, sample_rate_hz, *gains_db, "shared", bits)
 
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         self._playing = True

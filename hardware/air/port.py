@@ -31,5 +31,8 @@ class AirPort(Protocol):
 
     def stop(self, name: str) -> None: ...
 
+    def converter_bits(self) -> int:
+        """0 for a perfect converter."""
+
     def listen(self, antenna: Antenna, count: int) -> Samples:
         """The sum of all that plays, with noise."""

@@ -18,6 +18,7 @@ def serve_air(socket: Socket, security: Security, air: AirPort, stop: threading.
 
 
 def answer(air: AirPort, data: bytes, key_name: str | None) -> AirReply:
+    samples = b""
     try:
         request = decode_request(data)
         name = request.name if isinstance(request, Stop) else request.antenna.name
@@ -28,7 +29,7 @@ def answer(air: AirPort, data: bytes, key_name: str | None) -> AirReply:
         elif isinstance(request, Play):
             air.play(request.antenna, unpack_samples(request.samples))
         else:
-            return AirReply(pack_samples(air.listen(request.antenna, request.count)))
+            samples = pack_samples(air.listen(request.antenna, request.count))
     except PeerError as error:
         return AirReply(error=str(error))
-    return AirReply()
+    return AirReply(samples, converter_bits=air.converter_bits())

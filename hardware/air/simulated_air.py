@@ -1,54 +1,86 @@
 """The simulated air: the sum of every radio's samples, each through its own faults and path."""
 
+import math
 import threading
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 from scipy import fft
 
 from common.arrays import Samples
+from common.phy.tone_grid import ToneGrid
 from common.randomness import generator
-from common.settings.experiment import Air
-from hardware.air.impairments import Impairments, draw_impairments, quantise
+from common.settings.experiment import Air, Radio
+from hardware.air.impairments import Impairments
+from hardware.air.neighbours import noise, sources_of
+from hardware.air.path import Path
 from hardware.air.port import Antenna
+from hardware.air.presets import with_whole_effects
+from hardware.air.processes import phasor
 
-# Thermal noise with a 5 dB noise figure, where full scale at 0 dB of gain is +5 dBm.
-NOISE_DBFS_PER_HZ = -174.0
+CAPTURE_INTERVAL_S = 0.1  # on average; about what reloading Plutos takes
+_SHORTEST_PAUSE_S = 2.0
 _OVERSAMPLING = 8  # linear interpolation then errs by under -45 dB
 _BURST_PADDING = 128
+_LOOKS_PER_DOPPLER_CYCLE = 16
 
 
 @dataclass
 class _Playing:
     antenna: Antenna
-    spectrum: Samples  # of one loop, or of a padded burst, after the transmitter and its path
+    spectrum: Samples  # of one loop, or of a padded burst, as it leaves the transmitter
 
 
 class SimulatedAir:
-    """Time passes with each capture, so that one seed gives one result on any machine."""
+    """Time passes with each capture, and with each real pause between two.
 
-    def __init__(self, settings: Air, seed: int) -> None:
-        """`settings` must have been through `with_air_defaults`."""
-        self._settings, self._seed = settings, seed
+    So a run without pauses gives one result for one seed, on any machine.
+    """
+
+    def __init__(
+        self,
+        settings: Air,
+        seed: int,
+        radio: Radio | None = None,
+        now_s: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """`settings` must have been through `with_air_defaults`. `radio` says where the band is."""
+        self._settings, self._seed, self._now_s = with_whole_effects(settings), seed, now_s
+        self._sources = sources_of(self._settings, seed, ToneGrid(radio or Radio()))
         self._radios: dict[str, Impairments] = {}
+        self._paths: dict[str, Path] = {}
         self._playing: dict[str, _Playing] = {}
         self._lock = threading.Lock()
-        self.captures = 0
+        self._heard_at_s, self._capture_s = math.inf, 0.0
+        self.captures, self.time_s = 0, 0.0  # of the latest capture
 
     def impairments(self, name: str) -> Impairments:
         """The truth about one radio. Only for scoring: no server or node may look."""
         if name not in self._radios:
-            self._radios[name] = draw_impairments(self._settings, self._seed, name)
+            self._radios[name] = Impairments(self._settings, self._seed, name)
         return self._radios[name]
+
+    def path(self, name: str) -> Path:
+        """The truth about its path, likewise."""
+        if name not in self._paths:
+            self._paths[name] = Path(self._settings, self._seed, name)
+        return self._paths[name]
+
+    def clock(self, name: str) -> float:
+        return self.impairments(name).clock(self.captures, self.time_s)
+
+    def converter_bits(self) -> int:
+        return self._settings.converter_bits or 0
 
     def play(self, antenna: Antenna, samples: Samples) -> None:
         with self._lock:
-            radio = self.impairments(antenna.name)
-            sent = radio.transmitter.distort(quantise(samples, self._settings.converter_bits))
+            sent = self.impairments(antenna.name).transmit(samples, antenna.gain_db)
             if antenna.start_s is not None:
                 sent = np.pad(sent, (0, fft.next_fast_len(len(sent) + _BURST_PADDING) - len(sent)))
-            response = radio.response(len(sent)) * np.float32(10 ** (antenna.gain_db / 20))
-            self._playing[antenna.name] = _Playing(antenna, fft.fft(sent) * response)
+            self._playing[antenna.name] = _Playing(antenna, fft.fft(sent))
 
     def stop(self, name: str) -> None:
         with self._lock:
@@ -56,35 +88,30 @@ class SimulatedAir:
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
         with self._lock:
-            self.captures += 1
-            rng = generator(self._seed, "air", self.captures)
-            total = self._noise(rng, count, antenna.sample_rate_hz)
+            self._advance(count / antenna.sample_rate_hz)
+            rng, radio = generator(self._seed, "air", self.captures), self.impairments(antenna.name)
+            total = noise(rng, count, antenna.sample_rate_hz, self._settings)
             for name in sorted(self._playing):
                 self._add(total, self._playing[name], antenna)
-            total *= np.float32(10 ** (antenna.gain_db / 20))
-            received = self.impairments(antenna.name).receiver.distort(total)
-            return quantise(received, self._settings.converter_bits)
+            tuned = replace(antenna, carrier_hz=antenna.carrier_hz * self.clock(antenna.name))
+            for source in self._sources:
+                source(total, tuned, self.time_s)
+            radio.add_phase_noise(total, rng)
+            self._heard_at_s = self._now_s()
+            return radio.receive(total, antenna.gain_db)
 
-    def _noise(self, rng: np.random.Generator, count: int, sample_rate_hz: float) -> Samples:
-        def white() -> Samples:
-            power = 10 ** (NOISE_DBFS_PER_HZ / 10) * sample_rate_hz
-            parts = rng.standard_normal(2 * count, dtype=np.float32)
-            return (parts * np.float32(np.sqrt(power / 2))).view(np.complex64)
-
-        noise = white()
-        if rng.random() < (self._settings.interferer_probability or 0):
-            # Someone else's signal: 2 to 20% of the band, 20 to 40 dB above the noise.
-            centre, width = rng.uniform(-0.35, 0.35), rng.uniform(0.02, 0.2)
-            in_band = np.abs(fft.fftfreq(count) - centre) < width / 2
-            noise += fft.ifft(fft.fft(white()) * in_band) * np.float32(10 ** rng.uniform(1, 2))
-        return noise
+    def _advance(self, capture_s: float) -> None:
+        self.captures += 1
+        jitter = generator(self._seed, "interval", self.captures).uniform(0.8, 1.2)
+        self.time_s += max(jitter * CAPTURE_INTERVAL_S, self._capture_s)
+        if (pause_s := self._now_s() - self._heard_at_s) >= _SHORTEST_PAUSE_S:
+            self.time_s += math.floor(pause_s)
+        self._capture_s = capture_s
 
     def _add(self, total: Samples, playing: _Playing, listener: Antenna) -> None:
         sender, length = playing.antenna, len(playing.spectrum)
         radio = self.impairments(sender.name)
-        clock_ratio = radio.clock(self.captures) / self.impairments(listener.name).clock(
-            self.captures
-        )
+        clock_ratio = self.clock(sender.name) / self.clock(listener.name)
         cycles_per_sample = (
             sender.carrier_hz * clock_ratio - listener.carrier_hz
         ) / listener.sample_rate_hz
@@ -99,11 +126,30 @@ class SimulatedAir:
         else:
             first = round((listener.start_s - sender.start_s) * sender.sample_rate_hz)
             first -= radio.delay_samples
-        signal = _resample(playing.spectrum, int(first), step, len(total))
+        signal = self._faded(playing, int(first), step, len(total))
         if sender.start_s is not None:
             position = float(first) + step * np.arange(len(total))
             signal *= (position >= 0) & (position <= length - 1)
-        total += signal * _carrier(rng.random(), cycles_per_sample, len(total))
+        signal *= phasor(rng.random(), cycles_per_sample, len(total))
+        radio.add_phase_noise(signal, rng)
+        total += signal
+
+    def _faded(self, playing: _Playing, first: int, step: float, count: int) -> Samples:
+        """Through the path. One that changes within the capture is blended from several looks."""
+        sender, spectrum = playing.antenna, playing.spectrum
+
+        def at(share: float) -> Samples:
+            time_s = self.time_s + share * self._capture_s
+            response = self.path(sender.name).response(len(spectrum), sender.sample_rate_hz, time_s)
+            return _resample(spectrum * response, first, step, count)
+
+        cycles = (self._settings.doppler_hz or 0) * self._capture_s
+        if not (steps := int(_LOOKS_PER_DOPPLER_CYCLE * cycles)):
+            return at(0)
+        place = np.linspace(0, steps, count, dtype=np.float32)
+        return sum(  # type: ignore[return-value]
+            at(look / steps) * np.maximum(1 - np.abs(place - look), 0) for look in range(steps + 1)
+        )
 
 
 def _resample(spectrum: Samples, first: int, step: float, count: int) -> Samples:
@@ -122,10 +168,3 @@ def _resample(spectrum: Samples, first: int, step: float, count: int) -> Samples
     below -= below // fine_length * fine_length
     signal: Samples = fine.take(below) + slope.take(below) * fraction
     return signal
-
-
-def _carrier(start_cycles: float, cycles_per_sample: float, count: int) -> Samples:
-    """A complex exponential, as an outer product: far quicker than `exp` on every sample."""
-    fine = np.exp(2j * np.pi * (start_cycles + cycles_per_sample * np.arange(256)))
-    coarse = np.exp(2j * np.pi * cycles_per_sample * np.arange(0, count, 256))
-    return np.outer(coarse.astype(np.complex64), fine.astype(np.complex64)).ravel()[:count]

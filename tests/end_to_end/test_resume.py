@@ -98,7 +98,10 @@ def test_no_run_overwrites_another_unasked_or_shares_its_folder(tmp_path):
         without_report(tmp_path, rounds=4)
     settings = api.Experiment("bench", rounds=2)._settings
     again = Destination(tmp_path, overwrite=True)
-    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another sweep or run"):
+    with (
+        filelock.FileLock(tmp_path / ".lock"),
+        pytest.raises(ValueError, match="Another sweep or run"),
+    ):
         run_simulation(settings, folder=again)
     assert run_simulation(settings, folder=again).summary["rounds"] == 2
     assert (tmp_path / "notes.txt").read_text() == "mine"

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from common.settings.experiment import Air
-from hardware.air.impairments import with_air_defaults
 from hardware.air.port import Antenna
+from hardware.air.presets import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
 
 TONE = 300

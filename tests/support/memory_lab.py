@@ -63,7 +63,9 @@ class MemoryLab:
         self.settings = resolved(load_settings(source, overrides))
         self.dataset = load_dataset(self.settings)
         self.grid = ToneGrid(self.settings.radio)
-        self.air = SimulatedAir(self.settings.air, self.settings.seed)
+        self.air = SimulatedAir(
+            self.settings.air, self.settings.seed, self.settings.radio, self.now_s
+        )
         self.server_radio = LoopbackRadio(self.air, m.SERVER_RADIO)
         self.to_server = collections.deque()
         self.control, self.needs = Control(), ()
@@ -124,9 +126,11 @@ class MemoryLab:
         """From the air's own truth: the offset in spacings and the power in dB that are left."""
         grid, air = self.grid, self.air
         order = next(x for x in self.nodes[name].received[::-1] if isinstance(x, m.Transmit))
-        radio = air.impairments(name)
-        ratio = radio.clock(air.captures) / air.impairments(m.SERVER_RADIO).clock(air.captures)
+        ratio = air.clock(name) / air.clock(m.SERVER_RADIO)
         offset_hz = (grid.carrier_hz + order.offset_hz) * ratio - grid.carrier_hz
-        path = np.mean(np.abs(np.fft.fft(radio.taps, grid.size)[grid.usable]) ** 2)
-        power = grid.tone_amplitude**2 * 10 ** (order.gain_db / 10) * path
+        path = np.mean(np.abs(np.fft.fft(air.path(name).taps, grid.size)[grid.usable]) ** 2)
+        gain_db = air.impairments(name).true_gain_db(order.gain_db) + air.path(name).shadow_db(
+            air.time_s
+        )
+        power = grid.tone_amplitude**2 * 10 ** (gain_db / 10) * path
         return offset_hz / grid.spacing_hz, 10 * np.log10(power / calibration.unit_energy)

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from common.settings.experiment import Air
-from hardware.air.impairments import with_air_defaults
 from hardware.air.port import Antenna
+from hardware.air.presets import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
 
 CARRIER_HZ = 915e6

@@ -59,12 +59,14 @@ class Decoder:
     def read(self, heard: Heard) -> Reading:
         shape, scales = heard.sent["centroids"].shape, heard.sent["scales"]
         slot, first = self.map.slot_of_tone(heard.round), self.map.first_pull_slot
-        looks = np.bincount(slot, minlength=self.map.slots)
+        looks = np.bincount(slot, ~heard.erased, self.map.slots)
         energy = np.bincount(slot, heard.energy, self.map.slots) / np.maximum(looks, 1)
         statistics = energy[:first] * scales[:first]
         pull = energy[first:-2].reshape(-1, len(self._weights)) @ self._weights * scales[first:-2]
         noise = heard.noise_power
-        pull_looks = looks[first : -2 : len(self._weights)] / (1 + 4 * self._noise_gain * noise**2)
+        pull_looks = looks[first:-2].reshape(len(pull), -1).min(axis=1)
+        pull *= pull_looks > 0
+        pull_looks /= 1 + 4 * self._noise_gain * noise**2
         return Reading(
             statistics[: shape[0]],
             pull.reshape(shape),
@@ -73,7 +75,7 @@ class Decoder:
             statistics=statistics,
             statistic_looks=np.minimum(looks[:first] / (1 + noise) ** 2, MAX_LOOKS),
             pull_looks=np.minimum(pull_looks, MAX_LOOKS).reshape(shape),
-            excess=float((energy[-1] - energy[-2]) * scales[-2]),
+            excess=float((energy[-1] - energy[-2]) * scales[-2] * looks[-2:].all()),
             baseline=float(scales[-1]),
             silent=bool(heard.energy.max() < _SILENCE),
         )

@@ -28,7 +28,7 @@ _FEW_SWEEPS = 60  # times that a run carries the whole update
 class AdaptiveScheme(SumsScheme):
     """`centroids` are those on the air, but for relocations that are still on trial."""
 
-    needs_utility = True
+    needs_utility = takes_erasures = True
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)

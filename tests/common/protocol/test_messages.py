@@ -12,8 +12,8 @@ from common.protocol import messages as m
 from common.protocol.wire import encode, pack_arrays
 from common.settings.experiment import Air, Settings
 from hardware.air import client as air_link
-from hardware.air.impairments import with_air_defaults
 from hardware.air.port import Antenna
+from hardware.air.presets import with_air_defaults
 from hardware.air.server import answer
 from hardware.air.simulated_air import SimulatedAir
 

@@ -7,9 +7,10 @@ from common.phy.ofdm import modulate
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Air, Radio
 from edge_server.phy.detector import detect
-from hardware.air.impairments import with_air_defaults
+from hardware.air.neighbours import NOISE_DBFS_PER_HZ
 from hardware.air.port import Antenna
-from hardware.air.simulated_air import NOISE_DBFS_PER_HZ, SimulatedAir
+from hardware.air.presets import with_air_defaults
+from hardware.air.simulated_air import SimulatedAir
 
 GRID = ToneGrid(Radio())
 UNIT = GRID.tone_amplitude**2

@@ -45,7 +45,10 @@ def test_the_mean_energies_decode_to_the_exact_totals(base, digits):
     sent["scales"] *= 1000  # nothing clips
     lit = half.encode_sums(sums, sent["scales"], 31)
     energy = np.bincount(lit.tone, lit.energy, half.tones())
-    reading, exact = rig.server.decode(Heard(31, sent, energy, 0.0, 5, 1.0, None)), sums.totals(4)
+    reading, exact = (
+        rig.server.decode(Heard(31, sent, energy, 0.0, 5, 1.0, None, np.zeros(len(energy), bool))),
+        sums.totals(4),
+    )
     for name in ("size", "pull", "sse", "utility"):
         assert getattr(reading, name) == pytest.approx(getattr(exact, name), abs=1e-9)
     assert reading.baseline * len(POINTS) + reading.excess == pytest.approx(exact.sse.sum())

@@ -1,0 +1,154 @@
+"""Say in plain words what the pages showed of the nodes and of the room."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from common.phy.tone_grid import ToneGrid
+from edge_server.link.noise import QUIETER
+from edge_server.link.pages import CapturedPage
+from edge_server.link.radio_link import RadioLink
+from edge_server.link.sums import CURES, STILL_ON_AIR
+from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
+from edge_server.phy.tracking import correction_hz
+
+_ENOUGH_READINGS = 10
+_STEADY = 0.2  # a line's deviation over its mean
+_WORTH_A_WORD = 0.03  # of the captures
+_DEEPEST_FADING = 2.5  # Rayleigh fading has 1, and costs under 1% of inertia
+
+
+@dataclass(frozen=True)
+class Finding:
+    kind: str  # fading, packets, carrier, spur, noise or receive gain
+    text: str
+    cure: str
+    harm: float  # for ranking: roughly the share of the air's worth that it takes
+
+
+def node_figures(link: RadioLink, name: str, powers: Sequence[float]) -> dict[str, float]:
+    """`powers` are its pilots', over the target. Too few, and the calibration's figures stand."""
+    grid, node = ToneGrid(link.settings.radio), link.calibration.nodes[name]
+    residual_hz = node.offset_ppm * 1e-6 * grid.carrier_hz + correction_hz(grid, node)
+    power_db, fading = node.power_db, node.fading
+    if len(powers) >= _ENOUGH_READINGS and (mean := float(np.mean(powers))) > 0:
+        power_db, fading = 10 * math.log10(mean), float(np.var(powers)) / mean**2
+    return {
+        "offset_ppm": node.offset_ppm,
+        "residual_spacings": residual_hz / grid.spacing_hz,
+        "gain_db": node.gain_db,
+        "power_db": power_db,
+        "fading": fading,
+    }
+
+
+def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[str]:
+    """Each cause, with its cure."""
+    radio, dispatcher = link.settings.radio, link.dispatcher
+    causes = [f"Node {name!r} is left out: {why}." for name, why in link.troubles.items()]
+    causes += [STILL_ON_AIR % name for name in link.capturer.check.frozen]
+    if absent := dispatcher.missing(dispatcher.joined()):
+        causes.append(f"No answer from {absent}. Start them, and check their --server address.")
+    for name, figures in nodes.items():
+        spacings, power_db = abs(figures["residual_spacings"]), figures["power_db"]
+        if name in link.troubles or not (facts := dispatcher.facts(name)):
+            continue
+        if spacings > OFFSET_TOLERANCE:
+            cure = CURES["drifted"]
+            if not radio.correct_frequency:
+                cure = "Frequency correction is off: set radio.correct_frequency to true."
+            causes.append(f"Node {name!r} is {spacings:.1f} tone spacings off frequency. {cure}")
+        if abs(power_db) <= LEVEL_TOLERANCE_DB:
+            continue
+        why = link.calibrator.level_trouble(power_db, figures["gain_db"], facts)
+        cure = "Its path is fading faster than its gain can follow: keep people clear of it."
+        if not radio.level_power:
+            why, cure = None, "Power levelling is off: set radio.level_power to true."
+        if why or figures["fading"] > 1 or not radio.level_power:
+            why = f"{why}." if why else f"arrives {power_db:+.1f} dB off the target power. {cure}"
+            causes.append(f"Node {name!r} {why}")
+    return causes
+
+
+def findings(
+    link: RadioLink, pages: Sequence[CapturedPage], nodes: dict[str, dict[str, float]]
+) -> list[Finding]:
+    """What the room does to the link, the most harmful first. `pages` include the rejected."""
+    found = [*_fading(nodes), *_packets(pages), *_lines(link, pages), *_noise(link, pages)]
+    return sorted(found, key=lambda finding: -finding.harm)
+
+
+def _fading(nodes: dict[str, dict[str, float]]) -> list[Finding]:
+    fading = float(np.mean([node["fading"] for node in nodes.values()] or 0))
+    if fading < _STEADY**2:
+        return []
+    text = f"Fading: the nodes' powers vary by {math.sqrt(fading):.0%} from capture to capture."
+    cure = "Raise the antennas into sight of each other, or keep people clear of them."
+    return [Finding("fading", text, cure, fading / _DEEPEST_FADING)]
+
+
+def _packets(pages: Sequence[CapturedPage]) -> list[Finding]:
+    lost = np.array([_share_lost(page) for page in pages if page.verdict.fault != "short"])
+    if not lost.size or (often := float(np.mean(lost > 0.02))) < _WORTH_A_WORD:
+        return []
+    text = f"A neighbour's packets hit {often:.0%} of the captures"
+    text += f", and took {lost.mean():.0%} of the air."
+    if lost.mean() > 0.95:
+        text = "A jammer, or a neighbour's packets without a gap, leave nothing to use."
+    return [Finding("packets", text, f"{QUIETER}.", float(lost.mean()))]
+
+
+def _share_lost(page: CapturedPage) -> float:
+    if page.found is None or page.verdict.fault == "jammed":
+        return 1.0
+    return 1 - page.found.spectrum.kept * float(np.mean(~page.reception.erased))
+
+
+def _lines(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
+    """A spur is the receiver's own, so it keeps its level. A carrier comes over a path."""
+    grid, unit = ToneGrid(link.settings.radio), link.calibration.unit_energy
+    lines = np.array([page.found.lines for page in pages if page.found]).reshape(-1, grid.size)
+    if not len(lines) or link.capturer.check.frozen:
+        return []
+    near = ndimage.maximum_filter1d(lines > 0, 3, axis=1).mean(axis=0) > 0.5
+    kinds: dict[str, list[tuple[float, float]]] = {"spur": [], "carrier": []}
+    for (part,) in ndimage.find_objects(ndimage.label(near)[0]):
+        energy = lines[:, part].sum(axis=1) / unit
+        low, middle, high = np.quantile(energy, [0.16, 0.5, 0.84])
+        offset_hz = grid.signed[part][lines[:, part].sum(axis=0).argmax()] * grid.spacing_hz
+        steady = high - low < 2 * _STEADY * middle and part.stop - part.start < 16
+        if middle > 0:
+            kinds["spur" if steady else "carrier"].append((float(middle), offset_hz))
+    names = {"spur": "Spurs, steady as the receiver's own are", "carrier": "A stranger's carrier"}
+    cures = {
+        "spur": "Try another radio.sample_rate_hz, or another server radio.",
+        "carrier": f"{QUIETER}.",
+    }
+    share = float(np.mean([page.layout.avoided[grid.usable].mean() for page in pages]))
+    result = []
+    for kind, each in kinds.items():
+        if each:
+            level, offset_hz = max(each)
+            text = (
+                f"{names[kind]}: {len(each)} found; the loudest is {10 * math.log10(level):+.0f} "
+                f"dB over a node's tone, at {offset_hz / 1e3:+.0f} kHz. Pages keep off them."
+            )
+            load = level / (link.dispatcher.size * grid.full_load_energy)
+            result.append(Finding(kind, text, cures[kind], max(share, load)))
+    return result
+
+
+def _noise(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
+    calibration = link.calibration
+    if link.noise.lacks_gain(calibration):
+        cause, _, cure = str(link.noise.excuse(calibration)).partition(". ")
+        return [Finding("receive gain", f"T{cause[1:]}.", f"{cure}.", 0.5)]
+    floors = [page.found.floor for page in pages if page.found]
+    if not floors or (rise := float(np.median(floors)) / calibration.noise_floor) < 10:
+        return []
+    text = f"The noise is {10 * math.log10(rise):.0f} dB higher than it was with the nodes muted."
+    cure = f"A jammer has come, or the nodes distort. {QUIETER}; or lower channel.snr_db."
+    return [Finding("noise", text, cure, float(np.median(floors)) / calibration.unit_energy / 2)]

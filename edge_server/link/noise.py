@@ -1,0 +1,113 @@
+"""Measure the noise with all nodes muted, set the receive gain, and say why the noise is high."""
+
+import contextlib
+import functools
+import logging
+import math
+
+import numpy as np
+
+from common.errors import RadioError
+from common.phy.tone_grid import FULL_LOAD_RMS, ToneGrid
+from edge_server.control.orders import Dispatcher
+from edge_server.link.receiver import Receiver
+from edge_server.phy.calibration import Calibration
+
+log = logging.getLogger("airmeans")
+
+QUIETER = "Choose a quieter radio.carrier_hz: `airmeans scan` finds one"
+_CONVERTER_SLACK_DB = 12.0  # of the 6 dB a bit; the rest spans from full load to the noise
+_GAIN_CUT_DB = 6.0
+_ELSEWHERE_HZ = (-30e6, 30e6)  # past a Wi-Fi channel
+_JAMMED_DB = 10.0
+
+
+class NoiseMeter:
+    def __init__(self, dispatcher: Dispatcher, receiver: Receiver) -> None:
+        self._dispatcher, self._receiver = dispatcher, receiver
+        self._grid = ToneGrid(dispatcher.settings.radio)
+
+    def set_receiver(self) -> Calibration:
+        """Aim each node's tones at channel.snr_db, with headroom for all nodes at full load."""
+        grid, receiver, nodes = self._grid, self._receiver, self._dispatcher.size
+        load, bits = nodes * grid.full_load_energy, receiver.info.converter_bits
+        asked_db = self._dispatcher.settings.channel.snr_db
+        snr_db = min(asked_db, 6 * bits - _CONVERTER_SLACK_DB - 10 * math.log10(load / grid.size))
+        if snr_db < asked_db:
+            said = "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes."
+            log.warning(said, asked_db, bits, snr_db, nodes)
+        snr, floor = 10 ** (snr_db / 10), self.floor()
+        for _ in range(10):  # the converter's own noise depends on the gain
+            total = floor * (grid.size + load * snr)
+            gain_db = receiver.limit_gain(10 * math.log10(FULL_LOAD_RMS**2 / total))
+            if 0 <= gain_db - receiver.gain_db <= 1:
+                break
+            receiver.gain_db = gain_db
+            floor = self.floor()
+        return Calibration(
+            server_serial=receiver.info.serial,
+            carrier_hz=grid.carrier_hz,
+            sample_rate_hz=grid.radio.sample_rate_hz,
+            fft_size=grid.size,
+            snr_db=snr_db,
+            rx_gain_db=receiver.gain_db,
+            noise_floor=floor,
+            unit_energy=floor * snr,
+        )
+
+    def floor(self) -> float:
+        """The noise on a tone, between strangers' packets and beside their channels."""
+        self._dispatcher.silence()
+        receiver, floors, fault = self._receiver, [], None
+        for _ in range(20):
+            heard = receiver.hear()
+            found = [each.noise_floor(each.energy[self._grid.usable]) for each in heard.spectra()]
+            if fault == heard.fault == "clipped" and not found:
+                receiver.gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
+            fault = None if found else heard.fault
+            floors += [min(found)] if found else []
+            if len(floors) == 2:
+                usual = min(floors) if max(floors) > 1.2 * min(floors) else np.mean(floors)
+                return max(float(usual), receiver.converter_noise)
+        raise RadioError(
+            f"With all nodes muted, the server's captures are {fault}.",
+            "Check its radio with `airmeans doctor`, and look for a transmitter left on.",
+        )
+
+    def make_headroom(self, calibration: Calibration) -> None:
+        """Lower the gain, for as long as the converter's noise stays under the air's."""
+        receiver = self._receiver
+        gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
+        if gain_db < receiver.gain_db and 8 * receiver.converter_noise < calibration.noise_floor:
+            receiver.gain_db = calibration.rx_gain_db = gain_db
+            log.warning("Captures clip: the receive gain is now %g dB.", gain_db)
+
+    def lacks_gain(self, calibration: Calibration) -> bool:
+        receiver = self._receiver
+        at_top = receiver.gain_db > receiver.info.rx_gain_range_db[1] - 1
+        return at_top and calibration.noise_floor < 2 * receiver.converter_noise
+
+    def excuse(self, calibration: Calibration) -> str | None:
+        """Why a node that is too weak may not be to blame, and the cure."""
+        if self.lacks_gain(calibration):
+            return (
+                "the server has too little receive gain: at its highest, "
+                f"{calibration.rx_gain_db:g} dB, the noise is under one step of its converter. "
+                "Give it an amplifier, take out its attenuator, or check it with `airmeans doctor`"
+            )
+        if (over_db := 10 * math.log10(calibration.noise_floor / self._elsewhere)) > _JAMMED_DB:
+            return (
+                f"a jammer fills the band, {over_db:.0f} dB over the noise 30 MHz away. {QUIETER}"
+            )
+        return None
+
+    @functools.cached_property
+    def _elsewhere(self) -> float:
+        """A radio cannot tell its own noise from a wide jammer's, except by tuning away."""
+        receiver, floors, gain_db = self._receiver, [1e30], self._receiver.gain_db
+        for by_hz in _ELSEWHERE_HZ:
+            with contextlib.suppress(RadioError), receiver.retuned(by_hz):
+                receiver.gain_db = receiver.limit_gain(gain_db + 2 * _JAMMED_DB)
+                floors.append(self.floor())
+        receiver.gain_db = gain_db
+        return min(floors)

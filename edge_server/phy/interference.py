@@ -1,0 +1,122 @@
+"""Find the tones that strangers hit, and read the rest."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from common.arrays import Bools, Floats, Ints
+from common.phy.tone_grid import ToneGrid
+from common.phy.tones import Reception
+from edge_server.phy.detector import Spectrum, noise_margin
+
+# Levels are in unit energies.
+_USUAL_TONE = 0.5
+_LEAST_LINE = 0.1
+_LOUDEST_TONE = 400.0  # per node: beyond any numeral on any fade's peak
+_LOUDEST_SCATTER = 10.0
+_LONE_LINES = 3  # so many loud empty tones say nothing of the payload's
+_PERIODS_TO_SEE_BETWEEN_TONES = 8
+_GOOD_ENOUGH = 0.95
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the server knows of a capture before it looks."""
+
+    payload: Ints
+    empty: Ints  # the bins that no node lights, from low to high
+    noise: Ints  # those of them that might as well have been payload
+    noise_floor: float  # as calibrated
+    unit_energy: float
+    nodes: float  # how many play, each weighed by its power
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Levels are at the antenna, like the spectrum's."""
+
+    spectrum: Spectrum
+    hit: Bools  # (bins,) better erased than used
+    floor: float  # the mean of all that lies on a payload tone and is not the nodes'
+    quality: float  # the looks at the payload that are left, where a clean capture has 1
+    lines: Floats  # (bins,) the energy of each narrow signal that shows on an empty tone
+    scatter: float  # the mean energy of a looping signal that lies on the wrong tones
+
+    def reception(self, expected: Expected) -> Reception:
+        erased = self.hit[expected.payload]
+        energy = (self.spectrum.energy[expected.payload] - self.floor) / expected.unit_energy
+        return Reception(np.where(erased, 0, energy), self.floor / expected.unit_energy, erased)
+
+
+def best_detection(
+    grid: ToneGrid, spectra: Iterable[Spectrum], expected: Expected
+) -> Detection | None:
+    """Of the ways to window a capture, the one that leaves most."""
+    best = None
+    for spectrum in spectra:
+        found = detect(grid, spectrum, expected)
+        best = found if best is None or found.quality > best.quality else best
+        if best.quality > _GOOD_ENOUGH:
+            break
+    return best
+
+
+def detect(grid: ToneGrid, spectrum: Spectrum, expected: Expected) -> Detection:
+    energy, unit = spectrum.energy, expected.unit_energy
+    base = spectrum.noise_floor(energy[expected.noise])
+    threshold = base * noise_margin(spectrum.looks)
+    loud = np.where(energy[expected.empty] > threshold, energy[expected.empty], 0)
+    level = _wide_signals(grid, spectrum, expected.empty, loud, base)
+    absurd = energy[expected.payload] > _LOUDEST_TONE * (unit * expected.nodes + base)
+    level[expected.payload[absurd]] = energy[expected.payload[absurd]]
+    open_bins = np.concatenate([expected.payload, expected.noise])
+    hit = level > _worst_worth_keeping(level[open_bins], _USUAL_TONE * unit + base)
+
+    # Tones are dealt at random, so whatever else is on the air adds as much to an empty tone as
+    # to a payload tone, on average. That takes out a frozen node, too.
+    clear = np.sort(energy[expected.noise[~hit[expected.noise]]])
+    floor = base
+    if len(clear) > _LONE_LINES:
+        floor = float(np.minimum(clear, max(threshold, clear[-1 - _LONE_LINES])).mean())
+    worth = min((unit + expected.noise_floor) / (unit + floor), 1) ** 2
+    lines = np.zeros(grid.size)
+    lines[expected.empty] = loud * (loud > base + _LEAST_LINE * unit)
+    turn = spectrum.turn[expected.noise] * (energy[expected.noise] < _LOUDEST_SCATTER * unit)
+    scatter = max(abs(turn.sum()) - 2.5 * float(np.linalg.norm(turn)), 0) / len(turn)
+    return Detection(spectrum, hit, floor, worth * float(np.mean(~hit[open_bins])), lines, scatter)
+
+
+def _wide_signals(
+    grid: ToneGrid, spectrum: Spectrum, empty: Ints, loud: Floats, base: float
+) -> Floats:
+    """Per bin, the energy of strangers that span several tones. The nodes' tones play no part."""
+    periods = spectrum.fine.shape[1]
+    level = np.zeros(grid.size)
+    if periods >= _PERIODS_TO_SEE_BETWEEN_TONES:
+        # A looping tone is a line, and leaves most of the long FFT's bins round it clear.
+        rank = periods // 4
+        scale = periods / math.fsum(1 / (periods - n) for n in range(rank + 1))
+        between = np.sort(spectrum.fine.astype(np.float32), axis=1)[:, rank] * scale
+        between = ndimage.uniform_filter1d(between, 3, mode="wrap")
+        between *= between > base * noise_margin(3.0)
+        level += ndimage.maximum_filter1d(between, 3, mode="wrap")
+        loud = ndimage.grey_opening(loud, 3)  # what is left must span three empty tones
+    if loud.any():
+        above = np.searchsorted(grid.signed[empty], grid.signed[grid.usable])
+        on_empty = grid.usable == empty[np.minimum(above, len(empty) - 1)]
+        either_side = np.r_[0, loud, 0]
+        nearest = np.maximum(either_side[above] * ~on_empty, either_side[above + 1])
+        level[grid.usable] = np.maximum(level[grid.usable], nearest)
+    return level
+
+
+def _worst_worth_keeping(level: Floats, signal: float) -> float:
+    """A tone errs by as much as it holds. Keep those tones that give their mean the least error."""
+    if not level.any():
+        return signal / 2
+    level = np.sort(level)
+    looks = np.arange(1, len(level) + 1) ** 2 / np.cumsum((1 + level / signal) ** 2)
+    return max(float(level[looks.argmax()]), signal / 4)

@@ -1,0 +1,46 @@
+"""The path from one radio to the server's antenna: still echoes, moving ones, and bodies."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from common.arrays import Samples, Symbols
+from common.randomness import generator
+from common.settings.experiment import Air
+from hardware.air.processes import GaussMarkov, RicianFading
+
+SHADOWING_MEMORY_S = 3.0
+
+
+class Path:
+    def __init__(self, air: Air, seed: int, name: str) -> None:
+        rng = generator(seed, f"path of {name}")
+        loss_db = (air.path_loss_db or 0) + (air.path_loss_spread_db or 0) * rng.random()
+        count = air.multipath_taps or 1
+        self.taps: Symbols = rng.standard_normal(2 * count).view(np.complex128)
+        self.taps *= np.exp(-np.arange(count) / count)
+        self.taps *= 10 ** (-loss_db / 20) / np.linalg.norm(self.taps)  # still, with the loss
+        self._shadow_db = GaussMarkov(
+            generator(seed, f"shadow of {name}"), air.shadowing_db or 0, SHADOWING_MEMORY_S
+        )
+        self._fading = None
+        if air.doppler_hz:
+            strength = air.rician_k_db or 0, air.doppler_hz, air.delay_spread_s or 0
+            self._fading = RicianFading(generator(seed, f"fading of {name}"), *strength)
+        self._tables: dict[tuple[int, float], Samples] = {}
+
+    def shadow_db(self, time_s: float) -> float:
+        return self._shadow_db.at(time_s)
+
+    def response(self, length: int, sample_rate_hz: float, time_s: float) -> Samples:
+        """The gain at each bin of an FFT of this length."""
+        if (table := self._tables.get((length, sample_rate_hz))) is None:
+            table = fft.fft(self.taps, length).astype(np.complex64)[None]
+            if self._fading:
+                table = np.multiply(
+                    table, self._fading.delays(fft.fftfreq(length, 1 / sample_rate_hz))
+                )
+            self._tables = {(length, sample_rate_hz): table}
+        rays = self._fading.rays(time_s) if self._fading else np.ones(1)
+        return (rays * math.pow(10, self.shadow_db(time_s) / 20)).astype(np.complex64) @ table
