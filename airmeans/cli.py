@@ -21,6 +21,7 @@ COMMANDS = (
     "init",
     "doctor",
     "mute",
+    "scan",
     "calibrate",
     "linktest",
     "radiotest",

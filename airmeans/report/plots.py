@@ -15,6 +15,7 @@ from common.errors import plain
 from common.phy.tone_grid import ToneGrid
 
 if TYPE_CHECKING:
+    from airmeans.scan import Candidate
     from edge_server.link.linktest import LinkTest
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9731a", "#555555"
@@ -178,4 +179,29 @@ def linktest_figure(grid: ToneGrid, test: "LinkTest") -> Figure:
     sums.scatter(test.true_sums, test.estimates, s=4, c=_BLUE, alpha=0.4, linewidths=0)
     sums.axline((0, 0), slope=1, color=_ORANGE, linewidth=1)
     sums.set(xlabel="true sum", ylabel="sum read from the air")
+    return figure
+
+
+def scan_figure(heard: list["Candidate"], quietest: "Candidate") -> Figure:
+    figure, (spectrum, waterfall) = _figure(2, height=6.0, sharex=True, height_ratios=[1, 1.6])
+    top_db = max(20.0, *(float(each.waterfall_db.max()) for each in heard))
+    for each in heard:
+        mhz = each.frequency_hz / 1e6
+        spectrum.plot(mhz, each.waterfall_db.max(axis=0), color=_ORANGE, linewidth=0.6)
+        spectrum.plot(mhz, each.mean_db, color=_BLUE, linewidth=0.8)
+        extent = (mhz[0], mhz[-1], each.seconds, 0)
+        image = waterfall.imshow(
+            each.waterfall_db, aspect="auto", extent=extent, vmin=0, vmax=top_db
+        )
+    spectrum.axvspan(*quietest.frequency_hz[[0, -1]] / 1e6, color="#2e8b57", alpha=0.2)
+    handles = [*spectrum.lines[:2], *spectrum.patches]
+    figure.legend(
+        handles, ["peak", "mean", "quietest"], loc="outside upper center", ncols=3, frameon=False
+    )
+    spectrum.set(ylabel="dB over the noise")
+    limits_mhz = heard[0].frequency_hz[0] / 1e6, heard[-1].frequency_hz[-1] / 1e6
+    waterfall.set(xlabel="MHz", ylabel="seconds of listening", xlim=limits_mhz)
+    waterfall.ticklabel_format(useOffset=False)
+    waterfall.grid(False)
+    figure.colorbar(image, ax=waterfall, label="dB over the noise", location="bottom", aspect=50)
     return figure

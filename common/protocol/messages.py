@@ -128,10 +128,10 @@ class Page(Part, frozen=True):
     key: Counter
     first: Annotated[int, Meta(ge=0, le=limits.MAX_TONES)]
     count: Counter
-    again: Annotated[tuple[Counter, ...], Meta(max_length=4096)]  # erased on an earlier page
     reserved: bytes
     pilots: Annotated[tuple[Counter, ...], Meta(max_length=8)]
     pilot_energy: Annotated[float, Meta(ge=0, le=MAX_PILOT_ENERGY)]
+    again: Annotated[tuple[Counter, ...], Meta(max_length=4096)] = ()  # erased on an earlier page
 
 
 class Order(Message, frozen=True, kw_only=True):

@@ -119,7 +119,8 @@ class Calibrator:
             if sounding is None:
                 if clear and (misses := misses + 1) == _TRIES_AT_THE_LIMIT:
                     break
-                path_db += 3 * (heard.fault == "clipped" and not (clear or paths))
+                if not paths:  # the comb may have been heard on a fade's peak, or in its trough
+                    path_db += -6 if clear else 2 * (heard.fault == "clipped")
                 continue
             offset_ppm += 1e6 * sounding.residual_hz / self._grid.carrier_hz
             paths.append(sounding.power / self._calibration.unit_energy / 10 ** (gain_db / 10))

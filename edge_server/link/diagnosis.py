@@ -18,7 +18,7 @@ from edge_server.phy.tracking import correction_hz
 _ENOUGH_READINGS = 10
 _STEADY = 0.2  # a line's deviation over its mean
 _WORTH_A_WORD = 0.03  # of the captures
-_DEEPEST_FADING = 2.5  # Rayleigh fading has 1, and costs under 1% of inertia
+_DEEPEST_FADING = 4.0  # Rayleigh fading has 1, and costs under 1% of inertia
 
 
 @dataclass(frozen=True)
@@ -61,15 +61,13 @@ def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[s
             if not radio.correct_frequency:
                 cure = "Frequency correction is off: set radio.correct_frequency to true."
             causes.append(f"Node {name!r} is {spacings:.1f} tone spacings off frequency. {cure}")
-        if abs(power_db) <= LEVEL_TOLERANCE_DB:
-            continue
-        why = link.calibrator.level_trouble(power_db, figures["gain_db"], facts)
-        cure = "Its path is fading faster than its gain can follow: keep people clear of it."
-        if not radio.level_power:
-            why, cure = None, "Power levelling is off: set radio.level_power to true."
-        if why or figures["fading"] > 1 or not radio.level_power:
-            why = f"{why}." if why else f"arrives {power_db:+.1f} dB off the target power. {cure}"
-            causes.append(f"Node {name!r} {why}")
+        if not radio.level_power and abs(power_db) > LEVEL_TOLERANCE_DB:
+            causes.append(
+                f"Node {name!r} arrives {power_db:+.1f} dB off the target power. "
+                "Power levelling is off: set radio.level_power to true."
+            )
+        elif why := link.calibrator.level_trouble(power_db, figures["gain_db"], facts):
+            causes.append(f"Node {name!r} {why}.")
     return causes
 
 

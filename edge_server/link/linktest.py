@@ -73,7 +73,9 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
 
 def _explained(troubles: list[str], seen: list[Finding]) -> list[str]:
     """The likeliest cause, and then the symptoms."""
-    if seen and (troubles or (seen[0].kind == "fading" and seen[0].harm > 1)):
+    if seen and (
+        seen[0].harm > 0.25 if troubles else seen[0].kind == "fading" and seen[0].harm > 1
+    ):
         return [f"{seen[0].text} {seen[0].cure}", *troubles]
     return troubles
 

@@ -12,11 +12,13 @@ from common.phy.tone_grid import FULL_LOAD_RMS, ToneGrid
 from edge_server.control.orders import Dispatcher
 from edge_server.link.receiver import Receiver
 from edge_server.phy.calibration import Calibration
+from edge_server.phy.excision import power_between_packets
 
 log = logging.getLogger("airmeans")
 
 QUIETER = "Choose a quieter radio.carrier_hz: `airmeans scan` finds one"
 _CONVERTER_SLACK_DB = 12.0  # of the 6 dB a bit; the rest spans from full load to the noise
+_NOISE_RMS = 0.01  # of full scale, at most: the rest is headroom for loud neighbours
 _GAIN_CUT_DB = 6.0
 _ELSEWHERE_HZ = (-30e6, 30e6)  # past a Wi-Fi channel
 _JAMMED_DB = 10.0
@@ -37,8 +39,9 @@ class NoiseMeter:
             said = "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes."
             log.warning(said, asked_db, bits, snr_db, nodes)
         snr, floor = 10 ** (snr_db / 10), self.floor()
+        least_span = (FULL_LOAD_RMS / max(_NOISE_RMS, 2.0 ** (2 - bits))) ** 2
         for _ in range(10):  # the converter's own noise depends on the gain
-            total = floor * (grid.size + load * snr)
+            total = floor * max(grid.size + load * snr, grid.size * least_span)
             gain_db = receiver.limit_gain(10 * math.log10(FULL_LOAD_RMS**2 / total))
             if 0 <= gain_db - receiver.gain_db <= 1:
                 break
@@ -65,7 +68,9 @@ class NoiseMeter:
             if fault == heard.fault == "clipped" and not found:
                 receiver.gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
             fault = None if found else heard.fault
-            floors += [min(found)] if found else []
+            if found and heard.periods is not None:
+                in_gaps = power_between_packets(heard.periods) / 10 ** (heard.gain_db / 10)
+                floors.append(min(*found, 2 * in_gaps / self._grid.size))
             if len(floors) == 2:
                 usual = min(floors) if max(floors) > 1.2 * min(floors) else np.mean(floors)
                 return max(float(usual), receiver.converter_noise)

@@ -125,13 +125,9 @@ class PageCapturer:
     ) -> m.Order:
         node = self._calibration.nodes[name]
         pilots = tuple(layout.pilots[name].tolist())
-        page = m.Page(
-            layout.key,
-            *layout.span,
-            pack_mask(layout.reserved),
-            pilots,
-            pilot_energy(self._calibration),
-        )
+        first, count, again = layout.span
+        energy = pilot_energy(self._calibration, node.power_db)
+        page = m.Page(layout.key, first, count, pack_mask(layout.reserved), pilots, energy, again)
         round, call, request = 0, 0, None
         if payload:
             round, call = payload.request.round, payload.call

@@ -1,6 +1,7 @@
 """Decide whether a capture can be used, and tell the weather from what is broken."""
 
 import collections
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,7 +19,7 @@ _FAINT_CAPTURES = {True: 2, False: 3}  # in a row until a node is lost, by wheth
 _FROZEN_CAPTURES = 50  # a frozen node is presumed on the air for so long after it last showed
 _LIT = 0.1  # of a pilot's energy
 _DISTORTION = 0.03  # of the payload's mean energy, which healthy radios may scatter
-_SURE_OF_OFFSET = 30.0  # a reading's SNR
+_OFFSET_DOUBT = 0.4  # spacings, at an SNR of 1: three deviations
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,9 @@ class CaptureCheck:
         if stale := self._newly_stale(found, layout, playing, faint):
             self._usual_scatter = found.scatter
             return Verdict("stale", stale, lost=[name for name in stale if name in faint])
-        if len(layout.payload) and self._is_misplaced(found, expected, bool(faint)):
+        if len(layout.payload) and self._is_misplaced(
+            found, expected, len(readings) < len(playing)
+        ):
             self._odd_scatter = found.scatter
             return Verdict("drifted")
         if found.quality < least_quality:
@@ -69,11 +72,11 @@ class CaptureCheck:
         unheard = bool(faint) and not readings
         if missing := [n for n in faint if n in lost or nodes[n].is_still or unheard]:
             return Verdict("missing", missing, readings, faint, lost)
-        limit_hz = OFFSET_TOLERANCE * self._grid.spacing_hz
         drifted = [
             name
             for name, reading in readings.items()
-            if abs(reading.residual_hz) > limit_hz and reading.snr > _SURE_OF_OFFSET
+            if abs(reading.residual_hz) / self._grid.spacing_hz
+            > OFFSET_TOLERANCE + _OFFSET_DOUBT / math.sqrt(reading.snr)
         ]
         if len(layout.payload):
             self._usual_scatter += 0.1 * (found.scatter - self._usual_scatter)
@@ -109,10 +112,12 @@ class CaptureCheck:
         self.frozen |= dict.fromkeys(frozen, _FROZEN_CAPTURES)
         return sorted(stale)
 
-    def _is_misplaced(self, found: Detection, expected: Expected, any_faint: bool) -> bool:
+    def _is_misplaced(self, found: Detection, expected: Expected, any_unseen: bool) -> bool:
         """Whether a node's tones may lie a spacing or more from their places."""
         payload = found.spectrum.energy[expected.payload[~found.hit[expected.payload]]]
         allowed = 3 * self._usual_scatter + expected.noise_floor
         allowed += _DISTORTION * float(payload.sum()) / len(expected.payload)
-        strays = np.count_nonzero(np.diff(found.lines[expected.noise] > 0, prepend=False)) / 2
-        return bool(found.scatter > allowed or (any_faint and strays > 1 and not self.frozen))
+        as_loud_as_pilots = found.lines[expected.noise] > expected.unit_energy / 3
+        edges = np.flatnonzero(np.diff(as_loud_as_pilots, prepend=False, append=False))
+        strays = np.count_nonzero(np.diff(edges)[::2] <= 2)  # wider ones are strangers
+        return bool(found.scatter > allowed or (any_unseen and strays > 1 and not self.frozen))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from common.arrays import Floats, Samples, Symbols
+from common.arrays import Floats, Ints, Samples, Symbols
 from common.phy.tone_grid import ToneGrid
 from edge_server.phy.excision import clipped_samples, without_packets
 
@@ -25,6 +25,13 @@ class Spectrum:
     turn: Symbols
     fine: Floats  # (bins, periods), the long FFT round each tone
     kept: float  # the share of the capture that this was made from
+    moment: Floats | None = None  # with two periods: (bins,) each tone's energy times its offset
+
+    def offset(self, bins: Ints) -> float:
+        """How far the tones at `bins` are off frequency, in spacings, within about ±0.5."""
+        if self.moment is None:
+            return float(np.angle(self.turn[bins].sum())) / (2 * np.pi)
+        return float(np.clip(self.moment[bins].sum() / self.energy[bins].sum(), -0.5, 0.5))
 
     def noise_floor(self, energy: Floats) -> float:
         """The mean noise among these entries, most of which may hold something else."""
@@ -62,9 +69,12 @@ def spectrum_of(periods: Samples, gain_db: float, kept: float = 1.0) -> Spectrum
     power = (long_fft.real**2 + long_fft.imag**2).mean(axis=0).astype(np.float64) * to_antenna
     fine = np.roll(power, count // 2).reshape(size, count)
     if count == 2:  # the bins between tones mix two neighbours; a tone's own has 2/3 of it
-        tones = fft.fft(periods, norm="forward").astype(np.complex128)
-        turn = (tones[:, 1] * tones[:, 0].conj()).mean(axis=0) * to_antenna
-        return Spectrum(1.5 * fine[:, 1], antennas, turn, fine, kept)
+        energy, tones = 1.5 * fine[:, 1], fft.fft(periods)
+        turn = energy * np.exp(1j * np.angle((tones[:, 1] * tones[:, 0].conj()).sum(axis=0)))
+        # Frequency reassignment: unlike the turn, it is deaf to a loud stranger some tones away.
+        slope = fft.fft(periods.reshape(antennas, -1) * np.gradient(window))[:, ::2]
+        moment = -(slope * long_fft[:, ::2].conj()).imag.mean(axis=0) * size / (2 * np.pi)
+        return Spectrum(energy, antennas, turn, fine, kept, 1.5 * to_antenna * moment)
     angle = 2 * np.pi * (np.arange(count) - count // 2) / count
     turn = (fine @ np.stack([np.cos(angle), np.sin(angle)], axis=1)).view(np.complex128)[:, 0]
     looks = antennas * (count / 2 + 0.25)  # the window halves them

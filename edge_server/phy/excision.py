@@ -47,6 +47,14 @@ def without_packets(periods: Samples) -> tuple[Samples, float] | None:
     return filled.reshape(antennas, whole, size), float((~hit).sum() / (count * per_period))
 
 
+def power_between_packets(periods: Samples) -> float:
+    """Per sample, apart from DC. It is a little under the noise, if that is all there is."""
+    blocks = periods.reshape(*periods.shape[:2], -1, _BLOCK)
+    return (
+        _quiet(_power(blocks - blocks.mean(axis=(1, 2, 3), keepdims=True))) / blocks[:, 0, 0].size
+    )
+
+
 def _hit_blocks(blocks: Samples) -> Bools:
     """From (antennas, periods, blocks, samples) to (periods, blocks)."""
     power = _power(blocks - blocks.mean(axis=(1, 2, 3), keepdims=True))

@@ -16,7 +16,8 @@ from edge_server.phy.detector import Spectrum, noise_margin
 _USUAL_TONE = 0.5
 _LEAST_LINE = 0.1
 _LOUDEST_TONE = 400.0  # per node: beyond any numeral on any fade's peak
-_LOUDEST_SCATTER = 10.0
+_OUTSHINES, _LOUDEST_SCATTER = 4.0, 10.0
+_IMAGE, _LEAK = 0.02, 0.02  # of a healthy tone, on its mirror and on its neighbours
 _LONE_LINES = 3  # so many loud empty tones say nothing of the payload's
 _PERIODS_TO_SEE_BETWEEN_TONES = 8
 _GOOD_ENOUGH = 0.95
@@ -68,10 +69,12 @@ def detect(grid: ToneGrid, spectrum: Spectrum, expected: Expected) -> Detection:
     energy, unit = spectrum.energy, expected.unit_energy
     base = spectrum.noise_floor(energy[expected.noise])
     threshold = base * noise_margin(spectrum.looks)
-    loud = np.where(energy[expected.empty] > threshold, energy[expected.empty], 0)
+    lit = np.zeros(grid.size)
+    lit[expected.payload] = energy[expected.payload]
+    spilt = _IMAGE * np.roll(lit[::-1], 1) + _LEAK * (np.roll(lit, 1) + np.roll(lit, -1))
+    loud = (energy * (energy > threshold + spilt))[expected.empty]
     level = _wide_signals(grid, spectrum, expected.empty, loud, base)
-    absurd = energy[expected.payload] > _LOUDEST_TONE * (unit * expected.nodes + base)
-    level[expected.payload[absurd]] = energy[expected.payload[absurd]]
+    level = np.maximum(level, _narrow_signals(energy, expected, base))
     open_bins = np.concatenate([expected.payload, expected.noise])
     hit = level > _worst_worth_keeping(level[open_bins], _USUAL_TONE * unit + base)
 
@@ -111,6 +114,22 @@ def _wide_signals(
         nearest = np.maximum(either_side[above] * ~on_empty, either_side[above + 1])
         level[grid.usable] = np.maximum(level[grid.usable], nearest)
     return level
+
+
+def _narrow_signals(energy: Floats, expected: Expected, base: float) -> Floats:
+    """Per bin, strangers that fit between two empty tones and outshine the payload.
+
+    The payload is shuffled, so its own loud tones stand alone, while a stranger spills over.
+    """
+    if not len(payload := energy[expected.payload]):
+        return np.zeros(len(energy))
+    place = int(0.95 * len(payload))
+    usual = np.partition(payload, place)[place] + expected.unit_energy + base
+    loud = np.minimum(energy, np.roll(energy, 1)) > _OUTSHINES * usual
+    loud |= energy > _LOUDEST_TONE * (expected.unit_energy * expected.nodes + base)
+    if not loud.any():
+        return np.zeros(len(energy))
+    return np.asarray(ndimage.maximum_filter1d(energy * loud, 5, mode="wrap"))
 
 
 def _worst_worth_keeping(level: Floats, signal: float) -> float:

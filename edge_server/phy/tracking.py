@@ -3,16 +3,14 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
 from common.protocol import messages as m
-from edge_server.phy.calibration import Calibration, NodeCalibration
+from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, Calibration, NodeCalibration
 from edge_server.phy.detector import noise_margin
 from edge_server.phy.interference import Detection
 from edge_server.phy.page_layout import Layout
 
-PILOT_SNR = 100.0
+_PILOT_SNR = 100.0
 _FAINT = 0.03  # of a pilot's expected energy
 _GAIN_STEP_DB = 0.25
 _FADING_WEIGHT, _LOUDEST_FADE = 0.1, 6.0
@@ -30,9 +28,11 @@ class PilotReading:
     snr: float
 
 
-def pilot_energy(calibration: Calibration) -> float:
+def pilot_energy(calibration: Calibration, power_db: float = 0.0) -> float:
+    """A node that is too weak to level sends louder pilots, so that it can still be followed."""
     snr = calibration.unit_energy / calibration.noise_floor
-    return min(max(PILOT_SNR / snr, 1.0), m.MAX_PILOT_ENERGY)
+    boost = math.pow(10, max(-power_db - LEVEL_TOLERANCE_DB, 0) / 10)
+    return min(max(_PILOT_SNR / snr, 1.0) * boost, m.MAX_PILOT_ENERGY)
 
 
 def read_pilots(
@@ -40,18 +40,18 @@ def read_pilots(
 ) -> tuple[dict[str, PilotReading], list[str]]:
     """The nodes that show, and those that are faint. One whose pilots were hit is neither."""
     spectrum, floor = found.spectrum, found.floor
-    sent = calibration.unit_energy * pilot_energy(calibration)
     readings, faint = {}, []
     for name in playing:
         clear, node = ~found.hit[layout.pilots[name]], calibration.nodes[name]
         if not len(bins := layout.pilots[name][clear]):
             continue
+        sent = calibration.unit_energy * pilot_energy(calibration, node.power_db)
         at_target = sent * float(layout.response[name][clear].sum())
         expected, noise = at_target * 10 ** (node.power_db / 10), floor * len(bins)
         received = float(spectrum.energy[bins].sum()) - noise
         hidden = noise * (noise_margin(spectrum.looks * len(bins), 1e-4) - 1)
         if received > max(_FAINT * expected, hidden):
-            residual_hz = grid.spacing_hz * float(np.angle(spectrum.turn[bins].sum())) / (2 * np.pi)
+            residual_hz = grid.spacing_hz * spectrum.offset(bins)
             pilot_hz = grid.carrier_hz + grid.spacing_hz * float(grid.signed[bins].mean())
             offset_ppm = 1e6 * (residual_hz - correction_hz(grid, node)) / pilot_hz
             power_db, snr = 10 * math.log10(received / at_target), received / max(noise, 1e-300)
@@ -85,9 +85,9 @@ def track(
             weight = 0.9 * reading.snr / (reading.snr + 30)
             offset_ppm = node.offset_ppm + weight * (reading.offset_ppm - node.offset_ppm)
             node.offset_ppm = min(max(offset_ppm, -MAX_OFFSET_PPM), MAX_OFFSET_PPM)
-    # Powers are averaged, not decibels: the sum is made of powers.
+    # The step is linear in the power, so that the mean power, not its mean in dB, is on target.
     weight = min(max(2 * node.fading, _POWER_WEIGHTS[0]), _POWER_WEIGHTS[1])
-    node.power_db = max(node.power_db + 10 * math.log10(1 + weight * (ratio - 1)), -100)
+    node.power_db = max(node.power_db + 10 / math.log(10) * weight * (ratio - 1), -100)
     if grid.radio.level_power and abs(node.power_db) > _GAIN_STEP_DB:
         set_gain(node, stepped_gain(node.gain_db - node.power_db, facts))
 

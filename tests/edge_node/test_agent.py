@@ -36,6 +36,9 @@ class Antenna:
     def play(self, antenna, samples):
         self.playing, self.samples = antenna, samples
 
+    def converter_bits(self):
+        return 0
+
     def stop(self, name):
         self.playing = None
 

@@ -53,9 +53,12 @@ def test_one_crystal_drives_the_carrier_and_the_sample_clock():
 
 
 def test_the_lab_preset_spreads_crystals_and_paths_and_drifts():
-    radios = [air_with(preset="lab").impairments(f"r{n}") for n in range(200)]
+    air = air_with(preset="lab")
+    radios, paths = zip(
+        *((air.impairments(f"r{n}"), air.path(f"r{n}")) for n in range(200)), strict=True
+    )
     ppm = 1e6 * (np.array([[radio.clock(n) for n in (0, 300)] for radio in radios]) - 1)
-    loss_db = [-10 * np.log10(np.sum(np.abs(radio.taps) ** 2)) for radio in radios]
+    loss_db = [-10 * np.log10(np.sum(np.abs(path.taps) ** 2)) for path in paths]
     assert 22 < np.abs(ppm).max() <= 25
     assert np.median(np.abs(ppm[:, 1] - ppm[:, 0])) > 0.5
     assert 28 < np.ptp(loss_db) <= 30

@@ -41,9 +41,9 @@ def unplug(lab, name="d3"):
 
 
 def weaken(lab, name="d3"):
-    """Its path leaves it 12 dB short of the target."""
+    """At its ceiling of -10 dB, its path leaves it 12 dB short of the target."""
     taps = lab.air.path(name).taps
-    target = noise_power(lab.grid.spacing_hz, lab.settings.channel.snr_db - 12)
+    target = noise_power(lab.grid.spacing_hz, lab.settings.channel.snr_db - 12 + 10)
     taps *= np.sqrt(target) / lab.grid.tone_amplitude / np.linalg.norm(taps)
 
 

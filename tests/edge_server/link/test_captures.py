@@ -56,7 +56,9 @@ def test_a_frozen_node_is_named_and_its_signal_kept_out_of_the_sum(tmp_path):
     run = lab.run(tmp_path)
     assert retakes(run) == {"stale": 1}
     assert "stale ('d3')" in (tmp_path / "events.log").read_text()
+    assert "node 'd3' is frozen and still on the air" in (tmp_path / "events.log").read_text()
     assert run.rounds["devices"].tolist() == [5] * 4 + [4] * 56
+    assert run.rounds["captures"].sum() == 61
     assert run.summary["radio"]["pages_with_background_subtracted"] == 56
 
 
@@ -127,7 +129,7 @@ def test_a_strong_neighbour_lowers_the_receive_gain(tmp_path):
 
     def key_up(round):
         if round == 3:  # outside the band of the tones
-            taps = lab.air.impairments("neighbour").taps
+            taps = lab.air.path("neighbour").taps
             gain_db = -57 - 20 * np.log10(abs(np.fft.fft(taps, 1024)[470]))
             tone = 0.5 * np.exp(2j * np.pi * 470 * np.arange(1024) / 1024).astype("c8")
             lab.air.play(Antenna("neighbour", 915e6, 2e6, gain_db + 10), tone)
@@ -142,7 +144,7 @@ def test_a_strong_neighbour_lowers_the_receive_gain(tmp_path):
 def test_an_interferer_never_reaches_the_update(tmp_path, framing):
     keys = {"air.interferer_probability": 0.2, "rounds": 60, "radio.framing": framing}
     run = MemoryLab("bench", QUIET_LAB | keys).run(tmp_path)
-    assert retakes(run)["jammed"] >= 5
+    assert run.summary["radio"]["erased_tones"] > 20
     assert run.rounds["snr_db"].min() > 17
 
 

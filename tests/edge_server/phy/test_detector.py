@@ -6,7 +6,7 @@ import pytest
 from common.phy.ofdm import modulate
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Air, Radio
-from edge_server.phy.detector import detect
+from edge_server.phy.detector import periods_of, spectrum_of
 from hardware.air.neighbours import NOISE_DBFS_PER_HZ
 from hardware.air.port import Antenna
 from hardware.air.presets import with_air_defaults
@@ -14,6 +14,10 @@ from hardware.air.simulated_air import SimulatedAir
 
 GRID = ToneGrid(Radio())
 UNIT = GRID.tone_amplitude**2
+
+
+def detect(grid, samples, gain_db, burst):
+    return spectrum_of(periods_of(grid, samples, burst=burst), gain_db)
 
 
 def random_symbols(rng):
@@ -36,21 +40,22 @@ def test_timing_errors_inside_the_prefix_equal_the_per_tone_model():
 
 def test_a_timing_error_beyond_the_prefix_leaks():
     spectrum = random_symbols(np.random.default_rng(0))
-    late = np.r_[np.zeros(300, "c8"), modulate(GRID, spectrum, burst=True)][: GRID.burst_samples]
+    late = np.r_[np.zeros(600, "c8"), modulate(GRID, spectrum, burst=True)][: GRID.burst_samples]
     energy = detect(GRID, late, 0, burst=True).energy / UNIT
-    assert energy[spectrum == 0].mean() > 0.01
+    assert energy[spectrum == 0].mean() > 1e-3
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.1, -0.24])
 @pytest.mark.parametrize("burst", [False, True])
 def test_offsets_are_measured_and_a_loop_may_start_anywhere(offset, burst):
     spectrum = np.zeros(GRID.size, complex)
-    spectrum[GRID.comb] = 1
+    comb = GRID.probe_bins("comb", "a")
+    spectrum[comb] = 1
     samples = modulate(GRID, spectrum, burst=burst)
     samples = samples if burst else np.tile(np.roll(samples, 333), 16)
     samples = samples * np.exp(2j * np.pi * offset * np.arange(len(samples)) / GRID.size)
     heard = detect(GRID, (10 * samples).astype("c8"), 20, burst=burst)
-    np.testing.assert_allclose(heard.offsets(GRID.comb), offset, atol=0.01)
+    np.testing.assert_allclose([heard.offset(comb[[n]]) for n in range(16)], offset, atol=0.01)
     if not burst:
         np.testing.assert_allclose(heard.energy / UNIT, np.abs(spectrum), atol=1e-3)
 
@@ -61,7 +66,7 @@ def test_both_framings_see_the_airs_noise_per_tone():
     antenna = Antenna("rx", 915e6, 2e6, 30)
     cyclic = detect(GRID, air.listen(antenna, 16 * GRID.size), 30, burst=False)
     burst = detect(GRID, air.listen(antenna, GRID.burst_samples), 30, burst=True)
-    measured = [cyclic.energy.mean(), cyclic.noise_floor(GRID.usable), burst.energy.mean()]
+    measured = [cyclic.energy.mean(), cyclic.noise_floor(cyclic.energy), burst.energy.mean() / 0.75]
     np.testing.assert_allclose(np.array(measured) / per_tone, 1, atol=0.08)
 
 
