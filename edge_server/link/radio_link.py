@@ -20,7 +20,7 @@ from edge_server.phy.tracking import set_gain, stepped_gain
 log = logging.getLogger("airmeans")
 
 _TRACK_EVERY_CAPTURES = 10  # those already done drift while the others take their turns
-_LOST_AFTER_CAPTURES = 60
+_LOST_AFTER_CAPTURES, _LOST_AFTER_S = 60, 15.0  # crystals wander while nobody listens
 _LEFT_OUT_CAPTURES = {False: 200, True: 20}  # by whether the cause may soon pass
 _MOST_SEARCHES = 3  # in a row, for a node whose pilots never show
 
@@ -38,7 +38,7 @@ class RadioLink:
         self._lost: dict[str, m.Joined] = {}  # likewise, for those that were prepared once
         self._searches: dict[str, list[int]] = {}  # the capture at which each was found again
         self.can_track = settings.radio.correct_frequency and settings.radio.level_power
-        self._openings = 0
+        self._openings, self._used_s = 0, dispatcher.now_s()
         self._common_gain_db: float | None = None
         if settings.radio.calibration:
             self._adopt(read_calibration(Path(settings.radio.calibration)))
@@ -49,12 +49,15 @@ class RadioLink:
         self._keep_own_time()
         captures = self.receiver.captures
         names = [n for n in self.dispatcher.joined() if self._left_out_until.get(n, 0) <= captures]
+        if self.dispatcher.now_s() - self._used_s > _LOST_AFTER_S:
+            self.forget(names)
         seen_at = self.capturer.seen_at
         self.forget([n for n in names if captures - seen_at.get(n, 0) > _LOST_AFTER_CAPTURES])
         for _ in range(_MOST_SEARCHES):  # a node can be lost again while the others are found
             names = [n for n in names if self._left_out_until.get(n, 0) <= captures]
             if new := [name for name in names if not self._is_prepared(name)]:
                 self._prepare(new)
+        self._used_s = self.dispatcher.now_s()
         return self.fit_nodes()
 
     def forget(self, names: list[str]) -> None:
@@ -77,9 +80,11 @@ class RadioLink:
         """A capture of pilots alone. It trims each node's frequency, and shows who is lost."""
         for _ in range(_MOST_SEARCHES):
             take = self.capturer.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
-            if take is None or take.verdict.fault in (None, "missing", "drifted"):
+            if take is None:
                 break
-        self.forget(take.verdict.faint if take else [])
+            if take.verdict.fault in (None, "missing", "drifted"):
+                self.forget([name for name in names if name not in take.verdict.readings])
+                break
         return take
 
     def _is_prepared(self, name: str) -> bool:

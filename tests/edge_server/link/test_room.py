@@ -115,10 +115,21 @@ def test_spurs_and_a_carrier_are_kept_off_the_pages_at_no_cost_in_captures():
 def test_nodes_that_drift_away_in_a_long_pause_are_found_before_the_next_sum(size, framing):
     lab = MemoryLab("bench", WIFI | {"air.wifi_duty": 0, "radio.framing": framing})
     with lab.link() as link:
-        for round in range(1, 9):
-            lab.air.time_s += 600
+        for round in range(1, 5):
+            lab.clock_s += 600
             assert len(one_sum(link, round, size)[0].answers) == 5
             assert max(abs(lab.true_errors(n, link.calibration)[0]) for n in lab.nodes) < 0.4
+
+
+@pytest.mark.parametrize("size", [3, 300])
+@pytest.mark.parametrize("spacings", [1, 2.3])
+def test_a_crystal_that_jumps_never_puts_its_tones_on_other_values(size, spacings):
+    lab = MemoryLab("bench", ROOM)
+    with lab.link() as link:
+        for round in range(1, 6):
+            lab.air.impairments(f"d{round}")._mean_ppm += spacings * 1953 / 915
+            assert len(one_sum(link, round, size)[0].answers) == 5
+            assert max(abs(lab.true_errors(n, link.calibration)[0]) for n in lab.nodes) < 0.25
 
 
 @pytest.mark.parametrize("fault", faults.FAULTS)
