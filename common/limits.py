@@ -19,3 +19,4 @@ MAX_WORKBOOK_BYTES = 2**30  # of an .xlsx file once unpacked
 MAX_YAML_BYTES = 16 * 2**20
 MAX_YAML_DEPTH = 20
 MAX_YAML_VALUES = 1_000_000  # with every alias written out
+MAX_RADIO_ANTENNAS = 8  # the simulator takes any number

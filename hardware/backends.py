@@ -47,7 +47,7 @@ def _open_virtual_usrp(choice: RadioChoice) -> Radio:
     return UsrpRadio(uhd, f"name={choice.name}", choice.clock_source, choice.time_source)
 
 
-register_radio("loopback", lambda choice: LoopbackRadio(choice.air, choice.name))
+register_radio("loopback", lambda choice: LoopbackRadio(choice.air, choice.name, choice.antennas))
 register_radio("pluto", lambda choice: PlutoRadio(choice.address))
 register_radio("virtual-pluto", lambda choice: PlutoRadio(choice.address, only_virtual=True))
 register_radio("usrp", _open_usrp)
@@ -80,7 +80,8 @@ def radio_of(settings: Settings, name: str) -> RadioChoice:
     backend = own.backend or radio.backend
     shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
     address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
-    return RadioChoice(name, backend, address, radio.clock_source, radio.time_source)
+    antennas = settings.channel.antennas if name == SERVER_RADIO else 1
+    return RadioChoice(name, backend, address, radio.clock_source, radio.time_source, antennas)
 
 
 def radios_of(settings: Settings) -> list[RadioChoice]:

@@ -66,6 +66,7 @@ class Adaptive(Section, frozen=True):
 class Channel(Section, frozen=True):
     model: ChannelModel = "awgn"
     snr_db: Annotated[float, Meta(ge=-60)] = 20.0
+    antennas: Annotated[int, Meta(ge=1, le=1024)] = 1
 
     @property
     def noise_power(self) -> float:

@@ -78,7 +78,10 @@ class AirClient:
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
         try:
-            return unpack_samples(self._ask(Listen(antenna, count)))
+            samples = unpack_samples(self._ask(Listen(antenna, count)))
+            if len(samples) != antenna.antennas * count:
+                raise PeerError(f"{len(samples)} samples, where {count} were asked for")
+            return samples.reshape(-1, count) if antenna.antennas > 1 else samples
         except PeerError as error:
             raise RadioError(f"The simulated air sent {error}.") from None
 

@@ -70,7 +70,7 @@ class Impairments:
     def add_phase_noise(self, samples: Samples, rng: np.random.Generator) -> None:
         if self._air.phase_noise_deg:
             table, first = _phase_noise(self._air.phase_noise_deg), rng.integers(2**16)
-            samples *= np.resize(table[first : first + len(samples)], len(samples))
+            samples *= np.resize(table[first:][: samples.shape[-1]], samples.shape[-1])
 
     def _draw(self, fault: str) -> np.random.Generator:
         # One stream per fault, so that switching one off leaves the others as they were.

@@ -8,8 +8,8 @@ from hardware.radio import Capture, Radio, RadioInfo
 class LoopbackRadio(Radio):
     """Has a Pluto's gains, and starts on time. Its clock moves only with its captures."""
 
-    def __init__(self, air: AirPort, name: str) -> None:
-        self._air, self._name = air, name
+    def __init__(self, air: AirPort, name: str, antennas: int = 1) -> None:
+        self._air, self._name, self._antennas = air, name, antennas
         self._carrier_hz = self._sample_rate_hz = self._time_s = 0.0
         self._playing = False
 
@@ -56,4 +56,6 @@ class LoopbackRadio(Radio):
 
     def _antenna(self, gain_db: float, offset_hz: float, start_s: float | None) -> Antenna:
         carrier_hz = self._carrier_hz + offset_hz
-        return Antenna(self._name, carrier_hz, self._sample_rate_hz, gain_db, start_s)
+        return Antenna(
+            self._name, carrier_hz, self._sample_rate_hz, gain_db, start_s, self._antennas
+        )

@@ -33,9 +33,12 @@ def noise_power(bandwidth_hz: float, over_db: float = 0.0) -> float:
     return math.pow(10, (NOISE_DBFS_PER_HZ + over_db) / 10) * bandwidth_hz
 
 
-def noise(rng: np.random.Generator, count: int, sample_rate_hz: float, air: Air) -> Samples:
+def noise(
+    rng: np.random.Generator, shape: tuple[int, int], sample_rate_hz: float, air: Air
+) -> Samples:
     """Thermal noise, and now and then a stranger's: 20 to 40 dB up, on 2 to 20% of the band."""
-    samples = white_noise(rng, count, noise_power(sample_rate_hz))
+    antennas, count = shape
+    samples = white_noise(rng, antennas * count, noise_power(sample_rate_hz)).reshape(shape)
     if rng.random() < (air.interferer_probability or 0):
         centre, width = rng.uniform(-0.35, 0.35), rng.uniform(0.02, 0.2)
         in_band = np.abs(fft.fftfreq(count) - centre) < width / 2

@@ -14,9 +14,11 @@ SHADOWING_MEMORY_S = 3.0
 
 
 class Path:
-    def __init__(self, air: Air, seed: int, name: str) -> None:
+    def __init__(self, air: Air, seed: int, name: str, antenna: int = 0) -> None:
+        """The server's antennas share the loss and the shadow, and have echoes of their own."""
         rng = generator(seed, f"path of {name}")
         loss_db = (air.path_loss_db or 0) + (air.path_loss_spread_db or 0) * rng.random()
+        rng = generator(seed, f"path of {name}", antenna) if antenna else rng
         count = air.multipath_taps or 1
         self.taps: Symbols = rng.standard_normal(2 * count).view(np.complex128)
         self.taps *= np.exp(-np.arange(count) / count)
@@ -27,7 +29,7 @@ class Path:
         self._fading = None
         if air.doppler_hz:
             strength = air.rician_k_db or 0, air.doppler_hz, air.delay_spread_s or 0
-            self._fading = RicianFading(generator(seed, f"fading of {name}"), *strength)
+            self._fading = RicianFading(generator(seed, f"fading of {name}", antenna), *strength)
         self._tables: dict[tuple[int, float], Samples] = {}
 
     def shadow_db(self, time_s: float) -> float:

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Meta
 
 from common.arrays import Samples
+from common.limits import MAX_RADIO_ANTENNAS
 from common.settings.experiment import Name
 
 
@@ -21,6 +22,7 @@ class Antenna(msgspec.Struct, frozen=True):
     gain_db: Annotated[float, Meta(ge=-200, le=200)]
     # A time on whatever clock the radios share. None: loop, or listen at once.
     start_s: Annotated[float, Meta(ge=-1e12, le=1e12)] | None = None
+    antennas: Annotated[int, Meta(ge=1, le=MAX_RADIO_ANTENNAS)] = 1  # to listen on
 
 
 class AirPort(Protocol):
@@ -35,4 +37,4 @@ class AirPort(Protocol):
         """0 for a perfect converter."""
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
-        """The sum of all that plays, with noise."""
+        """The sum of all that plays, with noise: (count,), or (antennas, count) for several."""

@@ -5,7 +5,15 @@ import threading
 from common.errors import PeerError
 from common.protocol.sockets import Security, Socket, key_owner
 from common.protocol.wire import encode
-from hardware.air.client import AirReply, Play, Stop, decode_request, pack_samples, unpack_samples
+from hardware.air.client import (
+    MAX_SAMPLES,
+    AirReply,
+    Play,
+    Stop,
+    decode_request,
+    pack_samples,
+    unpack_samples,
+)
 from hardware.air.port import AirPort
 
 
@@ -28,6 +36,8 @@ def answer(air: AirPort, data: bytes, key_name: str | None) -> AirReply:
             air.stop(name)
         elif isinstance(request, Play):
             air.play(request.antenna, unpack_samples(request.samples))
+        elif request.count * request.antenna.antennas > MAX_SAMPLES:
+            raise PeerError(f"a capture of more than {MAX_SAMPLES} samples over all antennas")
         else:
             samples = pack_samples(air.listen(request.antenna, request.count))
     except PeerError as error:

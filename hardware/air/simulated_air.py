@@ -51,7 +51,7 @@ class SimulatedAir:
         self._settings, self._seed, self._now_s = with_whole_effects(settings), seed, now_s
         self._sources = sources_of(self._settings, seed, ToneGrid(radio or Radio()))
         self._radios: dict[str, Impairments] = {}
-        self._paths: dict[str, Path] = {}
+        self._paths: dict[tuple[str, int], Path] = {}
         self._playing: dict[str, _Playing] = {}
         self._lock = threading.Lock()
         self._heard_at_s, self._capture_s = math.inf, 0.0
@@ -63,11 +63,11 @@ class SimulatedAir:
             self._radios[name] = Impairments(self._settings, self._seed, name)
         return self._radios[name]
 
-    def path(self, name: str) -> Path:
+    def path(self, name: str, antenna: int = 0) -> Path:
         """The truth about its path, likewise."""
-        if name not in self._paths:
-            self._paths[name] = Path(self._settings, self._seed, name)
-        return self._paths[name]
+        if (name, antenna) not in self._paths:
+            self._paths[name, antenna] = Path(self._settings, self._seed, name, antenna)
+        return self._paths[name, antenna]
 
     def clock(self, name: str) -> float:
         return self.impairments(name).clock(self.captures, self.time_s)
@@ -90,15 +90,18 @@ class SimulatedAir:
         with self._lock:
             self._advance(count / antenna.sample_rate_hz)
             rng, radio = generator(self._seed, "air", self.captures), self.impairments(antenna.name)
-            total = noise(rng, count, antenna.sample_rate_hz, self._settings)
+            total = noise(rng, (antenna.antennas, count), antenna.sample_rate_hz, self._settings)
             for name in sorted(self._playing):
                 self._add(total, self._playing[name], antenna)
-            tuned = replace(antenna, carrier_hz=antenna.carrier_hz * self.clock(antenna.name))
-            for source in self._sources:
-                source(total, tuned, self.time_s)
+            if self._sources:
+                tuned = replace(antenna, carrier_hz=antenna.carrier_hz * self.clock(antenna.name))
+                neighbours = np.zeros(count, np.complex64)
+                for source in self._sources:
+                    source(neighbours, tuned, self.time_s)
+                total += neighbours
             radio.add_phase_noise(total, rng)
             self._heard_at_s = self._now_s()
-            return radio.receive(total, antenna.gain_db)
+            return radio.receive(total if antenna.antennas > 1 else total[0], antenna.gain_db)
 
     def _advance(self, capture_s: float) -> None:
         self.captures += 1
@@ -126,21 +129,27 @@ class SimulatedAir:
         else:
             first = round((listener.start_s - sender.start_s) * sender.sample_rate_hz)
             first -= radio.delay_samples
-        signal = self._faded(playing, int(first), step, len(total))
+        antennas, count = total.shape
+        signal = np.array(
+            [self._faded(playing, n, int(first), step, count) for n in range(antennas)]
+        )
         if sender.start_s is not None:
-            position = float(first) + step * np.arange(len(total))
+            position = float(first) + step * np.arange(count)
             signal *= (position >= 0) & (position <= length - 1)
-        signal *= phasor(rng.random(), cycles_per_sample, len(total))
+        signal *= phasor(rng.random(), cycles_per_sample, count)
         radio.add_phase_noise(signal, rng)
         total += signal
 
-    def _faded(self, playing: _Playing, first: int, step: float, count: int) -> Samples:
+    def _faded(
+        self, playing: _Playing, antenna: int, first: int, step: float, count: int
+    ) -> Samples:
         """Through the path. One that changes within the capture is blended from several looks."""
         sender, spectrum = playing.antenna, playing.spectrum
+        path = self.path(sender.name, antenna)
 
         def at(share: float) -> Samples:
             time_s = self.time_s + share * self._capture_s
-            response = self.path(sender.name).response(len(spectrum), sender.sample_rate_hz, time_s)
+            response = path.response(len(spectrum), sender.sample_rate_hz, time_s)
             return _resample(spectrum * response, first, step, count)
 
         cycles = (self._settings.doppler_hz or 0) * self._capture_s

@@ -66,7 +66,7 @@ class MemoryLab:
         self.air = SimulatedAir(
             self.settings.air, self.settings.seed, self.settings.radio, self.now_s
         )
-        self.server_radio = LoopbackRadio(self.air, m.SERVER_RADIO)
+        self.server_radio = LoopbackRadio(self.air, m.SERVER_RADIO, self.settings.channel.antennas)
         self.to_server = collections.deque()
         self.control, self.needs = Control(), ()
         self.clock_s, self._heartbeat_s = 0.0, -1e9
