@@ -77,13 +77,14 @@ def air_sum(
     symbol_energy: float | None = None,
     seed: int = 0,
     encoding: str = "numerals",
+    antennas: int = 1,
     plugins: PluginList = (),
 ) -> Floats:
     """Estimate the column sums of `values` (K devices, Q values) from one use of the air.
 
     Each value is clamped to ±`v_max` (default: the largest magnitude) and sent in `encoding`.
     `base`, `digits` and `symbol_energy` are those of `numerals`, whose estimate is unbiased for
-    the sum of the rounded values.
+    the sum of the rounded values. The energies of the receive `antennas` are averaged.
 
     >>> air_sum([[1.0, -2.0], [3.0, 0.5]], channel="exact").tolist()
     [4.0, -1.5]
@@ -93,7 +94,7 @@ def air_sum(
         plugins=plugins,
         seed=seed,
         numerals={"base": base, "digits": digits, "symbol_energy": symbol_energy},
-        channel={"model": channel, "snr_db": snr_db},
+        channel={"model": channel, "snr_db": snr_db, "antennas": antennas},
     )._settings
     if v_max is None:
         v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)

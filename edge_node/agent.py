@@ -105,8 +105,8 @@ class Agent:
         if isinstance(order, m.Probe):
             bins = joined.grid.probe_bins(order.kind, self._hello.name)
             spectrum = probe_spectrum(joined.grid, bins, self._ids)
-            samples = modulate(joined.grid, spectrum, burst=False)
-            self._transmitter.play(samples, order.gain_db, order.offset_hz, None)
+            samples = modulate(joined.grid, spectrum, burst=order.start_s is not None)
+            self._transmitter.play(samples, order.gain_db, order.offset_hz, order.start_s)
         else:
             self._transmitter.mute()
         if isinstance(order, m.SetTime):

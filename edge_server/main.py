@@ -43,7 +43,12 @@ class Site:
 def assembled(site: Site, control: Control) -> Iterator[tuple[Dispatcher, Receiver]]:
     """The server's radio, tuned, and its nodes, joined. All are muted afterwards."""
     settings = site.admission.settings
-    receiver = Receiver(site.open_radio, ToneGrid(settings.radio), settings.network.patience_s)
+    receiver = Receiver(
+        site.open_radio,
+        ToneGrid(settings.radio),
+        settings.channel.antennas,
+        settings.network.patience_s,
+    )
     with contextlib.closing(receiver):
         if settings.radio.framing == "burst" and receiver.info.timing == "none":
             raise InputError(f"The server's radio {CANNOT_BURST}.")

@@ -62,6 +62,8 @@ def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:
     if run.inertia is not None:
         ratio = written.ratio_to_pooled
         versus = "" if ratio is None else f" ({ratio:.3f} × pooled k-means)"
+        if absent := summary.get("unscored_nodes"):
+            versus = f", without the points of {', '.join(map(repr, absent))}: absent at the end"
         lines.append(f"Inertia: {run.inertia:.6g}{versus}")
     lines += [
         f"A round: {summary['air_resources_per_round']} tones on the air, "

@@ -61,6 +61,7 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
     )
     pooled = baselines.pooled_inertia
     ratio = run.inertia / pooled if pooled and run.inertia is not None else None
+    ratio = None if run.summary.get("unscored_nodes") else ratio
     figures = _figures(run, folder, checkpoint, dataset, baselines)
     templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans"), autoescape=True)
     templates.filters["plain"] = plain

@@ -13,25 +13,26 @@ from common.settings.experiment import Channel
 def receive(
     lit: LitTones, tones: int, ids: Ids, channel: Channel, seed: int, round: int
 ) -> Reception:
-    """The energy on each tone. A tone's draw does not depend on which others are lit."""
+    """Each tone's energy, averaged over the antennas. Its draw does not depend on other tones."""
     if channel.model == "exact":
         return Reception.whole(np.bincount(lit.tone, lit.energy, tones).astype(np.float64), 0.0)
     rng = generator(seed, "channel", round)
-    noise_power = channel.noise_power
+    noise_power, antennas = channel.noise_power, channel.antennas
     energy: Floats
     if channel.model == "selective":
         # Independent Gaussian gains and noise add up to one Gaussian, so |y|² is exponential.
         mean_energy = np.bincount(lit.tone, lit.energy, tones) + noise_power
-        energy = mean_energy * rng.standard_exponential(tones)
+        energy = mean_energy * rng.standard_gamma(antennas, tones)
     else:
-        noise = np.sqrt(noise_power) * _complex_normal(rng, tones)
-        symbols = lit.symbols(ids, seed, round)
-        if channel.model == "flat":
-            symbols *= _complex_normal(rng, len(ids))[lit.device]
-        real = np.bincount(lit.tone, symbols.real, tones) + noise.real
-        imag = np.bincount(lit.tone, symbols.imag, tones) + noise.imag
-        energy = real**2 + imag**2
-    return Reception.whole(energy - noise_power, noise_power)
+        energy, sent = np.zeros(tones), lit.symbols(ids, seed, round)
+        for _ in range(antennas):
+            noise = np.sqrt(noise_power) * _complex_normal(rng, tones)
+            flat = channel.model == "flat"
+            symbols = sent * _complex_normal(rng, len(ids))[lit.device] if flat else sent
+            real = np.bincount(lit.tone, symbols.real, tones) + noise.real
+            imag = np.bincount(lit.tone, symbols.imag, tones) + noise.imag
+            energy += real**2 + imag**2
+    return Reception.whole(energy / antennas - noise_power, noise_power)
 
 
 def _complex_normal(rng: np.random.Generator, count: int) -> Symbols:

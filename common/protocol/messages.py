@@ -140,11 +140,12 @@ class Order(Message, frozen=True, kw_only=True):
 
 
 class Probe(Order, frozen=True):
-    """Loop a calibration signal."""
+    """Send a calibration signal."""
 
     kind: Literal["comb", "sounding"]
     gain_db: GainDb
     offset_hz: Signed
+    start_s: Signed | None = None  # None: loop
 
 
 class Transmit(Order, frozen=True):

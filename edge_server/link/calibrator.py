@@ -7,19 +7,27 @@ from typing import Literal
 import numpy as np
 from msgspec.structs import replace
 
+from common.phy.ofdm import modulate, probe_spectrum
 from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
 from common.protocol import messages as m
+from common.randomness import device_ids
 from edge_server.control.orders import Dispatcher
 from edge_server.link.noise import QUIETER, NoiseMeter
 from edge_server.link.receiver import Received, Receiver
-from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, Calibration, NodeCalibration
+from edge_server.phy.calibration import (
+    LEVEL_TOLERANCE_DB,
+    MAX_DELAY_SAMPLES,
+    Calibration,
+    NodeCalibration,
+)
 from edge_server.phy.detector import spectrum_of
 from edge_server.phy.interference import Expected, best_detection
-from edge_server.phy.probe_analysis import Sounding, find_comb, read_sounding
+from edge_server.phy.probe_analysis import Sounding, find_burst, find_comb, read_sounding
 from edge_server.phy.tracking import set_gain, stepped_gain
 
 log = logging.getLogger("airmeans")
 
+_Kind = Literal["comb", "sounding"]
 _FIRST_BACKOFF_DB, _SEARCH_STEP_DB = 40.0, 15.0
 _TRIES_AT_THE_LIMIT = 4  # it may be in a fade
 _MOST_PROBES = 24
@@ -58,6 +66,8 @@ class Calibrator:
             return replace(before, offset_ppm=offset_ppm)
         node = self._level(name, facts, offset_ppm, path_db)
         node.fading = max(node.fading, before.fading if before else 0)
+        if self._grid.radio.framing == "burst":
+            node.delay_samples = self._delay(name, node)
         if trouble := self.level_trouble(node.power_db, node.gain_db, facts):
             log.warning("Node %r %s.", name, trouble)
         return node
@@ -94,7 +104,7 @@ class Calibrator:
                 clear = min(floors) < _JAMMED * calibration.unit_energy + calibration.noise_floor
                 misses += clear and gain_db >= facts.max_gain_db
                 gain_db = stepped_gain(gain_db + _SEARCH_STEP_DB * clear, facts)
-            elif heard.periods is not None and find_comb(grid, spectrum_of(heard.periods, 0), comb):
+            elif heard.periods is not None and find_comb(grid, spectrum_of(heard.periods, 1), comb):
                 overloads += gain_db <= facts.min_gain_db
                 gain_db = stepped_gain(gain_db - _SEARCH_STEP_DB, facts)
             if overloads == _TRIES_AT_THE_LIMIT:
@@ -146,6 +156,24 @@ class Calibrator:
         set_gain(node, stepped_gain(-path_db, facts))
         return node
 
+    def _delay(self, name: str, node: NodeCalibration) -> int:
+        """Filters and converters delay a burst by more than a prefix may hold."""
+        grid, receiver = self._grid, self._receiver
+        sounding = probe_spectrum(grid, grid.probe_bins("sounding", name), device_ids([name]))
+        burst = modulate(grid, sounding, burst=True)
+        for _ in range(2 * _TRIES_AT_THE_LIMIT):
+            start_s = receiver.next_start_s() or 0.0
+            self._order(name, "sounding", node.gain_db, node.offset_ppm, start_s)
+            early_s = start_s - MAX_DELAY_SAMPLES / grid.radio.sample_rate_hz
+            samples, whole = receiver.capture(len(burst) + 2 * MAX_DELAY_SAMPLES, early_s)
+            if whole and (first := find_burst(np.atleast_2d(samples), burst)) is not None:
+                late = first - MAX_DELAY_SAMPLES - grid.radio.prefix_samples // 4
+                return min(late, MAX_DELAY_SAMPLES)
+        raise NotCalibrated(
+            "its bursts do not arrive on time. Check its PPS cable, or raise radio.lead_s",
+            passing=True,
+        )
+
     def _read(self, name: str, heard: Received) -> tuple[Sounding | None, bool]:
         """Also says whether the air was clear enough for it to show."""
         grid, calibration = self._grid, self._calibration
@@ -164,11 +192,14 @@ class Calibrator:
             why = "the server's captures are short. Check the server's USB cable"
         return NotCalibrated(why, passing=True)
 
-    def _probe(
-        self, name: str, kind: Literal["comb", "sounding"], gain_db: float, offset_ppm: float
-    ) -> Received:
+    def _probe(self, name: str, kind: _Kind, gain_db: float, offset_ppm: float) -> Received:
+        self._order(name, kind, gain_db, offset_ppm, None)
+        return self._receiver.hear()
+
+    def _order(
+        self, name: str, kind: _Kind, gain_db: float, offset_ppm: float, start_s: float | None
+    ) -> None:
         self._dispatcher.silence(keep=[name])
         offset_hz = -offset_ppm * 1e-6 * self._grid.carrier_hz
-        if not self._dispatcher.ask({name: m.Probe(kind, gain_db, offset_hz)}):
+        if not self._dispatcher.ask({name: m.Probe(kind, gain_db, offset_hz, start_s)}):
             raise NotCalibrated("it stopped answering")
-        return self._receiver.hear()

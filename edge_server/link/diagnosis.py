@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from common.phy.tone_grid import ToneGrid
 from edge_server.link.noise import QUIETER
-from edge_server.link.pages import CapturedPage
+from edge_server.link.pages import DEAD_ANTENNA, CapturedPage
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import CURES, STILL_ON_AIR
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
@@ -50,6 +50,7 @@ def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[s
     radio, dispatcher = link.settings.radio, link.dispatcher
     causes = [f"Node {name!r} is left out: {why}." for name, why in link.troubles.items()]
     causes += [STILL_ON_AIR % name for name in link.capturer.check.frozen]
+    causes += [DEAD_ANTENNA % (n + 1) for n in np.flatnonzero(link.receiver.antennas.noise == 0)]
     if absent := dispatcher.missing(dispatcher.joined()):
         causes.append(f"No answer from {absent}. Start them, and check their --server address.")
     for name, figures in nodes.items():

@@ -104,7 +104,10 @@ class _Trials:
 
         def law(lit: LitTones, model: ChannelModel, snr_db: float, draws: int) -> list[Floats]:
             """The error law of any encoding: its sums over the per-tone model of the air."""
-            channel, ids = Channel(model, snr_db), device_ids(names)
+            channel, ids = (
+                Channel(model, snr_db, len(link.receiver.antennas.live)),
+                device_ids(names),
+            )
             heard = (receive(lit, code.tones, ids, channel, draw, trial) for draw in range(draws))
             return [code.decode(each, len(names)) for each in heard]
 

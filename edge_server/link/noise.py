@@ -47,6 +47,8 @@ class NoiseMeter:
                 break
             receiver.gain_db = gain_db
             floor = self.floor()
+        if len(receiver.antennas.live) > 1 and (quiet := list(receiver.hear().spectra())):
+            receiver.antennas.equalise(quiet[-1], grid.usable, receiver.converter_noise)
         return Calibration(
             server_serial=receiver.info.serial,
             carrier_hz=grid.carrier_hz,
@@ -69,7 +71,7 @@ class NoiseMeter:
                 receiver.gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
             fault = None if found else heard.fault
             if found and heard.periods is not None:
-                in_gaps = power_between_packets(heard.periods) / 10 ** (heard.gain_db / 10)
+                in_gaps = power_between_packets(heard.periods) / float(heard.gains.min())
                 floors.append(min(*found, 2 * in_gaps / self._grid.size))
             if len(floors) == 2:
                 usual = min(floors) if max(floors) > 1.2 * min(floors) else np.mean(floors)

@@ -1,6 +1,7 @@
 """Put one page on the air: give the orders, capture, check, and track the nodes."""
 
 import functools
+import logging
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,10 @@ from edge_server.phy.interference import Detection, Expected, best_detection
 from edge_server.phy.occupancy import Occupancy
 from edge_server.phy.page_layout import Layout, lay_out
 from edge_server.phy.tracking import correction_hz, pilot_energy, track
+
+log = logging.getLogger("airmeans")
+
+DEAD_ANTENNA = "The server's antenna %d hears no node, and is left out. Check its cable and port."
 
 
 @dataclass
@@ -83,7 +88,7 @@ class PageCapturer:
     ) -> tuple[dict[str, m.Ready], CapturedPage | None]:
         """The answers of the nodes that play, and the capture if there are `at_least` of them."""
         self._dispatcher.silence(keep=names)
-        layout, start_s = self._lay_out(names, payload, wanted), self._start_s()
+        layout, start_s = self._lay_out(names, payload, wanted), self._receiver.next_start_s()
         ordered = sorted(set(names).intersection(self._dispatcher.joined()))
         orders = {name: self._order(name, payload, layout, start_s) for name in ordered}
         answers = self._dispatcher.ask(orders, functools.partial(self._note_answer, payload))
@@ -94,21 +99,20 @@ class PageCapturer:
         if len(answers) < at_least:
             return answers, None
         heard, playing = self._receiver.hear(start_s), list(answers)
+        reports = self._dispatcher.ask(dict.fromkeys(playing, m.Mute()))
         expected = layout.expected(self._grid, playing, self._calibration)
         found = best_detection(self._grid, heard.spectra(), expected)
-        verdict = (
-            self.check.verdict(found, layout, expected, playing) if found else Verdict(heard.fault)
-        )
+        if broken := [
+            n for n in playing if answers[n].faults or (n in reports and reports[n].faults)
+        ]:
+            verdict = Verdict("underflow", broken)
+        elif found:
+            verdict = self.check.verdict(found, layout, expected, playing)
+        else:
+            verdict = Verdict(heard.fault)
         take = CapturedPage(heard, layout, expected, found, verdict, bool(self.check.frozen))
         self._learn(take)
         return answers, take
-
-    def _start_s(self) -> float | None:
-        radio = self._grid.radio
-        if radio.framing == "cyclic":
-            return None
-        ticks = round((self._receiver.time_s() + radio.lead_s) * radio.sample_rate_hz)
-        return ticks / radio.sample_rate_hz
 
     def _lay_out(self, names: list[str], payload: Payload | None, wanted: Ints) -> Layout:
         round = payload.request.round if payload else 0
@@ -133,6 +137,8 @@ class PageCapturer:
             round, call = payload.request.round, payload.call
             request = None if self._holds(name, payload) else payload.request
         offset_hz = correction_hz(self._grid, node)
+        if start_s is not None:
+            start_s -= (node.delay_samples or 0) / self._grid.radio.sample_rate_hz
         return m.Transmit(round, call, request, page, node.gain_db, offset_hz, start_s)
 
     def _holds(self, name: str, payload: Payload) -> bool:
@@ -158,6 +164,10 @@ class PageCapturer:
         self._clipped_before = verdict.fault == "clipped"
         if take.found and take.found.quality >= LEAST_QUALITY and not verdict.is_misplaced:
             self._occupancy.note(take.found, take.layout.payload)
+            pilots = np.array([take.layout.pilots[name] for name in verdict.readings], np.int64)
+            antennas, clear = self._receiver.antennas, pilots[~take.found.hit[pilots]]
+            for antenna in antennas.newly_dead(take.found.spectrum, clear, take.expected.noise):
+                log.warning(DEAD_ANTENNA, antenna + 1)
         for name in verdict.readings:
             self._seen[name], self.seen_at[name] = take.layout.pilots[name], self._receiver.captures
         for name in [*verdict.readings, *(n for n in verdict.faint if not nodes[n].is_still)]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from common.errors import InputError
+from common.limits import MAX_RADIO_ANTENNAS
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from edge_server.control.admission import CANNOT_BURST, max_nodes
@@ -35,6 +36,11 @@ def check_for_radios(settings: Settings, nodes: int) -> None:
         )
     if radio.framing == "burst" and backends & {"pluto", "virtual-pluto"}:
         raise InputError(f"A Pluto {CANNOT_BURST}.")
+    if settings.channel.antennas > MAX_RADIO_ANTENNAS:
+        raise InputError(
+            f"channel.antennas is {settings.channel.antennas}.",
+            f"Radios may have {MAX_RADIO_ANTENNAS} at most. Lower it, or use `airmeans simulate`.",
+        )
     if nodes > max_nodes(settings):
         raise InputError(
             f"The band has pilots for {max_nodes(settings)} nodes, and there are {nodes}.",

@@ -38,6 +38,7 @@ class RadioLink:
         self._lost: dict[str, m.Joined] = {}  # likewise, for those that were prepared once
         self._searches: dict[str, list[int]] = {}  # the capture at which each was found again
         self.can_track = settings.radio.correct_frequency and settings.radio.level_power
+        self._antennas = len(receiver.antennas.live)
         self._openings, self._used_s = 0, dispatcher.now_s()
         self._common_gain_db: float | None = None
         if settings.radio.calibration:
@@ -49,6 +50,12 @@ class RadioLink:
         self._keep_own_time()
         captures = self.receiver.captures
         names = [n for n in self.dispatcher.joined() if self._left_out_until.get(n, 0) <= captures]
+        if (antennas := len(self.receiver.antennas.live)) < self._antennas:
+            self._antennas, self._prepared, self._lost = (
+                antennas,
+                {},
+                {},
+            )  # the paths are others now
         if self.dispatcher.now_s() - self._used_s > _LOST_AFTER_S:
             self.forget(names)
         seen_at = self.capturer.seen_at
@@ -179,6 +186,7 @@ class RadioLink:
             for name in self.dispatcher.joined()
             if (facts := self.dispatcher.facts(name))
             and name in stored.nodes
+            and not (self._needs_time and stored.nodes[name].delay_samples is None)
             and (stored.nodes[name].serial, stored.server_serial)
             == (facts.serial, own.server_serial)
         ]

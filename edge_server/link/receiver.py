@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Samples
+from common.arrays import Floats, Samples
 from common.errors import RadioError
 from common.phy.tone_grid import ToneGrid
+from edge_server.phy.antennas import Antennas
 from edge_server.phy.detector import Spectrum, periods_of, spectra
 from hardware.radio import Capture, RadioOpener
 
@@ -22,10 +23,22 @@ _REOPEN_EVERY_S = 1.0
 class Received:
     samples: Samples
     gain_db: float
-    periods: Samples | None  # None if the capture was short
+    antenna_noise: Floats  # see `Antennas.noise`
+    periods: Samples | None  # of the antennas in use; None if the capture was short
+
+    @classmethod
+    def of(
+        cls, grid: ToneGrid, samples: Samples, gain_db: float, antenna_noise: Floats, *, burst: bool
+    ) -> "Received":
+        live = np.atleast_2d(samples)[antenna_noise > 0]
+        return cls(samples, gain_db, antenna_noise, periods_of(grid, live, burst=burst))
+
+    @property
+    def gains(self) -> Floats:
+        return np.asarray(self.antenna_noise[self.antenna_noise > 0] * 10 ** (self.gain_db / 10))
 
     def spectra(self) -> Iterator[Spectrum]:
-        return iter(()) if self.periods is None else spectra(self.periods, self.gain_db)
+        return iter(()) if self.periods is None else spectra(self.periods, self.gains)
 
     @property
     def fault(self) -> str:
@@ -34,11 +47,13 @@ class Received:
 
 
 class Receiver:
-    def __init__(self, open_radio: RadioOpener, grid: ToneGrid, patience_s: float) -> None:
+    def __init__(
+        self, open_radio: RadioOpener, grid: ToneGrid, antennas: int, patience_s: float
+    ) -> None:
         self._open_radio, self._grid, self._patience_s = open_radio, grid, patience_s
         self.pause: Callable[[float], None] = lambda seconds: None
         self.captures = self.openings = 0
-        self.airtime_s = 0.0
+        self.airtime_s, self.antennas = 0.0, Antennas(antennas)
         self._open()
         self.gain_db = self.limit_gain(40.0)
 
@@ -59,18 +74,30 @@ class Receiver:
         """Capture the burst that starts at `start_s`, or whatever loops now."""
         grid, burst = self._grid, start_s is not None
         count = grid.burst_samples if burst else grid.size * grid.radio.periods
+        samples, whole = self.capture(count, start_s)
+        noise = self.antennas.noise.copy()
+        if not whole:
+            return Received(samples, self.gain_db, noise, None)
+        return Received.of(grid, samples, self.gain_db, noise, burst=burst)
+
+    def capture(self, count: int, start_s: float | None) -> tuple[Samples, bool]:
+        """The samples, and whether they are whole."""
         try:
             capture = self.radio.capture(count, self.gain_db, start_s)
         except RadioError as error:
             self._reopen(error)
             capture = Capture(np.zeros(0, np.complex64))
         self.captures += 1
-        self.airtime_s += count / grid.radio.sample_rate_hz
+        self.airtime_s += count / self._grid.radio.sample_rate_hz
         samples = np.asarray(capture.samples, np.complex64)
-        whole = not capture.faults and len(samples) == count
-        return Received(
-            samples, self.gain_db, periods_of(grid, samples, burst=burst) if whole else None
-        )
+        return samples, not capture.faults and samples.shape[-1] == count
+
+    def next_start_s(self) -> float | None:
+        """When the next burst can start, in whole samples. None in the cyclic framing."""
+        radio = self._grid.radio
+        if radio.framing == "cyclic":
+            return None
+        return round((self.time_s() + radio.lead_s) * radio.sample_rate_hz) / radio.sample_rate_hz
 
     @property
     def converter_noise(self) -> float:

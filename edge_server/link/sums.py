@@ -38,6 +38,7 @@ CURES = {
     "stale": "Restart that node, or silence its radio with `airmeans mute`.",
     "missing": "Check the nodes' antennas and cables with `airmeans linktest`.",
     "drifted": "Let the radios warm up, or lower radio.fft_size for wider tones.",
+    "underflow": "Take its USB hub out, lower radio.sample_rate_hz, or raise radio.lead_s.",
     "jammed": f"A jammer leaves nothing to use. {QUIETER}.",
 }
 
@@ -188,6 +189,10 @@ class _Collector:
         if waits := self._faults_in_a_row > _FAULTS_BEFORE_WAITING:
             self._wait(f"No capture passes its check: {verdict.fault}{who}.", CURES[verdict.fault])
         link.forget(verdict.lost)
+        if verdict.fault == "underflow" and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN:
+            for name in verdict.culprits:
+                why = f"its radio keeps sending late or with gaps. {CURES['underflow'][:-1]}"
+                link.leave_out(name, why, passing=True)
         if link.can_track and (
             verdict.is_misplaced or self._faults_in_a_row % _PILOTS_EVERY == _FAULTS_BEFORE_PILOTS
         ):

@@ -14,6 +14,7 @@ from common.storage import read_json
 FORMAT_VERSION = 1
 LEVEL_TOLERANCE_DB = 3.0  # powers spread over this much cost about 1% of inertia
 OFFSET_TOLERANCE = 0.25  # of a tone spacing
+MAX_DELAY_SAMPLES = 4200
 _STILL = 0.04
 
 
@@ -27,6 +28,10 @@ class NodeCalibration(msgspec.Struct):
     response: Annotated[list[Annotated[float, Meta(gt=0, le=1e4)]], Meta(min_length=2)]
     # The variance of its power from capture to capture, over the mean squared. Rayleigh's is 1.
     fading: Annotated[float, Meta(ge=0, le=100)] = 0.0
+    # How much earlier it must start a burst, for the burst to arrive within the prefix.
+    delay_samples: Annotated[int, Meta(ge=-2 * MAX_DELAY_SAMPLES, le=MAX_DELAY_SAMPLES)] | None = (
+        None
+    )
 
     @property
     def is_still(self) -> bool:

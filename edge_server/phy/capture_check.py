@@ -13,7 +13,7 @@ from edge_server.phy.interference import Detection, Expected
 from edge_server.phy.page_layout import Layout
 from edge_server.phy.tracking import PilotReading, pilot_energy, read_pilots
 
-FAULTS = ("short", "clipped", "stale", "missing", "drifted", "jammed")
+FAULTS = ("short", "clipped", "stale", "missing", "drifted", "jammed", "underflow")
 LEAST_QUALITY = 0.1
 _FAINT_CAPTURES = {True: 2, False: 3}  # in a row until a node is lost, by whether it is still
 _FROZEN_CAPTURES = 50  # a frozen node is presumed on the air for so long after it last showed

@@ -20,6 +20,7 @@ class Spectrum:
     """Power at the antenna, so that it does not depend on the receive gain."""
 
     energy: Floats  # (bins,) on each tone
+    by_antenna: Floats  # (antennas, bins), within half a spacing of each tone
     looks: float  # about how many independent noise samples each entry averages
     # (bins,) The energy that repeats from period to period. Its angle is the tone's offset.
     turn: Symbols
@@ -52,33 +53,37 @@ def periods_of(grid: ToneGrid, samples: Samples, *, burst: bool) -> Samples:
     return np.ascontiguousarray(rows).reshape(len(rows), -1, grid.size)
 
 
-def spectra(periods: Samples, gain_db: float) -> Iterator[Spectrum]:
+def spectra(periods: Samples, gains: Floats | float) -> Iterator[Spectrum]:
     """Of the whole capture, unless it clips; then of what packets have left of it, if anything."""
     if clipped_samples(periods).mean() <= 2 * _CLIPPED_SHARE:
-        yield spectrum_of(periods, gain_db)
+        yield spectrum_of(periods, gains)
     if cut := without_packets(periods):
-        yield spectrum_of(cut[0], gain_db, kept=cut[1])
+        yield spectrum_of(cut[0], gains, kept=cut[1])
 
 
-def spectrum_of(periods: Samples, gain_db: float, kept: float = 1.0) -> Spectrum:
-    """One Hann window over all periods. It keeps tones orthogonal, and strangers narrow."""
+def spectrum_of(periods: Samples, gains: Floats | float, kept: float = 1.0) -> Spectrum:
+    """One Hann window over all periods. It keeps tones orthogonal, and strangers narrow.
+
+    Each antenna's power is divided by its entry in `gains`, and then they are averaged.
+    """
     antennas, count, size = periods.shape
-    to_antenna = 10 ** (-gain_db / 10)
+    gains = np.reshape(gains, (-1, 1))
     window, overlap = _hann(count, size)
     long_fft = fft.fft(periods.reshape(antennas, -1) * window)
-    power = (long_fft.real**2 + long_fft.imag**2).mean(axis=0).astype(np.float64) * to_antenna
-    fine = np.roll(power, count // 2).reshape(size, count)
+    power = np.roll(long_fft.real**2 + long_fft.imag**2, count // 2, axis=1) / gains
+    fine = power.mean(axis=0).reshape(size, count)
+    each = power.reshape(antennas, size, count) @ np.ones(count)
     if count == 2:  # the bins between tones mix two neighbours; a tone's own has 2/3 of it
         energy, tones = 1.5 * fine[:, 1], fft.fft(periods)
         turn = energy * np.exp(1j * np.angle((tones[:, 1] * tones[:, 0].conj()).sum(axis=0)))
         # Frequency reassignment: unlike the turn, it is deaf to a loud stranger some tones away.
         slope = fft.fft(periods.reshape(antennas, -1) * np.gradient(window))[:, ::2]
-        moment = -(slope * long_fft[:, ::2].conj()).imag.mean(axis=0) * size / (2 * np.pi)
-        return Spectrum(energy, antennas, turn, fine, kept, 1.5 * to_antenna * moment)
+        moment = -((slope * long_fft[:, ::2].conj()).imag / gains).mean(axis=0) * size / (2 * np.pi)
+        return Spectrum(energy, each, antennas, turn, fine, kept, 1.5 * moment)
     angle = 2 * np.pi * (np.arange(count) - count // 2) / count
     turn = (fine @ np.stack([np.cos(angle), np.sin(angle)], axis=1)).view(np.complex128)[:, 0]
     looks = antennas * (count / 2 + 0.25)  # the window halves them
-    return Spectrum(fine @ np.ones(count), looks, turn / overlap, fine, kept)
+    return Spectrum(each.mean(axis=0), each, looks, turn / overlap, fine, kept)
 
 
 @functools.lru_cache(maxsize=32)

@@ -1,17 +1,19 @@
-"""Read one node's calibration signals: the comb for its frequency, the sounding for its power."""
+"""Read one node's calibration signals: the comb for frequency, the sounding for power and delay."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from common.arrays import Floats, Ints
+from common.arrays import Floats, Ints, Samples
 from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
 from edge_server.phy.detector import Spectrum
 from edge_server.phy.interference import Detection
 
 _RESPONSE_STEPS = 64
 _TEETH_NEEDED = 0.7  # the others may lie in fades
-_COMB_CONTRAST = 4.0
+_COMB_CONTRAST, _BURST_CONTRAST = 4.0, 30.0
+_LONGEST_ECHO_SAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -65,3 +67,15 @@ def read_sounding(grid: ToneGrid, found: Detection, lit: Ints) -> Sounding | Non
     turn = found.spectrum.turn[lit[clear]]
     angle = np.angle((turn / np.maximum(np.abs(turn), np.median(np.abs(turn)))).sum())
     return Sounding(mean, response / mean, grid.spacing_hz * float(angle) / (2 * np.pi))
+
+
+def find_burst(samples: Samples, burst: Samples) -> int | None:
+    """Where `burst` begins among (antennas, count) samples, by its first strong path."""
+    size = fft.next_fast_len(samples.shape[1])
+    spectrum = fft.fft(samples - samples.mean(axis=1, keepdims=True), size)
+    spectrum /= np.maximum(np.abs(spectrum), 1e-30)  # so that a loud stranger counts no more
+    fit = (np.abs(fft.ifft(spectrum * fft.fft(burst, size).conj())) ** 2).sum(axis=0)
+    if (peak := fit[best := int(fit.argmax())]) < _BURST_CONTRAST * fit.mean():
+        return None
+    first = max(best - _LONGEST_ECHO_SAMPLES, 0)
+    return first + int(np.argmax(fit[first : best + 1] > peak / 4))

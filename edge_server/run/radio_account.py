@@ -44,6 +44,7 @@ class RadioAccount:
             "radio": {
                 "backend": grid.radio.backend,
                 "framing": grid.radio.framing,
+                "antennas": len(self._link.receiver.antennas.live),
                 "carrier_hz": grid.carrier_hz,
                 "tone_spacing_hz": grid.spacing_hz,
                 "pages_per_round": tallies["pages"] / rounds,

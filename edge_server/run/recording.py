@@ -16,7 +16,6 @@ from common.settings.experiment import Settings
 from common.storage import check_version, replacing, write_text
 from edge_server.link.receiver import Received
 from edge_server.link.sums import RadioSum
-from edge_server.phy.detector import periods_of, spectra
 from edge_server.phy.interference import Expected, best_detection
 from edge_server.run import recording_v1
 from edge_server.run.checkpoint import under
@@ -43,7 +42,7 @@ class Recorder:
         segments: list[tuple[Received, str, dict[str, Any]]] = [
             (take.heard, f"rejected: {take.verdict.fault}", {})
             for take in summed.rejected
-            if len(take.heard.samples)
+            if take.heard.samples.size
         ]
         for page in summed.pages:
             expected = page.expected
@@ -61,21 +60,23 @@ class Recorder:
         self.folder.mkdir(exist_ok=True)
         meta_path, data_path = _paths(self.folder, round)
         with replacing(data_path) as file:
-            file.writelines(heard.samples.astype("<c8").tobytes() for heard, _, _ in segments)
+            file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
         info = self._global_info({"round": round, "devices": len(summed.answers), **notes})
         recording = SigMFFile(data_file=data_path, global_info=info)
         first, carrier_hz = 0, ToneGrid(self.settings.radio).carrier_hz
         for heard, label, fields in segments:
             recording.add_capture(first, {"core:frequency": carrier_hz})
             said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
-            recording.add_annotation(first, len(heard.samples), said)
-            first += len(heard.samples)
+            said["airmeans:antenna_noise"] = heard.antenna_noise.tolist()
+            recording.add_annotation(first, heard.samples.shape[-1], said)
+            first += heard.samples.shape[-1]
         write_text(meta_path, recording.dumps(pretty=False) + "\n")
 
     def _global_info(self, notes: dict[str, Any]) -> dict[str, Any]:
         return {
             "core:datatype": "cf32_le",
             "core:sample_rate": self.settings.radio.sample_rate_hz,
+            "core:num_channels": self.settings.channel.antennas,
             "core:recorder": "airmeans",
             "core:hw": self.settings.radio.backend,
             "core:extensions": [{"name": "airmeans", "version": "1.0.0", "optional": True}],
@@ -100,7 +101,7 @@ def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dic
             recording = SigMFFile(metadata, data_path)  # checks the SHA-512
 
         def samples_of(note: dict[str, Any]) -> Samples:
-            return recording.read_samples(note["core:sample_start"], note["core:sample_count"])  # type: ignore[no-any-return]
+            return recording.read_samples(note["core:sample_start"], note["core:sample_count"]).T  # type: ignore[no-any-return]
 
         notes = under("airmeans:", info)
         annotations = recording.get_annotations()
@@ -128,8 +129,9 @@ def _page(grid: ToneGrid, note: dict[str, Any], samples: Samples) -> tuple[Ints,
     expected = Expected(
         payload, empty, noise, said["noise_floor"], said["unit_energy"], said["nodes"]
     )
-    periods = periods_of(grid, samples, burst=grid.radio.framing == "burst")
-    found = best_detection(grid, spectra(periods, said["rx_gain_db"]), expected)
+    levels = said["rx_gain_db"], np.array(said["antenna_noise"])
+    heard = Received.of(grid, samples, *levels, burst=grid.radio.framing == "burst")
+    found = best_detection(grid, heard.spectra(), expected)
     return np.array(said["tones"]), found.reception(expected) if found else Reception.unheard(
         len(payload)
     )

@@ -25,7 +25,7 @@ def pages_of(
             note["airmeans:rx_gain_db"],
         )
         if not burst:
-            return spectrum_of(periods, gain_db).energy
+            return spectrum_of(periods, 10 ** (gain_db / 10)).energy
         tones = np.fft.fft(periods[0].astype(np.complex128), norm="forward")
         return np.asarray((np.abs(tones) ** 2).mean(axis=0) / 10 ** (gain_db / 10))
 

@@ -14,8 +14,8 @@ from airmeans.simulated_devices import SimulatedDevices, start_for
 from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment_file import load_settings
-from edge_server.phy.capture_check import read_page
-from edge_server.phy.detector import detect
+from edge_server.phy.detector import periods_of, spectra
+from edge_server.phy.interference import Expected, best_detection
 from edge_server.run.loop import broadcast_of, update
 
 EXACT = {"scheme": "paper", "channel": {"model": "exact"}}
@@ -53,8 +53,9 @@ def test_silent_noiseless_samples_move_no_centroid(scheme, burst):
         result = devices.play(
             round, broadcast_of(server, round)
         )  # reports and truth are there, and must not help
-        spectrum = detect(grid, silence, 0, burst=burst)
-        got = read_page(spectrum, np.zeros(grid.size), payload, empty, 1.0)
+        expected = Expected(payload, empty, empty, 0.01, 1.0, 5)
+        found = best_detection(grid, spectra(periods_of(grid, silence, burst=burst), 1), expected)
+        got = found.reception(expected)
         heard = replace(result.heard, energy=got.energy, noise_power=got.noise_power)
         update(server, replace(result, heard=heard))
     assert (server.centroids == before).all()

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from airmeans.commands.conclusion import _conclude
 from airmeans.run import load_run
 from common.errors import PeerError, PluginError, RadioError
 from common.protocol import messages as m
@@ -205,3 +206,45 @@ def test_the_link_test_judges_each_encoding_by_its_own_law(encoding):
         result = run_linktest(link, 20, 50, encoding).result
     assert result["passed"], result["causes"]
     assert 0.8 * result["law_awgn"] < result["rms_error"] < 1.15 * result["law_selective"]
+
+
+@pytest.mark.parametrize("fault", ["underflow", "late"])
+def test_a_nodes_transmit_fault_spoils_the_capture_that_it_came_in(tmp_path, fault):
+    lab, faults = MemoryLab("bench", QUIET_LAB), []
+    lab.nodes["d2"].radio.take_faults = lambda: [faults.pop()] if faults else []
+
+    def spoil(samples):
+        faults.append(fault)
+        return Capture(samples)
+
+    run = lab.run(tmp_path, lambda round: round == 3 and spoil_next_capture(lab, spoil))
+    assert retakes(run) == {"underflow": 1}
+    assert run.rounds["retakes"][3] == 1
+
+
+def test_a_node_that_always_underflows_is_left_out(tmp_path):
+    lab = MemoryLab("bench", QUIET_LAB | {"rounds": 3})
+    lab.nodes["d2"].radio.take_faults = lambda: ["underflow"]
+    assert lab.run(tmp_path).rounds["devices"].tolist() == [4] * 3
+    assert "'d2' is left out: its radio keeps sending late" in (tmp_path / "events.log").read_text()
+
+
+@pytest.mark.parametrize("preset", ["lab", "busy"])
+def test_a_bursts_delay_is_measured_and_taken_out(preset):
+    keys = {"air.preset": preset, "radio.framing": "burst", "air.timing_error_samples": 3000}
+    lab = MemoryLab("bench", keys)
+    with lab.link() as link:
+        result = run_linktest(link, 20, 50).result
+        for name, node in link.calibration.nodes.items():
+            assert 8 <= lab.air.impairments(name).delay_samples - node.delay_samples <= 17
+    assert result["passed"], result["causes"]
+    assert result["snr_db"] > 19
+
+
+def test_the_printed_inertia_says_whom_it_leaves_out(tmp_path, capsys):
+    lab = MemoryLab("bench", QUIET_LAB)
+    lab.run(tmp_path, lambda round: round == 10 and setattr(lab.nodes["d4"], "dead", True))
+    _conclude("server", tmp_path, None)
+    said = capsys.readouterr().out
+    assert "without the points of 'd4'" in said
+    assert "pooled" not in said

@@ -17,7 +17,7 @@ UNIT = GRID.tone_amplitude**2
 
 
 def detect(grid, samples, gain_db, burst):
-    return spectrum_of(periods_of(grid, samples, burst=burst), gain_db)
+    return spectrum_of(periods_of(grid, samples, burst=burst), 10 ** (gain_db / 10))
 
 
 def random_symbols(rng):

@@ -28,7 +28,7 @@ def read(stranger, burst=False, seed=0):
     samples = samples * np.exp(2j * np.pi * 0.02 * n / GRID.size)
     samples += white_noise(rng, len(n), UNIT / 100 * GRID.size) + stranger(rng, n)
     samples = np.clip(samples.astype("c8").view("f4"), -1, 1).view("c8")
-    found = best_detection(GRID, spectra(periods_of(GRID, samples, burst=burst), 0), EXPECTED)
+    found = best_detection(GRID, spectra(periods_of(GRID, samples, burst=burst), 1), EXPECTED)
     if found is None:
         return None, None
     heard = found.reception(EXPECTED)
