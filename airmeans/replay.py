@@ -8,6 +8,7 @@ import numpy as np
 from airmeans.run import Run
 from common.arrays import Floats
 from common.errors import InputError
+from common.kmeans.adaptive.scheme import SURVEY
 from common.kmeans.scheme import Heard
 from common.kmeans.schemes import started_scheme
 from common.phy.encodings import ENCODINGS
@@ -54,6 +55,10 @@ def replay(folder: Path) -> Floats:
             earlier, scheme = scheme, started_scheme(settings, start)
             if earlier:
                 scheme.restore(earlier.state())
+            elif notes["format_version"] == 1:  # that release began without a survey
+                scheme.restore(
+                    {k: x for k, x in scheme.state().items() if not k.startswith(SURVEY)}
+                )
         who = notes["devices"], notes["share"], np.array(notes["reports"], dtype=float)
         heard = Heard.of(round, broadcast_of(scheme, round), got, *who)
         update(scheme, RoundResult(heard))

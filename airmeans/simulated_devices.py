@@ -1,10 +1,12 @@
 """All the devices and the air between them, in one process."""
 
+import dataclasses
+
 import msgspec
 import numpy as np
 
 from airmeans.simulated_nodes import SimulatedNodes
-from common.arrays import Floats
+from common.arrays import Bools, Floats
 from common.dataset import Dataset
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
@@ -50,7 +52,7 @@ class SimulatedDevices:
         sum, so they are left out unless `every_tone` asks for the whole spectrum.
         """
         settings, scheme, clusters = self._settings, self._scheme, self._scheme.clusters
-        utility = isinstance(scheme, SumsScheme) and scheme.needs_utility
+        utility = isinstance(scheme, SumsScheme) and scheme.needs_utility and "scales" in sent
         sums = self.points.sums(sent["centroids"], utility=utility)
         inertia, present = sums.inertia(self._start.scale), None
         if self._nodes:
@@ -66,13 +68,18 @@ class SimulatedDevices:
             sums = sums.select(np.flatnonzero(present[sums.device]))
             devices, share = int(present.sum()), self._held[present].sum() / self._held.sum()
         if isinstance(scheme, SumsScheme):
-            got, reports = self._transmit(scheme, sums, sent, round), scheme.report_sums(sums)[None]
+            got = self._transmit(scheme, sums, sent, round, present)
+            reports = scheme.report_sums(sums)[None]
         heard = Heard.of(round, sent, got, devices, share, reports)
         return RoundResult(heard, sums.totals(clusters), inertia)
 
-    def _transmit(self, scheme: SumsScheme, sums: LocalSums, sent: Sent, round: int) -> Reception:
+    def _transmit(
+        self, scheme: SumsScheme, sums: LocalSums, sent: Sent, round: int, present: Bools | None
+    ) -> Reception:
         settings = self._settings
-        if settings.channel.model == "exact":
+        if settings.channel.model == "exact" and "scales" in sent:  # the true totals will do
             return Reception.whole(np.zeros(0), 0.0)
-        lit = scheme.encode_sums(sums, sent["scales"], round)
+        lit = scheme.encode_all(self.points, sums, sent, round)
+        if present is not None:
+            lit = dataclasses.replace(lit, energy=lit.energy * present[lit.device])
         return receive(lit, self.tones, self._ids, settings.channel, settings.seed, round)

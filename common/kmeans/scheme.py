@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Bools, Floats
+from common.errors import PeerError
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
 from common.phy.tones import LitTones, Reception
+from common.protocol.wire import floats_in
 from common.settings.experiment import Settings
 
 Sent = Mapping[str, Any]  # arrays by name
@@ -116,6 +118,12 @@ def unkept_attributes(scheme: Scheme) -> list[str]:
     return [name for name, value in _own(scheme).items() if isinstance(value, changing)]
 
 
+def scales_in(sent: Sent, name: str, shape: tuple[int, ...]) -> Floats:
+    if not ((scales := floats_in(sent, name, shape)) > 0).all():
+        raise PeerError("a scale that is not positive")
+    return scales
+
+
 class SumsScheme(Scheme):
     """Needs only the sums per cluster, so the simulator can serve all devices in one call.
 
@@ -127,6 +135,10 @@ class SumsScheme(Scheme):
 
     @abstractmethod
     def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones: ...
+
+    def encode_all(self, points: PointSet, sums: LocalSums, sent: Sent, round: int) -> LitTones:
+        """The tones of all the devices that `points` holds. Raises `PeerError` at a bad `sent`."""
+        return self.encode_sums(sums, scales_in(sent, "scales", (self.scales,)), round)
 
     def report_sums(self, sums: LocalSums) -> Floats:
         return sums.size[:0]
@@ -143,17 +155,17 @@ class SumsScheme(Scheme):
         """The `exact` channel calls this with the true totals."""
 
     def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
-        lit = self.encode_sums(self._sums_of(points, sent), sent["scales"], round)
+        lit = self.encode_all(*self._sums_of(points, sent), sent, round)
         return np.bincount(lit.tone, lit.energy, self.tones()).astype(np.float64)
 
     def report(self, points: Floats, sent: Sent, round: int) -> Floats:
-        return self.report_sums(self._sums_of(points, sent))
+        return self.report_sums(self._sums_of(points, sent)[1])
 
-    def _sums_of(self, points: Floats, sent: Sent) -> LocalSums:
+    def _sums_of(self, points: Floats, sent: Sent) -> tuple[PointSet, LocalSums]:
         prepared = PointSet(points, np.zeros(len(points), np.int64))
         sums = prepared.sums(sent["centroids"], utility=self.needs_utility)
-        return sums.with_empty_pairs(1, self.clusters)
+        return prepared, sums.with_empty_pairs(1, self.clusters)
 
-    def update(self, heard: Heard) -> Floats:
+    def update(self, heard: Heard) -> Floats | None:
         self.move(totals := self.decode(heard), heard)
         return totals.pull

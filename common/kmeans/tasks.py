@@ -34,11 +34,8 @@ def play_round(node: Node, sent: Sent) -> Answer:
     scheme = node.state["scheme"]
     if not isinstance(scheme, SumsScheme):
         return _play_on_points(node, scheme, sent, points.sums(centroids))
-    scales = floats_in(sent, "scales", (scheme.scales,))
-    if not (scales > 0).all():
-        raise PeerError("a scale that is not positive")
     sums = points.sums(centroids, utility=scheme.needs_utility).with_empty_pairs(1, len(centroids))
-    lit, report = scheme.encode_sums(sums, scales, node.round), scheme.report_sums(sums)
+    lit, report = scheme.encode_all(points, sums, sent, node.round), scheme.report_sums(sums)
     return Answer(lit, {"report": report} | _scores(node, sums, sent))
 
 

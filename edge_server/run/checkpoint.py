@@ -19,7 +19,7 @@ from common.storage import check_version, replacing
 
 ValueT = TypeVar("ValueT")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DATA_DIGEST = "the data"
 NODE_DIGEST = "the data of node "  # and its name
 NODE_POINTS = "the points of node "

@@ -57,6 +57,11 @@ class Beliefs:
         np.minimum(self.sse, most, out=self.sse)
         self._believe_inertia(self._inertia)
 
+    def adopt(self, size: Floats, utility: Floats, sse: Floats) -> None:
+        """Start from what a survey found."""
+        self.go_back(np.concatenate([size, utility, sse.ravel()]), float(sse.sum()))
+        self._looks[:] = self._memory[:] = _STIRRED_MEMORY
+
     def expect(self, cluster: int, size: float, utility: float, sse: Floats) -> None:
         self.size[cluster], self.utility[cluster], self.sse[cluster] = size, utility, sse
 

@@ -16,7 +16,7 @@ from common.settings.experiment import Settings
 
 # Flat fading and absent devices err alike on every tone, so one round is never worth more.
 MAX_LOOKS = 6.0
-_SILENCE = 1e-9
+SILENCE = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,5 +77,5 @@ class Decoder:
             pull_looks=np.minimum(pull_looks, MAX_LOOKS).reshape(shape),
             excess=float((energy[-1] - energy[-2]) * scales[-2] * looks[-2:].all()),
             baseline=float(scales[-1]),
-            silent=bool(heard.energy.max() < _SILENCE),
+            silent=bool(heard.energy.max() < SILENCE),
         )

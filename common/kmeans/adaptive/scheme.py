@@ -1,4 +1,4 @@
-"""One round of the adaptive scheme at either end."""
+"""One round of the adaptive scheme at either end: the survey where it pays, and then trials."""
 
 import logging
 
@@ -7,19 +7,23 @@ from msgspec.structs import replace
 
 from common.arrays import Floats
 from common.kmeans.adaptive.beliefs import Beliefs
-from common.kmeans.adaptive.decoder import MAX_LOOKS, Decoder, Reading
+from common.kmeans.adaptive.decoder import MAX_LOOKS, SILENCE, Decoder, Reading
 from common.kmeans.adaptive.device import AdaptiveDevice
 from common.kmeans.adaptive.schedule import Schedule
 from common.kmeans.adaptive.search import Search
+from common.kmeans.adaptive.survey.server import Survey, counting_rounds
+from common.kmeans.adaptive.survey.tones import SurveyDevice
 from common.kmeans.adaptive.tone_map import adaptive_numerals
 from common.kmeans.census import Census
+from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
-from common.kmeans.scheme import Heard, SumsScheme
+from common.kmeans.scheme import Heard, Sent, SumsScheme
 from common.phy.tones import LitTones
 from common.settings.experiment import Settings, Update, filled
 
 log = logging.getLogger("airmeans")
 
+SURVEY = "survey."  # begins its entries in the state
 _FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step
 _PAPER_KEYS = ("min_cluster_size", "first_v_max", "v_max_margin", "reinit_std")
 _FEW_SWEEPS = 60  # times that a run carries the whole update
@@ -35,6 +39,7 @@ class AdaptiveScheme(SumsScheme):
         self._settings = settings
         self._decoder = Decoder(settings, clusters, features)
         self._device = AdaptiveDevice(settings, clusters, features)
+        self._survey_device = SurveyDevice(self.tones())
         self.scales = 2 * clusters * (1 + features) + 2
 
     @classmethod
@@ -48,6 +53,13 @@ class AdaptiveScheme(SumsScheme):
     def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
         return self._device.encode(sums, scales, round)
 
+    def encode_all(self, points: PointSet, sums: LocalSums, sent: Sent, round: int) -> LitTones:
+        if "cells" in sent:
+            return self._survey_device.encode_counts(points, sent)
+        if "pull_scales" in sent:
+            return self._survey_device.encode_pulls(sums, sent, round)
+        return super().encode_all(points, sums, sent, round)
+
     def start(self, census: Census, devices: int) -> None:
         settings = self._settings
         assert settings.update.learning_rate is not None
@@ -59,11 +71,34 @@ class AdaptiveScheme(SumsScheme):
         self._beliefs = Beliefs(census, self.centroids, schedule.haste)
         self._search = Search(settings.seed, census, schedule, self._beliefs)
         self._low, self._high = census.fence
+        self._census = census
+        self._survey: Survey | None = None
+        if counting_rounds(settings, census, self.clusters, self.tones()):
+            self._survey = Survey(settings, census, self.centroids, self.tones())
         _warn_of_paper_keys(settings.update)
         _warn_of_few_sweeps(settings, self._usual_looks)
 
     def broadcast(self, round: int) -> dict[str, Floats]:
+        if self._survey:
+            return self._survey.broadcast()
         return {"centroids": self._on_air, "scales": self._beliefs.scales()}
+
+    def update(self, heard: Heard) -> Floats | None:
+        if not (survey := self._survey):
+            return super().update(heard)
+        if heard.energy.max() < SILENCE:
+            return None
+        pull = survey.absorb(heard)
+        self._follow(survey)
+        if survey.polish and survey.leaves_time_for_trials(heard.round) and not self.converged:
+            squared = self._census.spread**2
+            polish, self._survey = survey.polish, None
+            self._beliefs.adopt(polish.size, polish.utility * squared, polish.sse * squared)
+        return pull
+
+    def _follow(self, survey: Survey) -> None:
+        self._on_air = self.centroids = survey.centroids
+        self.converged = survey.converged
 
     def decode(self, heard: Heard) -> Totals:
         return self._decoder.read(heard)
@@ -100,12 +135,19 @@ class AdaptiveScheme(SumsScheme):
         return step
 
     def state(self) -> dict[str, Floats]:
-        return {"centroids": self._on_air, **self._beliefs.state(), **self._search.state()}
+        state = {"centroids": self._on_air, **self._beliefs.state(), **self._search.state()}
+        survey = self._survey.state() if self._survey else {}
+        return state | {SURVEY + name: value for name, value in survey.items()}
 
     def restore(self, state: dict[str, Floats]) -> None:
         self._beliefs.restore(state)
         self._search.restore(state)
         self._put_on_air(state["centroids"])
+        self._survey = None
+        if own := {k.removeprefix(SURVEY): x for k, x in state.items() if k.startswith(SURVEY)}:
+            self._survey = Survey(self._settings, self._census, self.centroids, self.tones())
+            self._survey.restore(own)
+            self._follow(self._survey)
 
 
 def _warn_of_paper_keys(update: Update) -> None:

@@ -27,20 +27,22 @@ class Search(Protocol):
 class PointSet:
     """Points (points, features) of one or more devices, prepared once for many steps."""
 
-    def __init__(self, points: Floats, device: Ints) -> None:
+    def __init__(self, points: Floats, device: Ints, *, in_order: bool = False) -> None:
+        """`in_order` says that neighbours already lie next to each other."""
+        self._in_order = in_order
         points, device = np.asarray(points, np.float64), np.asarray(device, np.int64)
         self._order: Ints | None = None
         if (device[1:] < device[:-1]).any():
             self._order = np.argsort(device, kind="stable")
             points, device = points[self._order], device[self._order]
-        self._points, self._device = np.ascontiguousarray(points), device
+        self.points, self.device = np.ascontiguousarray(points), device
         self._starts = np.append(np.flatnonzero(np.diff(device, prepend=-1)), len(device))
         self._devices = device[self._starts[:-1]]
         self._search: Search | None = None
 
     def labels(self, centroids: Floats) -> Ints:
         """Each point's nearest centroid, in the order given; the first of equals."""
-        labels, _ = self._nearest(self._checked(centroids), with_gaps=False)
+        labels, _ = self.nearest(self._checked(centroids))
         if self._order is None:
             return labels
         as_given = np.empty_like(labels)
@@ -49,31 +51,34 @@ class PointSet:
 
     def sums(self, centroids: Floats, *, utility: bool = False) -> LocalSums:
         centroids = self._checked(centroids)
-        labels, gaps = self._nearest(centroids, with_gaps=utility and len(centroids) > 1)
+        labels, gaps = self.nearest(centroids, with_gaps=utility and len(centroids) > 1)
         if self._is_small(centroids):
-            return plain.add_up(self._points, self._device, centroids, labels, gaps)
+            return plain.add_up(self.points, self.device, centroids, labels, gaps)
         from common.kmeans.kernels.adding import add_up
 
-        return add_up(self._points, self._devices, self._starts, centroids, labels, gaps)
+        return add_up(self.points, self._devices, self._starts, centroids, labels, gaps)
 
     def _checked(self, centroids: Floats) -> Floats:
         # Compiled code checks no index.
-        if centroids.shape[1:] != self._points.shape[1:] or not len(centroids):
-            raise ValueError(f"Centroids {centroids.shape} do not fit points {self._points.shape}.")
+        if centroids.shape[1:] != self.points.shape[1:] or not len(centroids):
+            raise ValueError(f"Centroids {centroids.shape} do not fit points {self.points.shape}.")
         return np.ascontiguousarray(centroids, np.float64)
 
     def _is_small(self, centroids: Floats) -> bool:
-        many = len(self._devices) > 1
+        many = len(self._devices) > 1 or self._in_order
         limit = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
-        return self._points.size * len(centroids) <= limit
+        return self.points.size * len(centroids) <= limit
 
-    def _nearest(self, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
+    def nearest(self, centroids: Floats, with_gaps: bool = False) -> tuple[Ints, Floats]:
+        """As `plain.nearest`, in the order of the devices. `centroids` must be contiguous."""
         if self._is_small(centroids):
-            return plain.nearest(self._points, centroids, with_gaps)
+            return plain.nearest(self.points, centroids, with_gaps)
         if self._search is None:
             from common.kmeans.kernels.box_search import BoxSearch
             from common.kmeans.kernels.product_search import ProductSearch
 
-            few = self._points.shape[1] <= _MAX_BOX_FEATURES
-            self._search = BoxSearch(self._points) if few else ProductSearch(self._points)
+            few = self.points.shape[1] <= _MAX_BOX_FEATURES
+            self._search = (
+                BoxSearch(self.points, self._in_order) if few else ProductSearch(self.points)
+            )
         return self._search.nearest(centroids, with_gaps)

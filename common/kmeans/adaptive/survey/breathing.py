@@ -1,0 +1,94 @@
+"""Weighted k-means at the server, after Fritzke's breathing k-means (arXiv 2006.15666)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats, Ints
+from common.kmeans.kernels import PointSet
+from common.kmeans.local_sums import add_rows
+
+_STEPS_IN_A_BREATH = 3
+# Chance and a bias for the newcomers make each breath try another move.
+_HOST_LUCK, _DROP_LUCK, _NEWCOMER_BONUS = 0.2, 0.6, 3.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    centroids: Floats
+    labels: Ints
+    sse: Floats  # (points,) each one's, weighted
+    inertia: float
+
+
+class Cloud:
+    """Weighted points, with neighbours next to each other."""
+
+    def __init__(self, points: Floats, weights: Floats) -> None:
+        self.points, self.weights = points, weights
+        self._columns = np.ascontiguousarray(points.T)
+        self._moments = self._columns * weights
+        self._set = PointSet(points, np.zeros(len(points), np.int64), in_order=True)
+
+    def lloyd(self, centroids: Floats, steps: int) -> Fit:
+        """Each step ends on the clusters' means."""
+        centroids, count = centroids.copy(), len(centroids)
+        labels = np.zeros(0, np.int64)
+        for _ in range(steps):
+            before, labels = labels, self._set.nearest(centroids)[0]
+            if np.array_equal(before, labels):
+                break
+            size = np.bincount(labels, self.weights, count)
+            for feature, moment in enumerate(self._moments):
+                np.divide(
+                    np.bincount(labels, moment, count), size, centroids[:, feature], where=size > 0
+                )
+        return self.fit(centroids, labels)
+
+    def fit(self, centroids: Floats, labels: Ints | None = None) -> Fit:
+        labels = self._set.nearest(centroids)[0] if labels is None else labels
+        offsets = self._columns - centroids.T.take(labels, axis=1)
+        sse = np.einsum("fp,fp->p", offsets, offsets) * self.weights
+        return Fit(centroids, labels, sse, float(sse.sum()))
+
+    def utility(self, centroids: Floats) -> Floats:
+        """The SSE that removing each centroid would add."""
+        labels, gaps = self._set.nearest(centroids, with_gaps=True)
+        return add_rows(gaps * self.weights, labels, len(centroids))
+
+    def breathe(self, best: Fit, depths: list[int], rng: np.random.Generator) -> Fit:
+        """For each depth: add so many centroids, drop as many of the least use, keep any gain."""
+        for depth in depths:
+            if not best.inertia > 0:
+                break
+            grown = self.lloyd(
+                np.vstack([best.centroids, self._newcomers(best, depth, rng)]), _STEPS_IN_A_BREATH
+            )
+            trial = self.lloyd(
+                self._without_least_useful(grown.centroids, depth, rng), _STEPS_IN_A_BREATH
+            )
+            best = trial if trial.inertia < best.inertia else best
+        return best
+
+    def _newcomers(self, fit: Fit, count: int, rng: np.random.Generator) -> Floats:
+        """A point drawn by its SSE from each of the widest clusters."""
+        sse = np.bincount(fit.labels, fit.sse, len(fit.centroids))
+        hosts = np.argsort(-sse * rng.uniform(_HOST_LUCK, 1, len(sse)), kind="stable")[:count]
+        draw = fit.sse / rng.standard_exponential(len(fit.sse))
+        return self.points.take(((fit.labels == hosts[:, None]) * draw).argmax(axis=1), axis=0)
+
+    def _without_least_useful(
+        self, centroids: Floats, count: int, rng: np.random.Generator
+    ) -> Floats:
+        utility = self.utility(centroids) * rng.uniform(_DROP_LUCK, 1, len(centroids))
+        utility[-count:] *= _NEWCOMER_BONUS
+        kept = np.ones(len(centroids), bool)
+        for _ in range(count):
+            dropped = int(np.where(kept, utility, np.inf).argmin())
+            kept[dropped] = False
+            if utility[dropped] > 0:  # its nearest neighbour inherits, and must stay
+                offsets = centroids - centroids[dropped]
+                utility[
+                    np.where(kept, np.einsum("cf,cf->c", offsets, offsets), np.inf).argmin()
+                ] = 1e300
+        return centroids[kept]

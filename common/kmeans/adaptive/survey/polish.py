@@ -1,0 +1,53 @@
+"""Lloyd steps over the air, each as long as the survey's doubt and the air's noise allow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.arrays import Floats
+from common.kmeans.adaptive.survey.tones import PULL_ENERGY, averaged, pull_looks
+from common.kmeans.scheme import Heard
+
+_USUAL_PULL = 0.3  # of √(size·SSE), which none can exceed
+# A step moves the cluster's borders, and so its mean: by a share of the step, and a little anyway.
+_DOUBT_PER_MOVE, _DOUBT_PER_ROUND = 0.3, 0.004
+
+
+@dataclass
+class Polish:
+    """Each has a row for each cluster."""
+
+    size: Floats
+    utility: Floats
+    sse: Floats
+    doubt: Floats  # the variance of each centroid about its cluster's mean
+    energy: Floats  # the mean on a cluster's tones; a look errs by as much
+
+    @property
+    def excess(self) -> float:
+        """The share of the inertia that the doubt may cost."""
+        return float(self.size @ self.doubt.sum(axis=1) / self.sse.sum())
+
+    def scales(self) -> Floats:
+        size = self.size[:, None]
+        return np.sqrt(_USUAL_PULL**2 * size * self.sse + 9 * size**2 * self.doubt)
+
+    def step(self, heard: Heard, rounds_done: int) -> tuple[Floats, Floats]:
+        """A Kalman filter's move for each centroid, and the pulls as they were heard."""
+        shape, size = self.doubt.shape, self.size[:, None]
+        energy, looks = averaged(heard, pull_looks(self.doubt.size, len(heard.energy), heard.round))
+        energy, looks = energy.reshape(*shape, 2), looks.reshape(*shape, 2).min(axis=2)
+        unit = self.scales() / (PULL_ENERGY * size * heard.share)
+        to_mean = (energy[..., 1] - energy[..., 0]) * unit * (looks > 0)
+        mean = (energy.sum(axis=2) * (looks > 0)).sum(axis=1) / 2
+        asked = (looks > 0).sum(axis=1)
+        self.energy = self.energy + (mean - asked * self.energy) / np.maximum(asked, 1) / min(
+            rounds_done + 1, 4
+        )
+        error = 2 * ((np.maximum(self.energy, 0)[:, None] + heard.noise_power) * unit) ** 2
+        gain = self.doubt * looks / (self.doubt * looks + error + 1e-300)
+        radius = np.sqrt(self.sse / size + self.doubt)
+        move = np.minimum(np.maximum(gain * to_mean, -radius), radius)
+        self.doubt = (1 - gain) * self.doubt + _DOUBT_PER_MOVE * move**2
+        self.doubt += _DOUBT_PER_ROUND * self.sse / size / (rounds_done + 1)
+        return move, to_mean * size * heard.share

@@ -1,0 +1,99 @@
+"""The survey on the air: a device's tones in either stage, and the server's reading of them."""
+
+import functools
+import math
+
+import numpy as np
+
+from common.arrays import Floats, Ints
+from common.errors import PeerError
+from common.kmeans.adaptive.survey.grid import CUTS, CodedPoints, Grid
+from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY
+from common.kmeans.kernels import PointSet
+from common.kmeans.local_sums import LocalSums
+from common.kmeans.scheme import Heard, Sent, scales_in
+from common.phy.tones import LitTones
+from common.protocol.wire import floats_in
+
+PULL_ENERGY = 3.0  # at full scale
+_LEAST_ALIKE = 0.05
+
+
+class SurveyDevice:
+    def __init__(self, tones: int) -> None:
+        self._tones = tones
+        self._coded: tuple[PointSet, CodedPoints] | None = None
+
+    def encode_counts(self, points: PointSet, sent: Sent) -> LitTones:
+        """Each cell that is asked about gets `looks` tones, with energy count ÷ scale."""
+        box = floats_in(sent, "box", (2, points.points.shape[1]))
+        names, looks = sent["cells"], sent.get("looks", np.zeros(0))
+        scales = scales_in(sent, "cell_scales", (names.size,))
+        if not (
+            names.dtype == looks.dtype == np.int64
+            and names.shape == looks.shape == scales.shape
+            and (np.diff(names, prepend=0, append=2 << CUTS) > 0).all()
+            and ((looks > 0) & (looks <= self._tones)).all()
+            and looks.sum() == self._tones
+            and (box[1] >= 0).all()
+        ):
+            raise PeerError("cells that do not fit the experiment")
+        if not (self._coded and self._coded[0] is points and (self._coded[1].box == box).all()):
+            self._coded = points, CodedPoints(Grid(box), points.points, points.device)
+        device, cell, count = self._coded[1].counts(names)
+        return _lit(
+            device, cell, np.minimum(count, MAX_TONE_ENERGY * scales[cell]) / scales[cell], looks
+        )
+
+    def encode_pulls(self, sums: LocalSums, sent: Sent, round: int) -> LitTones:
+        """One tone for each sign of each pull, and all of them again while the tones last."""
+        clusters, features = sent["centroids"].shape
+        scales = scales_in(sent, "pull_scales", (clusters, features))[sums.cluster]
+        energy = (
+            PULL_ENERGY
+            * np.minimum(np.abs(sums.pull), MAX_TONE_ENERGY / PULL_ENERGY * scales)
+            / scales
+        )
+        slot = 2 * (features * sums.cluster[:, None] + np.arange(features)) + (sums.pull > 0)
+        looks = pull_looks(clusters * features, self._tones, round)
+        return _lit(sums.device.repeat(features), slot.ravel(), energy.ravel(), looks)
+
+
+def pull_looks(values: int, tones: int, round: int) -> Ints:
+    """For each sign of each value. Spare tones, or too few, go round from round to round."""
+    pairs = tones // 2
+    return (
+        pairs // values + ((np.arange(values) - round * pairs) % values < pairs % values)
+    ).repeat(2)
+
+
+def _lit(device: Ints, slot: Ints, energy: Floats, looks: Ints) -> LitTones:
+    each = looks[slot] * (energy > 0)
+    look = (looks.cumsum()[slot] - each.cumsum() - looks[slot] + each).repeat(each)
+    tone = _tone_of_look(int(looks.sum()))[look + np.arange(len(look))]
+    return LitTones(device.repeat(each), tone, energy.repeat(each))
+
+
+@functools.lru_cache(maxsize=4)
+def _tone_of_look(count: int) -> Ints:
+    """A value's looks lie far apart, so that they go on different pages and fade apart."""
+    stride = next(n for n in range(int(0.382 * count) + 1, count + 2) if math.gcd(n, count) == 1)
+    return np.arange(count) * stride % count
+
+
+def averaged(heard: Heard, looks: Ints) -> tuple[Floats, Floats]:
+    """Each value's mean energy over its tones, and how many independent looks that is worth.
+
+    Tones that fade apart scatter by as much as they hold. If they agree better than that, they
+    may all share one fade. An absent device, too, is missing from all of them.
+    """
+    tone, owner = _tone_of_look(int(looks.sum())), np.arange(len(looks)).repeat(looks)
+    each, clear = heard.energy[tone], ~heard.erased[tone]
+    got = np.bincount(owner, clear, len(looks))
+    energy = np.bincount(owner, each, len(looks)) / np.maximum(got, 1)
+    level = np.maximum(energy + heard.noise_power, 1e-12)
+    scatter = np.bincount(owner, clear * ((each - energy[owner]) / level[owner]) ** 2, len(looks))
+    lit = energy > 3 * heard.noise_power
+    apart = (scatter @ lit + 1e-9) / ((got * (got - 1) / (got + 1)) @ lit + 1e-9)
+    alike = _LEAST_ALIKE + max(1 - apart / 0.8, 0) + 2 * (1 - heard.share)
+    return energy, got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5))
