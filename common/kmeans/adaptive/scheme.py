@@ -90,7 +90,7 @@ class AdaptiveScheme(SumsScheme):
             return None
         pull = survey.absorb(heard)
         self._follow(survey)
-        if survey.polish and survey.leaves_time_for_trials(heard.round) and not self.converged:
+        if survey.polish and survey.gives_way_to_trials(heard.round):
             squared = self._census.spread**2
             polish, self._survey = survey.polish, None
             self._beliefs.adopt(polish.size, polish.utility * squared, polish.sse * squared)

@@ -22,7 +22,9 @@ class BoxSearch:
     def __init__(self, points: Floats, in_order: bool = False) -> None:
         self._count = len(points)
         order = np.arange(len(points)) if in_order else _neighbours_together(points)
-        self._members = np.pad(order, (0, -len(order) % _BLOCK), "edge").reshape(-1, _BLOCK)
+        self._members = np.append(order, order[-1:].repeat(-len(order) % _BLOCK)).reshape(
+            -1, _BLOCK
+        )
         self._blocks = np.ascontiguousarray(points[self._members].transpose(0, 2, 1))
         self._boxes = np.stack([self._blocks.min(axis=2), self._blocks.max(axis=2)], axis=2)
 

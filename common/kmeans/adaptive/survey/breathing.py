@@ -17,7 +17,7 @@ _HOST_LUCK, _DROP_LUCK, _NEWCOMER_BONUS = 0.2, 0.6, 3.0
 class Fit:
     centroids: Floats
     labels: Ints
-    sse: Floats  # (points,) each one's, weighted
+    distance: Floats  # (points,) squared
     inertia: float
 
 
@@ -30,14 +30,15 @@ class Cloud:
         self._moments = self._columns * weights
         self._set = PointSet(points, np.zeros(len(points), np.int64), in_order=True)
 
-    def lloyd(self, centroids: Floats, steps: int) -> Fit:
-        """Each step ends on the clusters' means."""
+    def lloyd(self, centroids: Floats, steps: int, labels: Ints | None = None) -> Fit:
+        """Each step ends on the clusters' means. `labels` saves the first step's search."""
         centroids, count = centroids.copy(), len(centroids)
-        labels = np.zeros(0, np.int64)
-        for _ in range(steps):
-            before, labels = labels, self._set.nearest(centroids)[0]
-            if np.array_equal(before, labels):
-                break
+        labels = self._set.nearest(centroids)[0] if labels is None else labels
+        for step in range(steps):
+            if step:
+                before, labels = labels, self._set.nearest(centroids)[0]
+                if (before == labels).all():
+                    break
             size = np.bincount(labels, self.weights, count)
             for feature, moment in enumerate(self._moments):
                 np.divide(
@@ -48,8 +49,8 @@ class Cloud:
     def fit(self, centroids: Floats, labels: Ints | None = None) -> Fit:
         labels = self._set.nearest(centroids)[0] if labels is None else labels
         offsets = self._columns - centroids.T.take(labels, axis=1)
-        sse = np.einsum("fp,fp->p", offsets, offsets) * self.weights
-        return Fit(centroids, labels, sse, float(sse.sum()))
+        distance = np.einsum("fp,fp->p", offsets, offsets)
+        return Fit(centroids, labels, distance, float((distance * self.weights).sum()))
 
     def utility(self, centroids: Floats) -> Floats:
         """The SSE that removing each centroid would add."""
@@ -72,10 +73,11 @@ class Cloud:
 
     def _newcomers(self, fit: Fit, count: int, rng: np.random.Generator) -> Floats:
         """A point drawn by its SSE from each of the widest clusters."""
-        sse = np.bincount(fit.labels, fit.sse, len(fit.centroids))
+        each = fit.distance * self.weights
+        sse = np.bincount(fit.labels, each, len(fit.centroids))
         hosts = np.argsort(-sse * rng.uniform(_HOST_LUCK, 1, len(sse)), kind="stable")[:count]
-        draw = fit.sse / rng.standard_exponential(len(fit.sse))
-        return self.points.take(((fit.labels == hosts[:, None]) * draw).argmax(axis=1), axis=0)
+        draw = each / rng.standard_exponential(len(each))
+        return np.asarray(self.points[((fit.labels == hosts[:, None]) * draw).argmax(axis=1)])
 
     def _without_least_useful(
         self, centroids: Floats, count: int, rng: np.random.Generator

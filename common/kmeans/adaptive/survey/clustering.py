@@ -15,21 +15,27 @@ _TINY = 1e-24  # of the data's variance
 
 def follow(
     density: Density, centroids: Floats, round: int, rng: np.random.Generator
-) -> tuple[Floats, float]:
-    """A few steps of the search. Also gives the share of the inertia that they gained."""
-    occupied = density.occupied
-    cloud = Cloud(density.places()[0][occupied], density.mean[occupied])
-    before = cloud.fit(centroids).inertia
-    depths = [max(len(centroids) // (2 + 2 * round), 1)] * (4 if round < 3 else 1)
-    fit = cloud.breathe(cloud.lloyd(centroids, 2), depths, rng)
-    return fit.centroids, 1 - fit.inertia / before if before else 0.0
+) -> tuple[Floats, float, Floats]:
+    """A few steps of the search.
+
+    Also gives the share of the inertia that they gained, and each cell's squared distance.
+    """
+    weights = np.zeros(len(density.mean))
+    weights[density.occupied] = density.mean[density.occupied]
+    cloud = Cloud(density.cells.places[0], weights)
+    before = cloud.fit(centroids)
+    breaths = 4 if round < 3 else int(round < 8 or round % 2)
+    depths = [max(len(centroids) // (2 + 2 * round), 1)] * breaths
+    fit = cloud.breathe(cloud.lloyd(centroids, 2, before.labels), depths, rng)
+    return fit.centroids, 1 - fit.inertia / before.inertia if before.inertia else 0.0, fit.distance
 
 
 def conclude(
     density: Density, centroids: Floats, breaths: int, rng: np.random.Generator
 ) -> tuple[Floats, Polish]:
     occupied, clusters = density.occupied, len(centroids)
-    centre, extent, unseen = (each[occupied] for each in density.places())
+    centre, extent = (each[occupied] for each in density.cells.places)
+    unseen = density.cells.step[occupied] >= 1  # cut once at most
     parts = np.clip(np.rint(density.mean[occupied]), 1, _MOST_PARTS).astype(np.int64)
     cell = np.arange(len(parts)).repeat(parts)
     # A cell's parts take one slice each of every feature, which keeps its centre.

@@ -11,26 +11,26 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from common.arrays import Bools, Floats, Ints
-from common.kmeans.adaptive.survey.grid import CUTS, Cells, Grid
+from common.arrays import Floats, Ints
+from common.kmeans.adaptive.survey.grid import CUTS, Cells, Grid, unsqueezed
 from common.kmeans.census import Census
 
 _LOOKS_PER_CELL, _FIRST_LOOKS = 12, 8
-_CELLS_PER_CLUSTER, _SPARE_CELLS = 25, 150
+_FINE_ENOUGH = 0.02  # the variance within the cells, over that within the clusters
 _TOP_ENERGY = 2.0  # of a cell that is one deviation fuller than believed
 _DISTANCE_WORTH = 0.3  # a point that is missed costs its squared distance from the centroids
 # How a cell's points fall between its halves: evenly, all on one side, or else anyhow.
 _EVEN, _ONE_SIDED = 0.5, 0.15
 _PARENT_MAY_ERR = 0.02
+_HIDES_TOO_MUCH = 3.0  # times the mean: such a cell is cut even if there is no room
 _LEAST_SCALE = 1 / 3
 
 
 class Density:
     """Of data with a mean of 0 and a spread of 1."""
 
-    def __init__(self, census: Census, clusters: int, tones: int) -> None:
+    def __init__(self, census: Census, tones: int) -> None:
         self._census, self._tones = census, tones
-        self._most_cells = _CELLS_PER_CLUSTER * clusters + _SPARE_CELLS
         self._counts, self._halving = _count_steps(math.ceil(math.log2(1.5 * census.count + 1)))
         self.cells, expected = _first_cells(census, max(tones // _FIRST_LOOKS, 4))
         odds = (
@@ -38,7 +38,8 @@ class Density:
             / (1 + self._counts / (2 * expected[:, None] + 0.1)) ** 2
         )
         self._believe(_normalised(odds))
-        self._note_parents()
+        self._heard = np.full(len(expected), np.nan)  # in the last round
+        self._take_notes(0 * expected)
 
     def _believe(self, belief: Floats) -> None:
         self._belief = belief  # (cells, counts)
@@ -51,34 +52,32 @@ class Density:
         """Whether the counts add up to about the census, with no cluster lost in a fade."""
         return bool(self.mean.sum() > 0.9 * self._census.count)
 
-    def places(self) -> tuple[Floats, Floats, Bools]:
-        """Where each cell's points lie: their centre and extent, and the features not yet seen.
-
-        A cell that spans all of a narrow feature says nothing of it, and the census stands in.
-        """
-        extent, low, usual = self.cells.extent, self.cells.low, math.sqrt(12) * self._census.std
-        unseen = (low < -usual / 2) & (low + extent > usual / 2)
-        return np.where(unseen, 0, low + extent / 2), np.where(unseen, usual, extent), unseen
+    @property
+    def blur(self) -> float:
+        """The SSE that lies within the cells, unseen."""
+        return float(self.mean[self.occupied] @ self.cells.widths[self.occupied]) / 12
 
     def state(self) -> dict[str, Any]:
-        return {"names": self.cells.names, "low": self.cells.low, "belief": self._belief, "parents": self._parents}
+        return {
+            "names": self.cells.names,
+            "low": self.cells.low,
+            "belief": self._belief,
+            "notes": self._notes,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.cells = Cells(self.cells.grid, state["names"], state["low"])
         self._believe(state["belief"].copy())
-        self._parents = state["parents"]
+        self._notes = state["notes"]
 
-    def questions(self, distance: Floats) -> tuple[Ints, Floats, Ints]:
-        """Which cells to ask about, on what scale, and with how many tones each.
-
-        `distance` is each cell's, squared, from the nearest centroid.
-        """
+    def questions(self) -> tuple[Ints, Floats, Ints]:
+        """Which cells to ask about, on what scale, and with how many tones each."""
         mean, variance = self.mean, self.variance
         # Share out the looks so that the centroids' expected error is least.
-        worth = np.sqrt((self._widths(cap=True) + _DISTANCE_WORTH * distance) / (mean + 0.5)) * (
-            mean + 0.5 * np.sqrt(variance)
-        )
-        known = (mean + 0.5 * np.sqrt(variance)) ** 2 / variance
+        width = np.minimum(self.cells.widths, len(self._census.std)) + 1e-300
+        level = mean + 0.5 * np.sqrt(variance)
+        worth = level * np.sqrt((width + _DISTANCE_WORTH * self._notes[3]) / (mean + 0.5))
+        known = level**2 / variance  # in looks
         most = max(4, 4 * self._tones / len(self.occupied))
         low, high = math.log(known.min() / worth.max()), math.log(1e9 * most / worth.max())
         for _ in range(14):
@@ -91,57 +90,73 @@ class Density:
         scale = np.maximum((mean + np.sqrt(variance))[asked] / _TOP_ENERGY, _LEAST_SCALE)
         return asked, scale, whole[asked]
 
+    def change(self, asked: Ints, heard: Floats) -> float | None:
+        """The variance, relative to its square, of a full cell's count as two rounds heard it."""
+        self._heard = np.full(len(self.mean), np.nan)
+        self._heard[asked] = np.maximum(heard, 0)
+        parent, before = self._notes[0].astype(np.int64), self._notes[4]
+        unasked = np.where(self.mean < 0.5, 0, np.nan)
+        now = np.bincount(parent, np.where(np.isnan(self._heard), unasked, self._heard))[parent]
+        full = (now + before > 4) & (self._notes[1] > 2)
+        if full.sum() < 10:
+            return None
+        return 2 * float(np.mean(((now - before)[full] / (now + before)[full]) ** 2))
+
     def absorb(
         self, asked: Ints, heard: Floats, noise: Floats, looks: Floats, share: float
     ) -> None:
         """`heard` and `noise` are in points. The mean of the looks follows a gamma law."""
-        expected = share * self._counts + noise[:, None]
-        cost = (
-            np.maximum(heard + noise, 0.01 * noise)[:, None] / expected + np.log(expected)
-        ) * looks[:, None]
-        likelihood = np.exp(cost.min(axis=1, keepdims=True) - cost)
+        heard, noise, looks = np.array([heard, noise, looks], np.float32)[..., None]
+        expected = (share * self._counts).astype(np.float32) + noise
+        cost = looks * (np.maximum(heard + noise, 0.01 * noise) / expected + np.log(expected))
+        likelihood = np.exp(np.maximum(cost.min(axis=1, keepdims=True) - cost, -40))
         self._belief[asked] = _normalised((self._belief[asked] + 1e-7) * likelihood)
         self._believe(self._belief)
         self._match_parents()
 
     def _match_parents(self) -> None:
         """The parts of a cell that was just cut must add up to what it held."""
-        parent, whole, doubt = self._parents
+        parent, whole, doubt = self._notes[:3]
         parent = parent.astype(np.int64)
         cut = np.flatnonzero(np.bincount(parent)[parent] > 1)
         left = (whole - np.bincount(parent, self.mean)[parent] + self.mean)[cut, None]
         doubt = (doubt + np.bincount(parent, self.variance)[parent] - self.variance)[cut, None]
         doubt += 0.1 + 0.01 * left**2  # for the steps between the counts
-        odds = np.exp(-((self._counts - left) ** 2) / (2 * doubt)) + _PARENT_MAY_ERR
+        odds = np.exp(np.maximum((self._counts - left) ** 2 / (-2 * doubt), -20)) + _PARENT_MAY_ERR
         self._belief[cut] = _normalised(self._belief[cut] * odds)
         self._believe(self._belief)
 
-    def refine(self, looks_so_far: float) -> None:
-        """Halve the cells that hide most, as far as the looks can tell their halves apart."""
-        self._note_parents()
+    def refine(self, looks_so_far: float, distance: Floats) -> None:
+        """Halve the cells that hide most, as far as the looks can tell their halves apart.
+
+        `distance` is each cell's, squared, from the nearest centroid.
+        """
+        self._take_notes(distance)
+        most, inertia = (
+            looks_so_far / _LOOKS_PER_CELL,
+            float(self.mean[self.occupied] @ distance[self.occupied]),
+        )
         for _ in range(3):
             occupied = self.occupied
-            room = min(looks_so_far / _LOOKS_PER_CELL, self._most_cells) - len(occupied)
-            hidden = (self.mean * self._widths(cap=False))[occupied] * (
-                self.cells.depth[occupied] < CUTS
+            room = int(most) * (self.blur > _FINE_ENOUGH * inertia) - len(occupied)
+            hidden = (self.mean * self.cells.widths * (self.cells.depth < CUTS))[occupied]
+            least = np.sort(hidden)[-min(room, len(hidden))] if room > 0 else np.inf
+            least = max(
+                min(least, _HIDES_TOO_MUCH * hidden.mean()), 0.8 * np.median(hidden), 1e-300
             )
-            if room < 1 or not hidden.any() or len(self.mean) > 4 * self._most_cells:
+            chosen = occupied[hidden >= least]
+            if not len(chosen) or len(self.mean) > 4 * most + 200:
                 return
-            least = np.sort(hidden)[-int(min(room, len(hidden)))]
-            chosen = occupied[hidden >= max(least, hidden.mean() / 2)]
             self._belief[chosen] = self._belief[chosen] @ self._halving
             self.cells, parent = self.cells.halved(chosen)
             self._believe(self._belief[parent])
-            self._parents = self._parents[:, parent]
+            self._notes = self._notes[:, parent]
 
-    def _note_parents(self) -> None:
-        self._parents = np.array([np.arange(len(self.mean)), self.mean, self.variance])
-
-    def _widths(self, *, cap: bool) -> Floats:
-        """Each cell's squared diagonal."""
-        extent = self.cells.grid.extent
-        widths = np.einsum("df,df->d", extent, extent) + 1e-300
-        return np.asarray((np.minimum(widths, len(extent.T)) if cap else widths)[self.cells.depth])
+    def _take_notes(self, distance: Floats) -> None:
+        """What each cell's parts inherit from it."""
+        self._notes = np.array(
+            [np.arange(len(self.mean)), self.mean, self.variance, distance, self._heard]
+        )
 
 
 def _normalised(odds: Floats) -> Floats:
@@ -150,11 +165,10 @@ def _normalised(odds: Floats) -> Floats:
 
 def _first_cells(census: Census, count: int) -> tuple[Cells, Floats]:
     """About `count` cells that would hold equal shares of a bell-shaped cloud."""
-    cells, std = Cells(Grid.around(census)), np.where(census.std > 0, census.std, 1)
+    cells = Cells(Grid(np.array([census.mean, census.std])))
     while True:
-        low = (cells.low - census.mean) / std
-        shares = special.expit(1.5 * (low + cells.extent / std)) - special.expit(1.5 * low)
-        share = np.where(census.std > 0, shares, 1).prod(axis=1)
+        below = special.expit(1.5 * unsqueezed(np.array([cells.low, cells.low + cells.step])))
+        share = (below[1] - below[0]).prod(axis=1)
         chosen = np.flatnonzero((share > 2 / count) & (cells.depth < CUTS))
         if not len(chosen):
             return cells, census.count * share
@@ -172,7 +186,5 @@ def _count_steps(octaves: int) -> tuple[Floats, Floats]:
     mean = counts[:, None, None] * share[:, None]
     deviation = np.sqrt(mean * (1 - share[:, None])) + 0.04 * mean + 1e-9
     below = special.ndtr(((counts[1:] + counts[:-1]) / 2 - mean) / deviation)
-    below[
-        np.arange(len(counts))[:, None, None] + 0 * share[:, None] <= np.arange(len(counts) - 1)
-    ] = 1
+    below = np.where(counts[:, None, None] <= counts[:-1], 1, below)  # a half is no more than all
     return counts, np.einsum("s,wsh->wh", odds, np.diff(below, prepend=0, append=1))

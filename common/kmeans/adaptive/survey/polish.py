@@ -32,18 +32,18 @@ class Polish:
         size = self.size[:, None]
         return np.sqrt(_USUAL_PULL**2 * size * self.sse + 9 * size**2 * self.doubt)
 
-    def step(self, heard: Heard, rounds_done: int) -> tuple[Floats, Floats]:
+    def step(self, heard: Heard, rounds_done: int, unsteadiness: float) -> tuple[Floats, Floats]:
         """A Kalman filter's move for each centroid, and the pulls as they were heard."""
         shape, size = self.doubt.shape, self.size[:, None]
-        energy, looks = averaged(heard, pull_looks(self.doubt.size, len(heard.energy), heard.round))
+        asked = pull_looks(self.doubt.size, len(heard.energy), heard.round)
+        energy, looks = averaged(heard, asked, unsteadiness)
         energy, looks = energy.reshape(*shape, 2), looks.reshape(*shape, 2).min(axis=2)
         unit = self.scales() / (PULL_ENERGY * size * heard.share)
         to_mean = (energy[..., 1] - energy[..., 0]) * unit * (looks > 0)
         mean = (energy.sum(axis=2) * (looks > 0)).sum(axis=1) / 2
-        asked = (looks > 0).sum(axis=1)
-        self.energy = self.energy + (mean - asked * self.energy) / np.maximum(asked, 1) / min(
-            rounds_done + 1, 4
-        )
+        got = (looks > 0).sum(axis=1)
+        news = (mean - got * self.energy) / np.maximum(got, 1)
+        self.energy = self.energy + news / min(rounds_done + 1, 4)
         error = 2 * ((np.maximum(self.energy, 0)[:, None] + heard.noise_power) * unit) ** 2
         gain = self.doubt * looks / (self.doubt * looks + error + 1e-300)
         radius = np.sqrt(self.sse / size + self.doubt)

@@ -11,7 +11,6 @@ import numpy as np
 
 from common.arrays import Floats
 from common.kmeans.adaptive.survey import clustering
-from common.kmeans.adaptive.survey.breathing import Cloud
 from common.kmeans.adaptive.survey.density import Density
 from common.kmeans.adaptive.survey.polish import Polish
 from common.kmeans.adaptive.survey.tones import averaged
@@ -20,36 +19,43 @@ from common.kmeans.scheme import Heard
 from common.randomness import generator
 from common.settings.experiment import Settings
 
-P = dict(dims=5.0, looks=250, least=14, breaths=24, trials=60, settle=0.01, done=0.004)
-_COUNTING_SHARE = 0.7  # of a short run
-_MOST_CLUSTERS, _LEAST_LOOKS = 400, 40  # for each cluster
-_POLISH_ROUNDS = 10  # before trials
+_MOST_FEATURES, _LEFT_OUT_VARIANCE, _MOST_CLUSTERS = 5, 0.05, 400
+_LEAST_LOOKS, _WANTED_LOOKS, _AMPLE_LOOKS = 40, 280, 800  # for each cluster
+_COUNTING_SHARE, _COUNTING_ROUNDS = 0.7, (16, 60)  # of a short run; the fewest and most of a long
+_BREATHS = 28
+_POLISH_ROUNDS, _ROUNDS_FOR_TRIALS = 10, 60
+_LITTLE_TO_GAIN, _LITTLE_BLUR, _LITTLE_DOUBT = 0.01, 0.08, 0.004  # of the inertia
 _LEAST_NOISE = 0.03  # no fade and no detector is cleaner
 
 
 def counting_rounds(settings: Settings, census: Census, clusters: int, tones: int) -> int:
     """0 where a survey does not pay: cells cannot fill a space of many wide features."""
-    wanted = max(math.ceil(P["looks"] * clusters / tones), P["least"])
-    rounds = min(
-        int(_COUNTING_SHARE * settings.rounds), round(wanted * max(settings.rounds / 100, 1) ** 0.5)
-    )
+    looks, (fewest, most) = _looks_a_round(settings, tones), _COUNTING_ROUNDS
+    wanted = min(max(math.ceil(_WANTED_LOOKS * clusters / looks), fewest), most)
+    rounds = min(int(_COUNTING_SHARE * settings.rounds), wanted)
     variance = np.sort((census.std / census.spread) ** 2)[::-1]
-    left_out = variance[int(P["dims"]) :].sum()
-    pays = variance[0] > 0 and left_out < 0.05 * variance.sum() and 1 < clusters <= _MOST_CLUSTERS
-    return rounds if pays and rounds >= 3 and rounds * tones >= _LEAST_LOOKS * clusters else 0
+    few = variance[_MOST_FEATURES:].sum() < _LEFT_OUT_VARIANCE * variance.sum()
+    enough = rounds >= 3 and rounds * looks >= _LEAST_LOOKS * clusters
+    return rounds if few and enough and 1 < clusters <= _MOST_CLUSTERS else 0
+
+
+def _looks_a_round(settings: Settings, tones: int) -> float:
+    """A tone in noise is worth less than a look. At 10 dB, the usual, it counts as a whole one."""
+    return tones * min(1.1 / (1 + settings.channel.noise_power), 1) ** 2
 
 
 class Survey:
     def __init__(self, settings: Settings, census: Census, centroids: Floats, tones: int) -> None:
         self._settings, self._mean, self._spread = settings, census.mean, census.spread
         self._counting_rounds = counting_rounds(settings, census, len(centroids), tones)
-        self._start = centroids
+        self._start, self._looks_a_round = centroids, _looks_a_round(settings, tones)
         self._centroids = np.clip((centroids - census.mean) / census.spread, -1e100, 1e100)
         unit = Census(census.count, 0 * census.mean, census.std / census.spread)
-        self._density = Density(unit, len(centroids), tones)
+        self._density = Density(unit, tones)
+        self._asked, self._scales, self._looks = self._density.questions()
         self._counted = self._polished = self._calm_rounds = 0
+        self._unsteadiness = 1.0
         self.polish: Polish | None = None
-        self._ask()
 
     @property
     def centroids(self) -> Floats:
@@ -57,76 +63,71 @@ class Survey:
 
     @property
     def converged(self) -> bool:
-        """More counts changed nothing twice in a row, and the polish has left little doubt."""
-        sure = self.polish and self._polished >= 2 and self.polish.excess < P["done"]
-        return bool(sure and self._calm_rounds >= 2)
+        """The counts settled the clusters, and the polish has left little doubt of their means."""
+        sure = self.polish and self._polished >= 2 and self.polish.excess < _LITTLE_DOUBT
+        return bool(sure and self._may_stop)
 
-    def leaves_time_for_trials(self, round: int) -> bool:
-        return self._polished >= _POLISH_ROUNDS and self._settings.rounds - round >= P["trials"]
+    def gives_way_to_trials(self, round: int) -> bool:
+        polish_rounds = _POLISH_ROUNDS * (4 if self._may_stop else 1)
+        left = self._settings.rounds - round
+        return not self.converged and self._polished >= polish_rounds and left >= _ROUNDS_FOR_TRIALS
+
+    @property
+    def _may_stop(self) -> bool:
+        ample = self._counted * self._looks_a_round >= _AMPLE_LOOKS * len(self._centroids)
+        return self._settings.adaptive.early_stop and (ample or self._calm_rounds >= 2)
 
     def broadcast(self) -> dict[str, Any]:
         if self.polish:
             return {"pull_scales": np.maximum(self._spread * self.polish.scales(), 1e-300)}
-        box, names = self._spread * self._density.cells.grid.box, self._density.cells.names
-        box[0] += self._mean
-        return {
-            "box": box,
-            "cells": names[self._asked],
-            "cell_scales": self._scales,
-            "looks": self._looks,
-        }
+        cells = self._density.cells
+        frame = np.array([self._mean, self._spread * cells.grid.frame[1]])
+        asked = {"cells": cells.names[self._asked], "cell_scales": self._scales}
+        return {"frame": frame, **asked, "looks": self._looks}
 
     def absorb(self, heard: Heard) -> Floats | None:
         """Returns the pulls, if this round carried them."""
         if self.polish is None:
             self._absorb_counts(heard)
             return None
-        move, pull = self.polish.step(heard, self._polished)
+        move, pull = self.polish.step(heard, self._polished, self._unsteadiness)
         self._centroids = self._centroids + (self._settings.update.learning_rate or 1) * move
         self._polished += 1
         return self._spread * pull
 
     def _absorb_counts(self, heard: Heard) -> None:
-        density, settings = self._density, self._settings
-        energy, looks = averaged(heard, self._looks)
+        density, scales, settings = self._density, self._scales, self._settings
+        energy, looks = averaged(heard, self._looks, self._unsteadiness)
+        if (change := density.change(self._asked, energy * scales)) is not None:
+            self._unsteadiness += 0.6 * (change - self._unsteadiness)
         noise = max(heard.noise_power, _LEAST_NOISE)
-        density.absorb(self._asked, energy * self._scales, noise * self._scales, looks, heard.share)
+        density.absorb(self._asked, energy * scales, noise * scales, looks, heard.share)
         self._counted += 1
         rng = generator(settings.seed, "breathe", heard.round)
-        self._centroids, gain = clustering.follow(density, self._centroids, self._counted, rng)
+        centroids, gain, distance = clustering.follow(density, self._centroids, self._counted, rng)
         # Errors fall as 1/t, so t times a round's gain is about what is left to gain.
-        calm = (
-            self._counted * gain < P["settle"]
-            and density.is_complete
-            and settings.adaptive.early_stop
-        )
+        sharp = density.blur < _LITTLE_BLUR * float(density.mean @ distance)
+        calm = self._counted * gain < _LITTLE_TO_GAIN and density.is_complete and sharp
         self._calm_rounds = self._calm_rounds + 1 if calm else 0
-        if self._counted < self._counting_rounds and self._calm_rounds < 2:
-            density.refine((self._counted + 1) * len(heard.energy))
-            self._ask()
+        settled = settings.adaptive.early_stop and self._calm_rounds >= 2
+        if settled or self._counted >= self._counting_rounds:
+            self._centroids, self.polish = clustering.conclude(density, centroids, _BREATHS, rng)
         else:
-            breaths = round(P["breaths"] * min(max(settings.rounds / 100, 1), 4) ** 0.5)
-            self._centroids, self.polish = clustering.conclude(
-                density, self._centroids, breaths, rng
-            )
-
-    def _ask(self) -> None:
-        centres = self._density.places()[0]
-        distance = Cloud(centres, np.ones(len(centres))).fit(self._centroids).sse
-        self._asked, self._scales, self._looks = self._density.questions(
-            distance * bool(self._counted)
-        )
+            density.refine((self._counted + 1) * self._looks_a_round, distance)
+            self._centroids = centroids
+            self._asked, self._scales, self._looks = density.questions()
 
     def state(self) -> dict[str, Any]:
-        stage = np.array([self._counted, self._polished, self._calm_rounds])
+        stage = np.array([self._counted, self._polished, self._calm_rounds, self._unsteadiness])
         rest = vars(self.polish) if self.polish else self._density.state()
         return {"stage": stage, "centroids": self._centroids, **rest}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._counted, self._polished, self._calm_rounds = state["stage"].tolist()
+        self._counted, self._polished, self._calm_rounds = map(int, state["stage"][:3])
+        self._unsteadiness = float(state["stage"][3])
         self._centroids = state["centroids"]
         if "doubt" in state:
             self.polish = Polish(*(state[field.name] for field in fields(Polish)))
         else:
             self._density.restore(state)
-            self._ask()
+            self._asked, self._scales, self._looks = self._density.questions()

@@ -26,7 +26,7 @@ class SurveyDevice:
 
     def encode_counts(self, points: PointSet, sent: Sent) -> LitTones:
         """Each cell that is asked about gets `looks` tones, with energy count ÷ scale."""
-        box = floats_in(sent, "box", (2, points.points.shape[1]))
+        frame = floats_in(sent, "frame", (2, points.points.shape[1]))
         names, looks = sent["cells"], sent.get("looks", np.zeros(0))
         scales = scales_in(sent, "cell_scales", (names.size,))
         if not (
@@ -35,11 +35,11 @@ class SurveyDevice:
             and (np.diff(names, prepend=0, append=2 << CUTS) > 0).all()
             and ((looks > 0) & (looks <= self._tones)).all()
             and looks.sum() == self._tones
-            and (box[1] >= 0).all()
+            and (frame[1] >= 0).all()
         ):
             raise PeerError("cells that do not fit the experiment")
-        if not (self._coded and self._coded[0] is points and (self._coded[1].box == box).all()):
-            self._coded = points, CodedPoints(Grid(box), points.points, points.device)
+        if not (self._coded and self._coded[0] is points and (self._coded[1].frame == frame).all()):
+            self._coded = points, CodedPoints(Grid(frame), points.points, points.device)
         device, cell, count = self._coded[1].counts(names)
         return _lit(
             device, cell, np.minimum(count, MAX_TONE_ENERGY * scales[cell]) / scales[cell], looks
@@ -81,11 +81,12 @@ def _tone_of_look(count: int) -> Ints:
     return np.arange(count) * stride % count
 
 
-def averaged(heard: Heard, looks: Ints) -> tuple[Floats, Floats]:
+def averaged(heard: Heard, looks: Ints, unsteadiness: float) -> tuple[Floats, Floats]:
     """Each value's mean energy over its tones, and how many independent looks that is worth.
 
     Tones that fade apart scatter by as much as they hold. If they agree better than that, they
-    may all share one fade. An absent device, too, is missing from all of them.
+    may all share one fade, as far as the counts' `unsteadiness` from round to round allows. An
+    absent device, too, is missing from all of them.
     """
     tone, owner = _tone_of_look(int(looks.sum())), np.arange(len(looks)).repeat(looks)
     each, clear = heard.energy[tone], ~heard.erased[tone]
@@ -95,5 +96,5 @@ def averaged(heard: Heard, looks: Ints) -> tuple[Floats, Floats]:
     scatter = np.bincount(owner, clear * ((each - energy[owner]) / level[owner]) ** 2, len(looks))
     lit = energy > 3 * heard.noise_power
     apart = (scatter @ lit + 1e-9) / ((got * (got - 1) / (got + 1)) @ lit + 1e-9)
-    alike = _LEAST_ALIKE + max(1 - apart / 0.8, 0) + 2 * (1 - heard.share)
+    alike = _LEAST_ALIKE + min(max(1 - apart / 0.8, 0), 3 * unsteadiness) + 2 * (1 - heard.share)
     return energy, got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5))
