@@ -17,7 +17,13 @@ from sklearn.base import (
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from airmeans.array_inputs import as_matrix, centroids_from_array, dataset_from_arrays
+from airmeans.array_inputs import (
+    as_matrix,
+    centroids_from_array,
+    dataset_from_arrays,
+    numbers_and_devices,
+    refuse_masked,
+)
 from airmeans.experiment import Experiment
 from airmeans.simulation import run_simulation
 from common.arrays import Floats, Ints
@@ -85,7 +91,14 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: object = None, devices: ArrayLike | None = None) -> Self:
-        """Cluster `X`. `devices` names the device that holds each row; `y` is ignored."""
+        """Cluster `X`. `devices` names the device that holds each row; `y` is ignored.
+
+        A data frame's columns of text and dates are left out, and one named `device` stands in
+        for `devices`. Every row gets a label, so a masked or missing value is refused.
+        """
+        refuse_masked(X, "X")
+        X, named_devices = numbers_and_devices(X)
+        devices = named_devices if devices is None else devices
         experiment = self._experiment(deal=devices is None)
         points = validate_data(self, X, dtype=np.float64, order="C")
         if len(points) < self.n_clusters:
@@ -144,6 +157,8 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _checked(self, X: ArrayLike) -> Floats:
         check_is_fitted(self, "cluster_centers_")
+        refuse_masked(X, "X")
+        X = numbers_and_devices(X)[0]
         return as_matrix(validate_data(self, X, dtype=np.float64, reset=False), "X")
 
     def _nearest(self, points: Floats) -> Ints:

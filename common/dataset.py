@@ -1,12 +1,29 @@
 """Points, and the devices that hold them."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TypedDict
 
 import numpy as np
 
 from common.arrays import Floats, Ints
 from common.randomness import generator
+
+
+class PassedOver(TypedDict):
+    what: str  # line, row, column, time stamp, sheet, array or file
+    why: str
+    count: int
+    first: list[str]  # the places or names of the first few
+    warned: bool  # it looks like data
+
+
+class Account(TypedDict, total=False):
+    """What became of the input, as plain data. Empty if the points were not read from any."""
+
+    rows_used: int
+    passed_over: list[PassedOver]
+    doubts: list[str]  # values that were used, but seem to stand for "no reading"
 
 
 @dataclass(frozen=True)
@@ -17,6 +34,7 @@ class Dataset:
     device_names: tuple[str, ...]  # a device may hold no point; empty if the source names none
     rows: Ints  # (points,) place among the source's data rows, from 1
     skipped_rows: int = 0  # rows left out for a missing feature
+    account: Account = field(default_factory=lambda: Account())
 
     def dealt(self, devices: int, seed: int) -> "Dataset":
         """Deal the points out to `devices` devices, evenly and at random."""

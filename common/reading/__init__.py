@@ -1,4 +1,4 @@
-"""Users' data and centroid files. openpyxl and scipy load only for the formats that need them."""
+"""Users' data and centroid files. A library loads only for the files that need it."""
 
 from common.reading.centroids import read_centroids
 from common.reading.data import read_dataset

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import msgspec
 import numpy as np
@@ -10,30 +11,23 @@ from common.arrays import Floats
 
 MISSING_WORDS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "+nan", "null", "none"]
-) | {"missing", "\\n", "?", ".", "-", "--", "–", "—"}
+) | {"missing", "\\n", "?", ".", "-", "--", "---", "----", "–", "—"}
+AS_NAN = {spelt: "nan" for word in MISSING_WORDS for spelt in (word, word.upper(), word.title())}
 OTHER_MARK = {".": ",", ",": "."}
 
-_AS_NAN = {spelt: "nan" for word in MISSING_WORDS for spelt in (word, word.upper(), word.title())}
-_JSON_NUMBERS = msgspec.json.Decoder(list[float])
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "∞": "inf"}
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
     | dict.fromkeys("\ufeff\u200b\u200e\u200f")
 )
 _EXCEL_TEXT = re.compile(r'="(.*)"|\'(.*)')
-
-
-def _number_pattern(mark: str) -> re.Pattern[str]:
-    decimal, group = re.escape(mark), re.escape(OTHER_MARK[mark])
-    whole = rf"[1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*|\d+"
-    return re.compile(
-        rf"[+-]?(?:(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[ed][+-]\d+|e\d+)?"
-        r"|inf|infinity)",
-        re.IGNORECASE,
+_NUMBER = {
+    mark: re.compile(
+        rf"(?i)[+-]?(?:(?:(?:[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*|\d+)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][+-]\d+|e\d+)?|inf|infinity)"
     )
-
-
-_NUMBER = {mark: _number_pattern(mark) for mark in OTHER_MARK}
+    for mark, other in OTHER_MARK.items()
+}
 
 
 def is_missing(cell: str) -> bool:
@@ -60,24 +54,13 @@ def read_number(cell: str, mark: str) -> float | None:
 
 def read_plain_numbers(cells: Sequence[str], mark: str) -> Floats | None:
     """Many cells at once, NaN where missing; None if any needs `read_number`."""
-    if mark == ",":
-        text = "\n".join(cells)
-        if "." in text:
-            return None
-        text = text.replace(",", ".").replace("\n", ",")
-    else:
-        text = ",".join(cells)
-    values: list[float]
-    try:
-        # A JSON parser rounds as correctly as float() does, and is several times faster.
-        values = _JSON_NUMBERS.decode(f"[{text}]")
-    except msgspec.DecodeError:
-        if "_" in text or not text.isascii():  # float() would take 1_000
-            return None
-        pointed = text.split(",")
-        try:
-            values = list(map(float, map(_AS_NAN.get, pointed, pointed)))
-        except ValueError:
-            return None
-    # A cell that held a separator has made the list longer.
-    return np.fromiter(values, np.float64, len(values)) if len(values) == len(cells) else None
+    text = "\n".join(cells)
+    if text.isascii() and "_" not in text and OTHER_MARK[mark] not in text:  # float() takes 1_0
+        text = text.replace(mark, ".").replace("\n", ",")
+        with suppress(ValueError, msgspec.DecodeError):
+            try:  # A JSON parser rounds as correctly as float() does, and is faster.
+                values = msgspec.json.decode(f"[{text}]", type=list[float])
+            except msgspec.DecodeError:
+                values = [float(AS_NAN.get(cell, cell)) for cell in text.split(",")]
+            return np.array(values) if len(values) == len(cells) else None
+    return None

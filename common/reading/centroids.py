@@ -1,6 +1,5 @@
 """Starting centroids, from a file such as a run's centroids.csv."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +7,13 @@ import numpy as np
 from common import limits
 from common.arrays import Floats
 from common.errors import InputError
-from common.reading.features import choose_features
+from common.reading.account import log
+from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
 from common.reading.messages import listed, quoted
 from common.reading.names import from_spreadsheet_text
 from common.reading.table import Column, Request, Table
 from common.settings.experiment import Data
-
-log = logging.getLogger("airmeans")
 
 
 def read_centroids(
@@ -26,8 +24,9 @@ def read_centroids(
     Without `features`, they are the file's numeric columns. `header=True` suits a file that is
     known to have one: names such as 2019 could not be told from a centroid.
     """
-    options = Data(columns=features or None, header=header)
-    request = Request(options, need_labels=False, is_init=True)
+    request = Request(
+        Data(columns=features or None, header=header), need_labels=False, is_init=True
+    )
     table = read_table(Path(path), request)
     if not 0 < table.row_count <= limits.MAX_CLUSTERS:
         raise InputError(
@@ -37,22 +36,18 @@ def read_centroids(
     for column in table.columns:
         if not column.is_declared:
             column.name = from_spreadsheet_text(column.name)
-    columns = _columns(table, features, request, header)
+    columns = _columns(table, features, request)
     centroids = np.column_stack([table.numbers(column) for column in columns])
     for row, at in np.argwhere(np.isnan(centroids))[:1]:
-        raise InputError(
-            f"{table.place(row)}: column {quoted(columns[at].name)} has no value.",
-            "Give every centroid every feature.",
-        )
-    used = set(map(id, columns))
-    if unused := [c.name for c in table.columns if c.is_named and id(c) not in used]:
-        log.info("%s: not used: %s.", table.label, listed(unused))
+        cause = f"{table.place(row)}: column {quoted(columns[at].name)} has no value."
+        raise InputError(cause, "Give every centroid every feature.")
+    if unused := pass_over_columns([table], set(columns), request):
+        log.info("%s: not used: %s.", table.label, unused)
+    request.ledger.tell()
     return features or tuple(column.name for column in columns), centroids
 
 
-def _columns(
-    table: Table, features: tuple[str, ...] | None, request: Request, header: bool | None
-) -> list[Column]:
+def _columns(table: Table, features: tuple[str, ...] | None, request: Request) -> list[Column]:
     if features and not table.has_header:
         columns = [column for column in table.columns if column.number_count]
         if len(columns) != len(features):
@@ -64,5 +59,5 @@ def _columns(
         return columns
     if not features:
         for column in table.columns:
-            column.is_declared = bool(header)
+            column.is_declared = bool(request.options.header)
     return choose_features([table], request, table.label)[0]

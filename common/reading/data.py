@@ -1,22 +1,24 @@
 """The points in a data file, or in a folder of them."""
 
-import logging
 import os
 from pathlib import Path
 
 import numpy as np
 
 from common.arrays import Bools, Floats
-from common.dataset import Dataset
+from common.dataset import Account, Dataset
 from common.errors import InputError
-from common.reading.devices import Labels, device_column, device_files, labels_of, merged
-from common.reading.features import choose_features
+from common.reading.account import log
+from common.reading.devices import device_column, device_files, labels_of, merged
+from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
 from common.reading.messages import label_of, listed, quoted
-from common.reading.table import Column, Request, Table, check_size
+from common.reading.no_reading import no_readings
+from common.reading.table import Column, Request, Table, check_limits
 from common.settings.experiment import Data
 
-log = logging.getLogger("airmeans")
+_Part = tuple[Table, list[Column], Bools]  # a table, its features, and the rows that have them all
+_MOST_DOUBTS = 5
 
 
 def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
@@ -30,45 +32,47 @@ def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
     label, is_folder = label_of(path), os.path.isdir(path)
     by_file = is_folder and data.device_column is None and data.devices is None
     request = Request(data, need_labels=data.devices is None and not by_file)
-    files = device_files(path) if is_folder else {"": path}
-    all_tables = _read_tables(files, request, label)
-    # A file with no rows has no say in the columns, unless all are so.
-    tables = [table for table in all_tables.values() if table.row_count]
-    if not tables and need_devices:
-        raise InputError(f"{label} has no rows of data.", "Check that it is the right file.")
-    tables = tables or [table for table in all_tables.values() if table.columns][:1]
-    if not tables:
-        none = np.empty(0, np.int64)
-        return Dataset(np.empty((0, len(data.columns or ()))), data.columns or (), none, (), none)
-
-    owners = [device_column(table, request) for table in tables]
-    chosen = choose_features(tables, request, label)
-    kept = [_whole_rows(table, columns) for table, columns in zip(tables, chosen, strict=True)]
-    _log_columns(label, tables, chosen, owners[0])
-    skipped = _report_skipped(label, tables, chosen, kept, need_devices)
-    rows = np.flatnonzero(np.concatenate(kept)) + 1
-
-    parts: list[Labels] = []
-    if by_file:
-        counts = {id(table): int(whole.sum()) for table, whole in zip(tables, kept, strict=True)}
-        sizes = [counts.get(id(table), 0) for table in all_tables.values()]
-        parts = [(np.repeat(np.arange(len(files)), sizes), list(files))]
-    elif all(owners):
-        parts = [labels_of(t, o, k) for t, o, k in zip(tables, owners, kept, strict=True) if o]
-    device, names = merged(parts, label) if parts else (np.zeros(len(rows), np.int64), ())
-    features = tuple(column.name for column in chosen[0])
-    return Dataset(_points(chosen, kept), features, device, names, rows, skipped)
-
-
-def _read_tables(files: dict[str, Path], request: Request, label: str) -> dict[str, Table]:
-    tables = {}
-    rows = values = 0
-    for name, path in files.items():
-        tables[name] = table = read_table(path, request)
+    tables, rows, values = {}, 0, 0
+    for name, file in (device_files(path, request) if is_folder else {"": path}).items():
+        tables[name] = table = read_table(file, request)
         rows += table.row_count
         values += table.row_count * sum(column.values is not None for column in table.columns)
-        check_size(label, rows, 0, values)
-    return tables
+        check_limits(label, rows=rows, values=values)
+    return dataset_of(tables, label, request, by_file=by_file, need_rows=need_devices)
+
+
+def dataset_of(
+    named: dict[str, Table], label: str, request: Request, *, by_file: bool, need_rows: bool
+) -> Dataset:
+    """With `by_file`, each table is the device that its key names."""
+    # A file with no rows has no say in the columns, unless all are so.
+    tables = [table for table in named.values() if table.row_count]
+    if not tables and need_rows:
+        raise InputError(f"{label} has no rows of data.", "Check that it is the right file.")
+    if not (tables := tables or [table for table in named.values() if table.columns][:1]):
+        none, asked = np.empty(0, np.int64), request.options.columns or ()
+        return Dataset(np.empty((0, len(asked))), asked, none, (), none)
+    owners = [device_column(table, request) for table in tables]
+    chosen = choose_features(tables, request, label)
+    parts = [(t, own, _whole_rows(t, own)) for t, own in zip(tables, chosen, strict=True)]
+    features = tuple(column.name for column in chosen[0])
+    source = "" if tables[0].has_header else " (no header)"
+    source += f"; devices from {quoted(owners[0].name)}" if owners[0] else ""
+    if unused := pass_over_columns(tables, {c for own in (*chosen, owners) for c in own}, request):
+        source += f"; not used: {unused}"
+    log.info("%s: features %s%s.", label, listed(features), source)
+    skipped = _pass_over_rows(parts, label, request, need_rows)
+    passed_over, (points, doubts) = request.ledger.tell(), _points(parts)
+    labels = [labels_of(t, o, k) for (t, _, k), o in zip(parts, owners, strict=True) if o]
+    if by_file:
+        counts = {id(table): int(whole.sum()) for table, _, whole in parts}
+        sizes = [counts.get(id(table), 0) for table in named.values()]
+        labels = [(np.repeat(np.arange(len(named)), sizes), list(named))]
+    has_devices = by_file or all(owners)
+    device, names = merged(labels, label) if has_devices else (np.zeros(len(points), np.int64), ())
+    rows = np.flatnonzero(np.concatenate([[False], *(whole for _, _, whole in parts)]))
+    account = Account(rows_used=len(rows), passed_over=passed_over, doubts=doubts)
+    return Dataset(points, features, device, names, rows, skipped, account)
 
 
 def _whole_rows(table: Table, columns: list[Column]) -> Bools:
@@ -78,64 +82,38 @@ def _whole_rows(table: Table, columns: list[Column]) -> Bools:
     return whole
 
 
-def _points(chosen: list[list[Column]], kept: list[Bools]) -> Floats:
-    points = np.empty((sum(int(whole.sum()) for whole in kept), len(chosen[0])))
-    start = 0
-    for columns, whole in zip(chosen, kept, strict=True):
-        stop = start + int(whole.sum())
-        for at, column in enumerate(columns):
-            assert column.values is not None
-            points[start:stop, at] = column.values[whole]
-            column.values = None  # frees it
-        start = stop
-    return points
-
-
-def _log_columns(
-    label: str, tables: list[Table], chosen: list[list[Column]], owner: Column | None
-) -> None:
-    used = {id(column) for columns in chosen for column in columns}
-    unused = dict.fromkeys(
-        column.name
-        for table in tables
-        for column in table.columns
-        if id(column) not in used
-        and not (owner and column.name == owner.name)
-        and (column.is_named or column.number_count or column.text_count)
-    )
-    log.info(
-        "%s: features %s%s%s%s.",
-        label,
-        listed([column.name for column in chosen[0]]),
-        "" if tables[0].has_header else " (no header)",
-        f"; devices from {quoted(owner.name)}" if owner else "",
-        f"; not used: {listed(list(unused))}" if unused else "",
-    )
-
-
-def _report_skipped(
-    label: str, tables: list[Table], chosen: list[list[Column]], kept: list[Bools], need_rows: bool
-) -> int:
-    total = sum(table.row_count for table in tables)
-    skipped = total - sum(int(whole.sum()) for whole in kept)
-    if not skipped:
-        return 0
-    gaps = np.sum(
-        [
-            [table.row_count - column.number_count for column in columns]
-            for table, columns in zip(tables, chosen, strict=True)
-        ],
-        axis=0,
-    )
-    worst = f"column {quoted(chosen[0][gaps.argmax()].name)} is empty in {gaps.max():,}"
+def _pass_over_rows(parts: list[_Part], label: str, request: Request, need_rows: bool) -> int:
+    total = sum(table.row_count for table, _, _ in parts)
+    skipped = total - sum(np.count_nonzero(whole) for _, _, whole in parts)
+    gaps = total - np.sum([[column.number_count for column in own] for _, own, _ in parts], axis=0)
+    worst = f"column {quoted(parts[0][1][gaps.argmax()].name)} is empty in {gaps.max():,}"
     if skipped == total and need_rows:
-        raise InputError(
-            f"{label}: each of the {total:,} rows lacks a feature; {worst}.",
-            "Choose other columns with --columns.",
-        )
-    table, whole = next(pair for pair in zip(tables, kept, strict=True) if not pair[1].all())
-    log.warning(
-        "%s of %s rows left out for a missing feature (%s); the first is %s.",
-        *(f"{skipped:,}", f"{total:,}", worst, table.place(int(whole.argmin()))),
-    )
-    return skipped
+        cause = f"{label}: each of the {total:,} rows lacks a feature; {worst}."
+        raise InputError(cause, "Choose other columns with --columns.")
+    why = f"a feature is missing ({worst} of {total:,} rows"
+    why += "; to keep more, choose other columns with --columns)" if 2 * skipped >= total else ")"
+    for table, _, whole in parts:
+        lost = np.flatnonzero(~whole)
+        request.ledger.pass_over("row", why, list(map(table.place, lost[:5])), True, len(lost))
+    return int(skipped)
+
+
+def _points(parts: list[_Part]) -> tuple[Floats, list[str]]:
+    """The points, and a warning for each value that seems to mean "no reading"."""
+    points = np.empty((sum(np.count_nonzero(whole) for _, _, whole in parts), len(parts[0][1])))
+    doubts: list[str] = []
+    for at, name in enumerate(column.name for column in parts[0][1]):
+        own = [(table, np.asarray(columns[at].values), whole) for table, columns, whole in parts]
+        kept = [cells if whole.all() else cells[whole] for _, cells, whole in own]
+        points[:, at] = values = np.concatenate(kept) if kept[1:] else kept[0]
+        for code in no_readings(values)[: _MOST_DOUBTS - len(doubts)]:
+            table, cells, whole = next(o for o in own if code in o[1][o[2]])
+            doubts.append(
+                f"{table.place(int(np.argmax((cells == code) & whole)))}: column {quoted(name)} "
+                f"holds {code:.12g} ({np.count_nonzero(values == code):,} of {len(values):,} rows), "
+                'far from its other values. If that means "no reading", empty those cells.'
+            )
+            log.warning("%s", doubts[-1])
+        for _, columns, _ in parts:
+            columns[at].values = None  # frees it
+    return points, doubts

@@ -1,6 +1,5 @@
 """Which columns are the features."""
 
-import logging
 import re
 from collections.abc import Sequence
 
@@ -8,17 +7,19 @@ import numpy as np
 
 from common import limits
 from common.errors import InputError
+from common.reading.account import NO_NUMBERS, NOT_ASKED, log
+from common.reading.cells import is_number
 from common.reading.messages import listed, quoted
 from common.reading.names import DEVICE_COLUMN, name_key
-from common.reading.table import Column, Request, Table
+from common.reading.table import Column, Request, Table, check_limits
 
-log = logging.getLogger("airmeans")
-
-_SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1")  # an index that was read and saved again
-_INDEX_NAMES = ("index", "level_0")
-_NUMBER_WITH_UNIT = re.compile(
-    r"\s*([$€£(]\s*-?[\d.,]+\)?|-?[\d.,]+(\s*[-%°$€£]|\s+[^\d\s]+|(?<=\.\d)\d*[^\d\s]+))\s*"
+_SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1|index|level_0|__index_level_\d+__")
+# A number with a unit or in brackets, or one that follows a label, a time or another number.
+_HOLDS_NUMBER = re.compile(
+    r"[^\w#]*\d[\d,]*(\.\d+)?\W*|-?[\d.,]+(\s+[^\d\s]+|(?<=\.\d)\d*[^\d\s]+)|.*\s-?\d+\.\d+\D{0,6}"
+    r"|.*([=>\]]|\D:|:\s|:\d\d[\d.]*\s(?![-+]?\d{4}$))\s*[-+]?[\d.]+\D{0,6}|(-?[\d.]+[\s;|,]+)+-?[\d.]+"
 )
+_SPARSE = "empty in most rows, which would be lost with it (--columns keeps it)"
 
 
 def choose_features(tables: Sequence[Table], request: Request, label: str) -> list[list[Column]]:
@@ -29,9 +30,40 @@ def choose_features(tables: Sequence[Table], request: Request, label: str) -> li
         names = _numeric_names(tables, request, label)
         cure = "Give every file the same columns, or choose the shared ones with --columns."
         chosen = [[table.require(name, cure) for name in names] for table in tables]
-        _warn_of_row_numbers(chosen[0], label)
-    _check_names(chosen[0], label)
+        if len(names) > 1 and _counts_rows(first := chosen[0][0]):
+            cure = "To leave it out, use --columns."
+            log.warning(
+                "%s: the feature %s only counts the rows. %s", label, quoted(first.name), cure
+            )
+    check_limits(label, features=len(chosen[0]))
+    seen, most = set(), limits.MAX_NAME_LENGTH
+    for name in (column.name for column in chosen[0]):
+        if name in seen:
+            raise InputError(
+                f"{label}: the column {quoted(name)} is chosen twice.", "Name it once."
+            )
+        if not 0 < len(name) <= most:
+            cause = f"{label}: the column name {quoted(name)} must have 1 to {most} characters."
+            raise InputError(cause, "Rename the column.")
+        seen.add(name)
     return chosen
+
+
+def pass_over_columns(tables: list[Table], used: set[Column | None], request: Request) -> str:
+    """Enter every other column in the ledger, once for all files. Returns their names."""
+    filled = (c for t in tables[::-1] for c in t.columns if c.is_named or c.number_count or c.flaw)
+    others = {column.name: column for column in filled if column not in used}
+    for name, column in others.items():
+        cell, why = column.flaw.cell.strip() if column.flaw else "", column.left_out
+        has_numbers = column.text_count <= 10 * column.number_count or is_number(cell)
+        warn = why == _SPARSE
+        if request.options.columns or name_key(name) == DEVICE_COLUMN:
+            why = NOT_ASKED
+        elif not why and cell and (has_numbers or _HOLDS_NUMBER.fullmatch(cell[:100])):
+            why, warn = "it holds numbers, but most of its cells are text", True
+        place = f"{quoted(name)} (such as {quoted(cell)})" if warn and cell else quoted(name)
+        request.ledger.pass_over("column", why or NO_NUMBERS, [place], warn)
+    return listed(list(others))
 
 
 def _listed_columns(table: Table, names: Sequence[str], request: Request) -> list[Column]:
@@ -41,7 +73,7 @@ def _listed_columns(table: Table, names: Sequence[str], request: Request) -> lis
             for column, name in zip(columns, names, strict=True):
                 column.name = name
             return columns
-    cure = request.cure("Choose among those with --columns.", "Give it a column for each feature.")
+    cure = request.cure("Choose among those with --columns.")
     return [table.require(name, cure) for name in names]
 
 
@@ -52,32 +84,29 @@ def _numeric_names(tables: Sequence[Table], request: Request, label: str) -> lis
         spelt = {column.name for column in table.columns}
         known = {name_key(name): name for name in groups if name not in spelt}
         for column in table.columns:
-            if not _is_saved_index(column, table):
-                name = known.get(name_key(column.name), column.name)
-                groups.setdefault(name, []).append(column)
-    is_empty = not any(table.row_count for table in tables)
-    names = []
-    for name, columns in groups.items():
-        is_device = name_key(name) == request.device_key and (
-            request.options.device_column or not columns[0].is_declared
-        )
-        if is_device or (name_key(name) == DEVICE_COLUMN and not columns[0].is_declared):
+            if _is_saved_index(column, table):
+                column.left_out = "a saved index"
+            if not column.left_out:
+                groups.setdefault(known.get(name_key(column.name), column.name), []).append(column)
+    rows, names = sum(table.row_count for table in tables), []
+    for name, (first, *_) in groups.items():
+        is_device = name_key(name) == DEVICE_COLUMN and not first.is_declared
+        if is_device or (request.options.device_column and name_key(name) == request.device_key):
             continue
-        if _is_numeric(columns) or columns[0].is_declared or (is_empty and columns[0].is_named):
+        if _is_numeric(groups[name]) or first.is_declared or (first.is_named and not rows):
             names.append(name)
-        else:
-            _warn_if_nearly_numeric(columns, label)
     if not names:
-        found = [column.name for column in tables[0].columns]
-        raise InputError(
-            f"{label} has no column of numbers to use. Its columns are {listed(found)}.",
-            request.cure(
-                "Name the features with --columns to see the first cell that is no number. "
-                "If the columns are split wrongly, use --set data.delimiter=CHARACTER.",
-                "Write one centroid in each row, and one feature in each column.",
-            ),
+        found = listed([column.name for column in tables[0].columns])
+        cure = request.cure(
+            "Name the features with --columns (data.columns) to see the first cell that is no "
+            "number. If the columns are split wrongly, use --set data.delimiter=CHARACTER."
         )
-    return names
+        raise InputError(f"{label} has no column of numbers to use. Its columns are {found}.", cure)
+    for columns in (groups[name] for name in names if not request.is_init):
+        filled = sum(column.number_count + column.text_count for column in columns)
+        for column in columns if 2 * filled < rows and len(columns) == len(tables) else ():
+            column.left_out = "" if column.is_declared else _SPARSE
+    return [name for name in names if not groups[name][0].left_out] or names
 
 
 def _is_numeric(columns: list[Column]) -> bool:
@@ -87,57 +116,18 @@ def _is_numeric(columns: list[Column]) -> bool:
 
 
 def _is_saved_index(column: Column, table: Table) -> bool:
+    key = name_key(column.name)
     if column.is_declared or column.values is None or not table.has_header:
         return False
-    key = name_key(column.name)
-    if column.is_named:
-        could_be = key in _INDEX_NAMES or bool(_SAVED_INDEX.fullmatch(key))
-    else:
-        first_named = next(other for other in table.columns if other.is_named)
-        could_be = next(c for c in table.columns if c is column or c is first_named) is column
-    if not could_be or np.any(column.values > np.floor(column.values)):
+    is_first = not column.is_named and next(c for c in table.columns if c is column or c.is_named)
+    if not (is_first is column or (column.is_named and _SAVED_INDEX.fullmatch(key))):
         return False
-    return key != "index" or len(np.unique(column.values)) == table.row_count
+    is_whole = not np.any(column.values > np.floor(column.values))
+    return is_whole and (key != "index" or len(np.unique(column.values)) == table.row_count)
 
 
-def _warn_if_nearly_numeric(columns: list[Column], label: str) -> None:
-    flaw = next((column.flaw for column in columns if column.flaw), None)
-    numbers = sum(column.number_count for column in columns)
-    texts = sum(column.text_count for column in columns)
-    if flaw and (10 * numbers >= texts or _NUMBER_WITH_UNIT.fullmatch(flaw.cell[:100])):
-        log.warning(
-            "%s: column %s is not used, because most of it is text such as %s.",
-            *(label, quoted(columns[0].name), quoted(flaw.cell)),
-        )
-
-
-def _warn_of_row_numbers(columns: list[Column], label: str) -> None:
-    values = columns[0].values
-    if len(columns) == 1 or columns[0].is_declared or values is None or len(values) < 5:
-        return
-    if values[0] in (0, 1) and np.array_equal(values, np.arange(len(values)) + values[0]):
-        log.warning(
-            "%s: the feature %s only counts the rows. To leave it out, use --columns.",
-            *(label, quoted(columns[0].name)),
-        )
-
-
-def _check_names(columns: list[Column], label: str) -> None:
-    if len(columns) > limits.MAX_FEATURES:
-        raise InputError(
-            f"{label} has {len(columns):,} features, and the limit is {limits.MAX_FEATURES:,}.",
-            "Choose fewer with --columns. If each column is a point, transpose the table.",
-        )
-    seen = set()
-    for column in columns:
-        if column.name in seen:
-            raise InputError(
-                f"{label}: the column {quoted(column.name)} is chosen twice.", "Name it once."
-            )
-        seen.add(column.name)
-        if not 0 < len(column.name) <= limits.MAX_NAME_LENGTH:
-            raise InputError(
-                f"{label}: the column name {quoted(column.name)} must have 1 to "
-                f"{limits.MAX_NAME_LENGTH} characters.",
-                "Rename the column.",
-            )
+def _counts_rows(column: Column) -> bool:
+    values = column.values
+    if column.is_declared or values is None or len(values) < (5 if column.is_named else 3):
+        return False
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))

@@ -1,93 +1,128 @@
 """Which reader a file needs. Its content decides, since names are often wrong."""
 
+import re
 import stat
-from collections.abc import Callable
+import warnings
+import zlib
+from gzip import BadGzipFile
 from pathlib import Path
-from zipfile import ZipFile
+from zipfile import BadZipFile, ZipFile
 
-from common import limits
 from common.errors import InputError, plain
-from common.reading.delimited import read_delimited
-from common.reading.matlab import read_matlab
+from common.reading.delimited import DelimitedText
+from common.reading.matlab import read_matlab, read_octave
 from common.reading.messages import explaining_os_errors, label_of
 from common.reading.numpy_files import read_npy, read_npz
-from common.reading.table import Request, Table, check_bytes
+from common.reading.parquet import read_parquet
+from common.reading.table import Request, Table, check_limits
+from common.reading.text_file import ENCODING_CURE, open_bytes, open_text
 from common.reading.workbook import read_workbook
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".data", ".xlsx", ".xlsm", ".npy", ".npz", ".mat")
-_CURE = "Save the table as CSV, .xlsx, .npy, .npz or .mat."
+_CURE = "Save the table as CSV, .xlsx, Parquet, .npy, .npz or .mat."
 _UNPACK = "Unpack it first."
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": ("an old or password-protected Excel file", _CURE),
-    b"\x1f\x8b": ("compressed with gzip", _UNPACK),
-    b"BZh91AY": ("compressed with bzip2", _UNPACK),
-    b"\xfd7zXZ": ("compressed with xz", _UNPACK),
-    b"\x28\xb5\x2f\xfd": ("compressed with zstd", _UNPACK),
-    b"PAR1\x15": ("a Parquet file", _CURE),
-    b"\x89HDF": ("an HDF5 file", _CURE),
-    b"\x80\x04\x95": ("a pickle, and loading one could run code", _CURE),
-    b"\x80\x05\x95": ("a pickle, and loading one could run code", _CURE),
-    b"%PDF-": ("a PDF document", _CURE),
-    b"{\\rtf": ("rich text", _CURE),
-    b"version https://git-lfs": ("a Git LFS pointer, not the data", "Run git lfs pull."),
-    b"<!doctype html": ("a web page", "Download the raw file."),
-    b"<html": ("a web page", "Download the raw file."),
-    b"<?xml": ("an XML document", _CURE),
-}
+_JSON = "Convert it: pandas.read_json(FILE, lines=True).to_csv(NEW), without lines for one array."
+_LIBSVM = "Convert it: numpy.save(NEW, sklearn.datasets.load_svmlight_file(FILE)[0].toarray())."
+_ARFF = r"(?:\s|%.*\n)*+@(?:relation|attribute)\s"
+# A label, then index:value pairs. A lone 12:30 is a time of day.
+_INDEXED = (
+    r"(?:#.*\n\s*|[-+\d.]+ *\n)*+[-+\d.e,]++(?![ \t]+\d\d?:[0-5]\d\s*\n)"
+    r"(?:[ \t]+(?:\d+|qid):[-+\d.e]++)++[ \t]*(?:#.*)?\n"
+)
+_OCTAVE = r"(?:\s|[#%].*\n)*?[#%] name: .*\n[#%] type: "
+# What a file begins with, what it is then, and the cure.
+_FOREIGN_BYTES = (
+    (r"\xd0\xcf\x11\xe0", "an old or password-protected Excel file", _CURE),
+    (r"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\0 ]", "an archive", _UNPACK),
+    (r"\x89HDF", "an HDF5 file", _CURE),
+    (r"ARROW1\0|SQLite format 3\0", "an Arrow or SQLite file", _CURE),
+    (r"Octave-1-[LB]", "in Octave's binary format", "In Octave, save it with save -v7."),
+    (r"\x80[\x02-\x05][\x95c\]}(]", "a pickle, and loading one could run code", _CURE),
+    (r"\s*(%PDF-|\{\\rtf)", "a PDF or rich text document", _CURE),
+)
+_FOREIGN_TEXT = (
+    (r"version https://git-lfs", "a Git LFS pointer, not the data", "Run git lfs pull."),
+    (r"<!doctype html|<html", "a web page", "Download the raw file."),
+    (r"<\?xml", "an XML document", _CURE),
+    (r'[\[\s]*\{\s*"[^"\n]*"\s*:|\[\s*\[|(\[[-\d.e, ]+\],?\s*){2}|\[[-\d.e,\s]+\]$', "JSON", _JSON),
+    (_INDEXED, "in the LIBSVM format", _LIBSVM),
+    (_ARFF + r"(?s:.*)\n\s*@data\s(\s|%.*\n)*+\{", "sparse ARFF", "In Weka, save it as CSV."),
+)
 
 
 def read_table(path: Path, request: Request) -> Table:
     label = label_of(path)
-    with explaining_os_errors(path):
-        status = path.stat()
-        if not stat.S_ISREG(status.st_mode):
+    with explaining_os_errors(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # libraries' remarks on styles and other parts not read
+        if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{label} is not a regular file.", "Name a file on disk.")
-        check_bytes(label, status.st_size, limits.MAX_FILE_BYTES)
+        check_limits(label, file_bytes=path.stat().st_size)
         with path.open("rb") as file:
-            head = file.read(256)
-        is_matlab = head.startswith(b"MATLAB ") and b"MAT-file" in head
-        if head.startswith(b"\x93NUMPY"):
-            return _read_binary(read_npy, path, label, request)
-        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return _read_binary(_read_archive, path, label, request)
-        if is_matlab or (path.suffix.lower() == ".mat" and b"\0" in head):
-            return _read_binary(read_matlab, path, label, request)
-        for start, (what, cure) in _FOREIGN.items():
-            if head.lstrip().lower().startswith(start.lower()):
-                raise InputError(f"{label} is {what}.", cure)
-        if path.suffix.lower() in (".json", ".jsonl") and head.lstrip()[:1] in (b"[", b"{"):
-            raise InputError(f"{label} is JSON.", _CURE)
-        return read_delimited(path, label, request)
+            head = file.read(512)
+        try:
+            return _read_binary(path, head, label, request) or _read_text(path, label, request)
+        except (InputError, ImportError):
+            raise
+        except MemoryError:
+            raise InputError(f"{label} does not fit in memory.", "Use fewer rows.") from None
+        except Exception as error:  # libraries raise errors of every type, also on sound files
+            detail = plain(str(error))[:200] or type(error).__name__
+            if isinstance(error, BadZipFile | BadGzipFile | EOFError | zlib.error):
+                cause = f"{label} is damaged or cut short ({detail})."
+                raise InputError(cause, "Copy or save the file again.") from error
+            cure = f"Check that the copy is whole. {_CURE}"
+            raise InputError(f"{label} cannot be read ({detail}).", cure) from error
+
+
+def _read_binary(path: Path, head: bytes, label: str, request: Request) -> Table | None:
+    with open_bytes(path) as file:
+        inner = file.read(512)
+    for start, what, cure in _FOREIGN_BYTES:
+        if re.match(start, inner.decode("latin-1")):
+            raise InputError(f"{label} is {what}.", cure)
+    readers = {
+        rb"\x93NUMPY": read_npy,
+        rb"PK\x03\x04|PK\x05\x06": _read_archive,
+        rb"PAR1[\x00-\x1f]": read_parquet,
+        rb"MATLAB .*MAT-file": read_matlab,
+    }
+    reader = next((one for start, one in readers.items() if re.match(start, inner)), None)
+    if reader and inner != head:
+        raise InputError(f"{label} is a compressed file that holds no text.", _UNPACK)
+    if path.suffix.lower() == ".mat" and 0 in head[:4] and not head.startswith(b"\xff\xfe"):
+        reader = reader or (read_matlab if inner == head else None)  # version 4 has no signature
+    return reader(path, label, request) if reader else None
+
+
+def _read_text(path: Path, label: str, request: Request) -> Table:
+    file, line_count = open_text(path, label, request)
+    try:
+        with file:
+            head = file.read(2**18).strip() + "\n"
+            file.seek(0)
+            for start, what, cure in _FOREIGN_TEXT:
+                if re.match(start, head, re.IGNORECASE):
+                    raise InputError(f"{label} is {what}.", cure)
+            if re.match(_OCTAVE, head):
+                return read_octave(file, label, request)
+            is_arff = bool(re.match(_ARFF, head, re.IGNORECASE))
+            return DelimitedText(file, label, request).read(line_count, is_arff)
+    except UnicodeError as error:
+        encoding = request.options.encoding or getattr(error, "encoding", "that it marks")
+        cause = f"{label} is not text in the encoding {encoding.replace('charmap', 'cp1252')}."
+        raise InputError(cause, request.cure(ENCODING_CURE)) from None
 
 
 def _read_archive(path: Path, label: str, request: Request) -> Table:
     with ZipFile(path) as archive:
         names = archive.namelist()
+        # zipfile never gives more than a member's stated size, so this sum is a true bound.
         unpacked = sum(member.file_size for member in archive.infolist())
-    # zipfile never gives more than a member's stated size, so this sum is a true bound.
-    is_workbook = any(name.startswith("xl/") and name.endswith(".xml") for name in names)
-    limit = limits.MAX_WORKBOOK_BYTES if is_workbook else limits.MAX_FILE_BYTES
-    check_bytes(label, unpacked, limit, " once unpacked")
-    if is_workbook:
+    if "content.xml" in names or "xl/workbook.bin" in names:
+        raise InputError(f"{label} is an OpenDocument or binary Excel file.", _CURE)
+    if any(name.startswith("xl/") and name.endswith(".xml") for name in names):
+        check_limits(label, workbook_bytes=unpacked)
         return read_workbook(path, label, request)
+    check_limits(label, file_bytes=unpacked)
     if any(name.endswith(".npy") for name in names):
         return read_npz(path, label, request)
-    if "content.xml" in names:
-        raise InputError(f"{label} is an OpenDocument file.", _CURE)
     raise InputError(f"{label} is a zip archive with no workbook or array in it.", _UNPACK)
-
-
-def _read_binary(
-    reader: Callable[[Path, str, Request], Table], path: Path, label: str, request: Request
-) -> Table:
-    try:
-        return reader(path, label, request)
-    except (InputError, ImportError):
-        raise
-    except MemoryError:
-        raise InputError(f"{label} does not fit in memory.", "Use a sample of the rows.") from None
-    except Exception as error:  # on a damaged file these libraries raise errors of every type
-        raise InputError(
-            f"{label} is damaged or cut short ({plain(str(error))[:200] or type(error).__name__}).",
-            "Copy or save the file again.",
-        ) from error

@@ -1,26 +1,28 @@
-"""MATLAB's .mat files, up to version 7."""
+"""The files of MATLAB, in every version, and Octave's text."""
 
 import math
+import re
 import struct
-import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common import limits
 from common.errors import InputError
 from common.reading.messages import quoted
 from common.reading.named_arrays import FEATURES, POINTS, StoredArray, table_of
-from common.reading.table import Request, Table, check_bytes, check_size
+from common.reading.table import Request, Table, check_limits
 
-_HEADER_BYTES = 128
+Variable = tuple[str, tuple[int, ...], Callable[[], Any]]  # a struct's field is named s.field
+
 _COMPRESSED = 15
 _OPAQUE_CLASS = 17  # of table, string, categorical and datetime
+_OBJECT = "holds a table, string or other object that only MATLAB can read."
 _CURE = (
     "In MATLAB, save plain arrays: points = T{:, {'x', 'y'}}; features = {'x', 'y'}; "
     "device = cellstr(T.device); save('data.mat', 'points', 'features', 'device', '-v7'). "
@@ -29,75 +31,117 @@ _CURE = (
 
 
 def read_matlab(path: Path, label: str, request: Request) -> Table:
-    from scipy.io import loadmat, matlab, whosmat
+    from scipy.io import matlab
 
     version = matlab.matfile_version(str(path), appendmat=False)[0]
-    if version == 2:
-        raise InputError(f"{label} is a MATLAB v7.3 (HDF5) file, which is not supported.", _CURE)
     if version == 1:
-        variables = list(_sizes_and_classes(path))
-        unpacked = sum(size for size, _ in variables)
-        check_bytes(label, unpacked, limits.MAX_FILE_BYTES, " once unpacked")
-        if any(kind == _OPAQUE_CLASS for _, kind in variables):
-            raise InputError(
-                f"{label} holds a table, string or other object that only MATLAB can read.", _CURE
+        _check_unpacked(path, label)
+    if version < 2:
+        return _table(list(_variables(path)), label, request)
+    try:
+        import h5py
+    except ImportError:
+        cure = "Run pip install 'airmeans[matlab]', or save it with save(..., '-v7')."
+        raise InputError(f"{label} is a MATLAB v7.3 file, which needs h5py.", cure) from None
+    with h5py.File(path, "r") as file:
+        return _table(list(_hdf5_variables(file, "", label)), label, request)
+
+
+def read_octave(file: IO[str], label: str, request: Request) -> Table:
+    variables: list[Variable] = []
+    facts: dict[str, str] = {}
+    for line in filter(str.strip, file):
+        if fact := re.match(r"[#%] (\w+): (.*)", line):
+            facts[fact[1]] = fact[2].strip().removeprefix("global ")
+        elif not line.startswith(("#", "%")):
+            if facts.get("type") not in ("scalar", "matrix") or "ndims" in facts:
+                cause = f"{label} is Octave's text format, with more than real matrices in it."
+                raise InputError(cause, "In Octave, save it with save -v7.")
+            rows, width = int(facts.get("rows", 1)), int(facts.get("columns", 1))
+            check_limits(label, rows=rows, values=rows * width)
+            lines = (
+                one.replace("NA", "nan") for p in ([line], islice(file, rows - 1)) for one in p
             )
+            matrix = np.loadtxt(lines).reshape(rows, width)
+            variables.append((facts["name"], matrix.shape, matrix.view))
+            facts = {}
+    return _table(variables, label, request)
 
-    @cache
-    def load(name: str) -> Any:
-        return loadmat(str(path), appendmat=False, variable_names=[name])[name]
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        listing = [row for row in whosmat(str(path), appendmat=False) if row[0][:2] != "__"]
-        arrays = {}
-        for name, shape, kind in listing:
-            if kind == "struct" and shape == (1, 1):  # its fields count as variables
-                record = load(name)[0, 0]
-                for field in record.dtype.names or ():
-                    key = field if len(listing) == 1 else f"{name}.{field}"
-                    arrays[key] = _stored(
-                        key, record[field].shape, partial(record.__getitem__, field), label
-                    )
-            else:
-                arrays[name] = _stored(name, shape, partial(load, name), label)
+def _table(variables: list[Variable], label: str, request: Request) -> Table:
+    is_one_struct = len({name.partition(".")[0] for name, _, _ in variables}) == 1
+    arrays = {}
+    for name, shape, load in variables:
+        name, length = name.split(".", 1)[-1] if is_one_struct else name, math.prod(shape)
         # A matrix of one row or one column is a vector, unless it is plainly the table.
-        for name, array in arrays.items():
-            is_main = name in (POINTS, request.options.table) or len(arrays) == 1
-            length = math.prod(array.shape)
-            if length in array.shape and not is_main:
-                is_scalar = length == 1 and name != FEATURES
-                arrays[name] = StoredArray(() if is_scalar else (length,), array.load)
-        return table_of(arrays, label, request)
+        if name not in (POINTS, request.options.table) and variables[1:] and length in shape:
+            shape = () if length < 2 and name != FEATURES else (length,)
+        arrays[name] = StoredArray(shape, partial(_plain_array, load, f"{label}: {quoted(name)}"))
+    return table_of(arrays, label, request)
 
 
-def _stored(name: str, shape: tuple[int, ...], load: Any, label: str) -> StoredArray:
-    def plain_array() -> NDArray[Any]:
-        value = load()
-        if hasattr(value, "toarray"):  # sparse
-            check_size(label, 0, 0, value.shape[0] * value.shape[1])
-            value = value.toarray()
-        if value.dtype.kind == "U":  # the rows of a char matrix are padded with spaces
-            return np.char.rstrip(value)
-        if value.dtype.kind == "O" and all(cell.size <= 1 for cell in value.flat):
-            cells = [cell.item() if cell.size else "" for cell in value.flat]
-            return np.array(cells).reshape(value.shape)
+def _plain_array(load: Callable[[], Any], place: str) -> NDArray[Any]:
+    value = load()
+    if hasattr(value, "toarray"):  # sparse
+        value = value.toarray()
+    if value.dtype.kind == "U":  # the rows of a char matrix are padded with spaces
+        return np.char.rstrip(value)
+    if value.dtype.kind == "O" and all(np.size(cell) <= 1 for cell in value.flat):
+        cells = [np.asarray(cell).item() if np.size(cell) else "" for cell in value.flat]
+        return np.array(cells).reshape(value.shape)
+    if value.dtype.hasobject:
+        raise InputError(f"{place} is a nested cell or struct array.", _CURE)
+    return np.asarray(value)
+
+
+def _variables(path: Path) -> Iterator[Variable]:
+    from scipy.io import loadmat, whosmat
+
+    load = cache(lambda name: loadmat(str(path), appendmat=False, variable_names=[name])[name])
+    for name, shape, kind in whosmat(str(path), appendmat=False):
+        if kind == "struct" and shape == (1, 1):  # its fields count as variables
+            for field in load(name).dtype.names or ():
+                value = load(name)[0, 0][field]
+                yield f"{name}.{field}", value.shape, value.copy
+        elif not name.startswith("__"):
+            yield name, tuple(shape), partial(load, name)
+
+
+def _hdf5_variables(group: Any, prefix: str, label: str) -> Iterator[Variable]:
+    """Version 7.3 stores each array transposed, text as UTF-16, and cells as references."""
+
+    def load(item: Any) -> Any:
+        kind = item.attrs.get("MATLAB_class", b"")
+        if "MATLAB_object_decode" in item.attrs or not hasattr(item, "shape"):
+            raise InputError(f"{label} {_OBJECT}", _CURE)
+        check_limits(label, file_bytes=item.nbytes)
+        value = np.empty((0, 0)) if item.attrs.get("MATLAB_empty") else item[()].T
+        if kind == b"char":
+            return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in value])
         if value.dtype.hasobject:
-            raise InputError(f"{label}: {quoted(name)} is a nested cell or struct array.", _CURE)
-        return np.asarray(value)
+            return np.frompyfunc(lambda reference: load(group.file[reference]), 1, 1)(value)
+        return value["real"] + 1j * value["imag"] if value.dtype.names else value
 
-    return StoredArray(tuple(shape), plain_array)
+    for name, item in group.items():
+        kind, shape = item.attrs.get("MATLAB_class"), getattr(item, "shape", (2, 2))[::-1]
+        if kind == b"struct" and hasattr(item, "items") and not prefix:
+            yield from _hdf5_variables(item, f"{name}.", label)
+        elif not name.startswith("#"):
+            shape = (0, 0) if item.attrs.get("MATLAB_empty") else shape
+            yield prefix + name, shape[:1] if kind == b"char" else shape, partial(load, item)
 
 
-def _sizes_and_classes(path: Path) -> Iterator[tuple[int, int]]:
-    """Each variable's unpacked size and class, from its first bytes alone."""
+def _check_unpacked(path: Path, label: str) -> None:
+    """Each variable's unpacked size and class are in its first bytes."""
     with path.open("rb") as file:
-        order = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">"
+        order, total = "<" if file.read(128).endswith(b"IM") else ">", 0
         while len(tag := file.read(8)) == 8:
             kind, stored = struct.unpack(f"{order}II", tag)
-            end = file.tell() + stored
-            head = file.read(min(stored, 4096))
+            end, head = file.tell() + stored, file.read(min(stored, 4096))
             head = zlib.decompressobj().decompress(head, 20) if kind == _COMPRESSED else tag + head
             _, size, _, _, flags = struct.unpack(f"{order}5I", head[:20])
-            yield size, flags & 0xFF
-            file.seek(end)
+            check_limits(label, file_bytes=(total := total + size))
+            if flags & 0xFF == _OPAQUE_CLASS:
+                raise InputError(f"{label} {_OBJECT}", _CURE)
+            if file.seek(end) > path.stat().st_size:
+                raise EOFError("a variable ends past the end of the file")

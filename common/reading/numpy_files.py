@@ -36,13 +36,12 @@ def _stored(opener: Callable[[], IO[bytes]], size: int, place: str) -> StoredArr
     with opener() as file:
         is_old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
+        size -= file.tell()
 
     def load() -> NDArray[Any]:
         if dtype.hasobject:
-            raise InputError(
-                f"{place} holds Python objects, and loading those could run code.",
-                "Save numbers with .astype(float), and names with .astype(str).",
-            )
+            cure = "Save numbers with .astype(float), and names with .astype(str)."
+            raise InputError(f"{place} holds Python objects, which could run code.", cure)
         if math.prod(shape) * dtype.itemsize > size:
             raise InputError(f"{place} is cut short.", "Copy or save the file again.")
         with opener() as file:

@@ -2,24 +2,36 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from common import limits
 from common.arrays import Floats, Ints
 from common.errors import InputError
+from common.reading.account import Ledger
 from common.reading.messages import listed, nearest, quoted
 from common.reading.names import DEVICE_COLUMN, NameIndex, name_key
 from common.settings.experiment import Data
 
+_PLAIN_FILE = "Save it as UTF-8 CSV, with the features' names in row 1 and decimal points below."
+_CURES = {
+    "COLUMNS": "Each row is a point and each column a feature: transpose the table if need be.",
+    "FEATURES": "Choose fewer with --columns. If each column is a point, transpose the table.",
+    "DEVICES": "Choose another --device-column, or deal the rows out with --devices.",
+    "LINE_LENGTH": "Each line is one point: transpose the table if need be.",
+}
+_SAMPLE = "Use a sample of the rows, or fewer columns."
+
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller wants of a file, so that a reader can pass over the rest."""
+    """What the caller wants of its files, and the ledger of what it does not get."""
 
     options: Data
     need_labels: bool = True  # of the device column
-    is_init: bool = False  # `data.*` settings do not apply to it, so no cure may name them
+    is_init: bool = False
+    ledger: Ledger = field(default_factory=Ledger)
 
     @property
     def device_key(self) -> str:
@@ -33,16 +45,15 @@ class Request:
         return self.need_labels and name_key(name) == self.device_key
 
     def wants_numbers(self, name: str) -> bool:
-        if self.column_keys:
-            return name_key(name) in self.column_keys
-        return not self.wants_labels(name)
+        keys = self.column_keys
+        return name_key(name) in keys if keys else not self.wants_labels(name)
 
-    def cure(self, setting: str, for_init: str) -> str:
-        return for_init if self.is_init else setting
+    def cure(self, setting: str) -> str:
+        """`data.*` settings do not apply to a file of centroids, so its cures name none."""
+        return _PLAIN_FILE if self.is_init else setting
 
 
-@dataclass(frozen=True)
-class Flaw:
+class Flaw(NamedTuple):
     """The first cell of a column that cannot be used as a number."""
 
     row: int
@@ -51,7 +62,7 @@ class Flaw:
     cure: str = "Fix the cell, or choose other columns with --columns."
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
     name: str
     values: Floats | None = None  # NaN where there is no number; None if they were not read
@@ -61,6 +72,7 @@ class Column:
     labels: tuple[Ints, list[str]] | None = None  # each row's place in a list of names
     is_named: bool = True  # by the file, and not by its position
     is_declared: bool = False  # the file itself says that this is a feature
+    left_out: str = ""  # why it is no feature unless it is asked for
 
 
 @dataclass
@@ -75,105 +87,65 @@ class Table:
     def has_header(self) -> bool:
         return any(column.is_named for column in self.columns)
 
+    def at(self, line: int) -> str:
+        return f"{self.label}, {self.line_word} {line}"
+
     def place(self, row: int) -> str:
-        return (
-            f"{self.label}, {self.line_word} {row + 1 if self.lines is None else self.lines[row]}"
-        )
+        return self.at(row + 1 if self.lines is None else self.lines[row])
 
     def find(self, name: str) -> Column | None:
-        positions = self._index.positions(name)
-        if len(positions) > 1:
-            raise InputError(
-                f"{self.label}: columns {positions[0] + 1} and {positions[1] + 1} are both "
-                f"named {quoted(name)}.",
-                "Rename one of them.",
-            )
-        return self.columns[positions[0]] if positions else None
+        found = self._index.positions(name)
+        if len(found) > 1:
+            both = f"columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}"
+            raise InputError(f"{self.label}: {both}.", "Rename one of them.")
+        return self.columns[found[0]] if found else None
 
     def require(self, name: str, cure: str) -> Column:
-        column = self.find(name)
-        if column is not None:
+        if column := self.find(name):
             return column
         names = [column.name for column in self.columns]
-        close = nearest(name, names)
+        close, its = nearest(name, names), "Its" if self.has_header else "It has no header, so its"
         raise InputError(
-            f"{self.label} has no column {quoted(name)}. "
-            f"{'Its' if self.has_header else 'It has no header, so its'} columns are "
-            f"{listed(names)}.",
+            f"{self.label} has no column {quoted(name)}. {its} columns are {listed(names)}.",
             f"Did you mean {quoted(close)}?" if close and self.has_header else cure,
         )
 
     def numbers(self, column: Column) -> Floats:
         """A column's values, each missing (NaN) or safe to compute with."""
-        flaw, values = column.flaw, column.values
+        flaw, values, most = column.flaw, column.values, limits.MAX_MAGNITUDE
         if flaw is None and values is not None:
-            huge = np.flatnonzero(np.abs(values) > limits.MAX_MAGNITUDE)
-            if not huge.size:
+            if not (huge := (values > most) | (values < -most)).any():
                 return values
-            value = values[huge[0]]
-            flaw = Flaw(
-                int(huge[0]),
-                str(value),
-                "which is infinite"
-                if np.isinf(value)
-                else f"which is past ±{limits.MAX_MAGNITUDE:g}, where sums of squares overflow",
-                "Fix the cell, empty it if it marks a missing value, or use a larger unit.",
-            )
+            row, problem = int(huge.argmax()), f"past ±{most:g}, where sums of squares overflow"
+            problem = f"which is {'infinite' if np.isinf(values[row]) else problem}"
+            cure = "Fix the cell, empty it if it marks a missing value, or use a larger unit."
+            flaw = Flaw(row, str(values[row]), problem, cure)
         assert flaw is not None, "a reader gives the values of every wanted column, or a flaw"
-        raise InputError(
-            f"{self.place(flaw.row)}: column {quoted(column.name)} holds {quoted(flaw.cell)}, "
-            f"{flaw.problem}.",
-            flaw.cure,
-        )
+        what = f"column {quoted(column.name)} holds {quoted(flaw.cell)}, {flaw.problem}"
+        raise InputError(f"{self.place(flaw.row)}: {what}.", flaw.cure)
 
     @cached_property
     def _index(self) -> NameIndex:
         return NameIndex([column.name for column in self.columns])
 
 
-def positional_name(position: int) -> str:
-    return f"column{position + 1}"
+def check_limits(label: str, **counts: int) -> None:
+    """Each keyword names a limit: `rows` is held to MAX_ROWS."""
+    for name, count in counts.items():
+        if count > (limit := getattr(limits, f"MAX_{name.upper()}")):
+            amount = f"{limit:,} {name.replace('line_length', 'characters in a line')}"
+            if name.endswith("bytes"):
+                amount = f"{limit / 2**30:g} GiB, as it is or once unpacked"
+            cure = _CURES.get(name.upper(), _SAMPLE)
+            raise InputError(f"{label} has more than {amount}, which is the limit.", cure)
 
 
-def check_size(label: str, rows: int, columns: int, values: int) -> None:
-    if columns > limits.MAX_COLUMNS:
-        raise InputError(
-            f"{label} has {columns:,} columns, and the limit is {limits.MAX_COLUMNS:,}.",
-            "Each row is a point and each column a feature: transpose the table if need be.",
-        )
-    for count, limit, what in (
-        (rows, limits.MAX_ROWS, "rows"),
-        (values, limits.MAX_VALUES, "values"),
-    ):
-        if count > limit:
-            raise InputError(
-                f"{label} has more than {limit:,} {what}, which is the limit.",
-                "Use a sample of the rows, or fewer columns.",
-            )
-
-
-def check_bytes(label: str, size: int, limit: int, state: str = "") -> None:
-    if size > limit:
-        raise InputError(
-            f"{label} takes {size / 2**30:,.1f} GiB{state}; the limit is {limit / 2**30:g} GiB.",
-            "Use a sample of the rows, or fewer columns.",
-        )
-
-
-def check_device_count(label: str, count: int) -> None:
-    if count > limits.MAX_DEVICES:
-        raise InputError(
-            f"{label} names more than {limits.MAX_DEVICES:,} devices, which is the limit.",
-            "Choose another --device-column, or deal the rows out with --devices.",
-        )
-
-
-def choose_part(label: str, kind: str, wanted: str, names: list[str]) -> str:
-    """The sheet or array that `data.table` names."""
-    positions = NameIndex(names).positions(wanted)
-    if len(positions) != 1:
-        raise InputError(
-            f"{label} has no {kind} {quoted(wanted)}, which data.table names.",
-            f"It has {listed(names)}.",
-        )
-    return names[positions[0]]
+def choose_part(label: str, kind: str, names: list[str], request: Request) -> str:
+    """The sheet or array that `data.table` names, or else the only one."""
+    wanted = request.options.table
+    found = range(len(names)) if wanted is None else NameIndex(names).positions(wanted)
+    if len(found) == 1:
+        return names[found[0]]
+    lack = f"several {kind}s of numbers" if wanted is None else f"no {kind} {quoted(wanted)}"
+    cure = request.cure("Choose one with --set data.table=NAME.")
+    raise InputError(f"{label} has {lack}. It has {listed(names)}.", cure)

@@ -1,68 +1,57 @@
 """Excel's .xlsx files."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from common import limits
 from common.errors import InputError
+from common.reading.cell_columns import Collector
 from common.reading.cells import is_number
-from common.reading.layout import SAMPLE_ROWS, Row, find_layout
-from common.reading.messages import listed, quoted
-from common.reading.table import Request, Table, check_size, choose_part
-from common.reading.text_columns import block_of, read_blocks
+from common.reading.layout import Layout
+from common.reading.messages import quoted
+from common.reading.rows import SAMPLE_ROWS, Row
+from common.reading.table import Request, Table, check_limits, choose_part
 
-_BLOCK_CELLS = 50_000
 _SHEET_ROWS = 2**20  # the format's own limit
 
 
 def read_workbook(path: Path, label: str, request: Request) -> Table:
-    import openpyxl
+    from openpyxl import load_workbook
 
-    mark = request.options.decimal or "."
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        with closing(book):
-            sheet = _choose_sheet(book, label, request)
-            if len(book.worksheets) > 1:
-                label += f", sheet {quoted(sheet.title)}"
-            rows = _rows(sheet, mark, label)
-            sample = list(islice(rows, SAMPLE_ROWS))
-            width = max((len(row.cells) for row in sample), default=0)
-            check_size(label, 0, width, 0)
-            sample = [Row(line, cells + [""] * (width - len(cells))) for line, cells in sample]
-            layout = find_layout(sample, request, label, "row")
-            rows = chain((row for row in sample if row.line >= layout.first_line), rows)
-            batches = iter(lambda: list(islice(rows, _BLOCK_CELLS // max(width, 1))), [])
-            blocks = (block_of(batch, len(layout.names), f"{label}, row") for batch in batches)
-            return read_blocks(Table(label), layout, blocks, request, mark)
+    form, mark = {"read_only": True, "data_only": True}, request.options.decimal or "."
+    with path.open("rb") as file, closing(load_workbook(file, keep_links=False, **form)) as book:
+        sheet = _choose_sheet(book, label, request)
+        table = Table(f"{label}, sheet {quoted(sheet.title)}" if book.worksheets[1:] else label)
+        rows = _rows(sheet, mark, label)
+        sample = list(islice(rows, SAMPLE_ROWS))
+        width = max((len(row.cells) for row in sample), default=0)
+        sample = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in sample]
+        layout = Layout(table, sample, request, "")
+        into = Collector(table, request, mark, semicolons=False)
+        into.add_rows(layout.rows_of_data(chain(sample, rows)))
+        return into.finish()
 
 
 def _choose_sheet(book: Any, label: str, request: Request) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if request.options.table is not None:
-        return sheets[choose_part(label, "sheet", request.options.table, list(sheets))]
-    shown = [sheet for sheet in sheets.values() if sheet.sheet_state == "visible"]
-    if len(shown) == 1:
-        return shown[0]
-    numeric = [sheet for sheet in shown if _numeric_rows(sheet, label) > 1] or [
-        sheet for sheet in shown if _numeric_rows(sheet, label)
-    ]
-    if len(numeric) > 1:
-        raise InputError(
-            f"{label} has numbers on several sheets: {listed([one.title for one in numeric])}.",
-            request.cure("Choose one with --set data.table=NAME.", "Save one sheet by itself."),
+    numeric_rows = {
+        name: sum(
+            any(map(is_number, r.cells)) for r in islice(_rows(sheet, ".", label), SAMPLE_ROWS)
         )
-    return (numeric or shown or book.worksheets)[0]
-
-
-def _numeric_rows(sheet: Any, label: str) -> int:
-    rows = islice(_rows(sheet, ".", label), SAMPLE_ROWS)
-    return sum(any(map(is_number, row.cells)) for row in rows)
+        for name, sheet in ((sheet.title, sheet) for sheet in book.worksheets)
+    }
+    names = list(numeric_rows)
+    if request.options.table is None:
+        shown = [name for name in names if book[name].sheet_state == "visible"] or names[:1]
+        most = max(min(2, numeric_rows[name]) for name in shown)
+        names = [name for name in shown if numeric_rows[name] >= most] if most else shown[:1]
+    chosen = choose_part(label, "sheet", names, request)
+    for name, count in numeric_rows.items():
+        is_doubtful, places = count > 1 and not request.options.table, [quoted(name)]
+        why = "data.table chooses the sheet"
+        request.ledger.pass_over("sheet", why, places * (name != chosen), is_doubtful)
+    return book[chosen]
 
 
 def _rows(sheet: Any, mark: str, label: str) -> Iterator[Row]:
@@ -70,15 +59,12 @@ def _rows(sheet: Any, mark: str, label: str) -> Iterator[Row]:
     sheet.reset_dimensions()  # many programs store wrong ones
     cell_count = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cell_count += len(values)
-        if line > _SHEET_ROWS or cell_count > limits.MAX_VALUES:
-            raise InputError(f"{label} has more cells than can be read.", "Save it as CSV.")
-        row = Row(line, [_text(value, mark) for value in values])
-        if extent := row.extent:
-            yield Row(line, row.cells[:extent])
-
-
-def _text(value: object, mark: str) -> str:
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0").replace(".", mark)
-    return "" if value is None else str(value)
+        check_limits(label, columns=len(values), values=(cell_count := cell_count + len(values)))
+        if line > _SHEET_ROWS:
+            raise InputError(f"{label} has more rows than a sheet can hold.", "Save it as CSV.")
+        cells = [
+            repr(v).removesuffix(".0").replace(".", mark) if isinstance(v, float) else str(v)
+            for v in ("" if value is None else value for value in values)
+        ]
+        if extent := Row(line, cells).extent:
+            yield Row(line, cells[:extent])

@@ -1,0 +1,158 @@
+"""From blocks of cells to columns of numbers and labels, in bounded working memory."""
+
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Floats, Ints
+from common.errors import InputError
+from common.reading.account import log
+from common.reading.cells import OTHER_MARK, is_missing, read_number, read_plain_numbers
+from common.reading.messages import quoted
+from common.reading.rows import Row
+from common.reading.table import Flaw, Request, Table, check_limits
+
+Cells = Any  # a list of texts; numbers in an array; or each row's place in a list, and that list
+
+_WORDS = {".": "point", ",": "comma"}
+_MARK_CURE = "Name the decimal mark with --set data.decimal=. or --set data.decimal=, (for 1,5)."
+_TOTAL_WORDS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average")
+_SURELY_TEXT = 1000  # cells of text, after which a column with few numbers is read no further
+_VOTERS = 100  # cells of each column
+_BLOCK_CELLS = 50_000
+
+
+class Collector:
+    """Fills `table`. Until a decimal mark is known, each block's cells vote on it."""
+
+    def __init__(self, table: Table, request: Request, mark: str | None, semicolons: bool) -> None:
+        self.table, self.mark = table, request.options.decimal or mark
+        self._request, self._semicolons, self._cure = request, semicolons, request.cure(_MARK_CURE)
+        names, has_header = list(enumerate(c.name for c in table.columns)), table.has_header
+        self.numbers = {
+            at: array("d") for at, n in names if request.wants_numbers(n) or not has_header
+        }
+        self.labels = {at: array("q") for at, name in names if request.wants_labels(name)}
+        self._codes: dict[int, dict[str, int]] = {at: {} for at in self.labels}
+        self._doubts: dict[int, Flaw] = {}  # the first cell like 1,234 that was read as thousands
+        self._spelt: set[int] = set()  # columns that have held more than plain numbers
+        self._lines = array("q")
+        self._last_row: Sequence[str] = []
+
+    def plain_columns(self) -> set[int]:
+        return set(self.numbers) - self._spelt - set(self.labels)
+
+    def add_rows(self, rows: Iterable[Row]) -> None:
+        rows, size = iter(rows), max(400, _BLOCK_CELLS // max(len(self.table.columns), 1))
+        while block := list(islice(rows, size)):
+            columns = list(map(list, zip(*(row.cells for row in block), strict=True)))
+            self.add(np.array([row.line for row in block], np.int64), columns, block[-1].cells)
+
+    def add(self, lines: Ints, columns: list[Cells], last_row: Sequence[str]) -> None:
+        texts = {at: _texts(columns[at]) for at in self.numbers}
+        self.mark = self.mark or self._vote(lines, texts.values())
+        for at, cells in texts.items():
+            values, column = (
+                self._values(at, cells) if cells else columns[at],
+                self.table.columns[at],
+            )
+            column.number_count += len(values) - int(np.count_nonzero(np.isnan(values)))
+            self.numbers[at].frombytes(np.ascontiguousarray(values).data.cast("B"))
+            if column.text_count > _SURELY_TEXT + 10 * column.number_count:
+                del self.numbers[at]
+        for at, codes in self._codes.items():
+            places, names = columns[at] if isinstance(columns[at], tuple) else (..., columns[at])
+            own = {
+                name: codes.setdefault(name.strip(), len(codes)) for name in dict.fromkeys(names)
+            }
+            self.labels[at].frombytes(np.array([own[n] for n in names], np.int64)[places].tobytes())
+            check_limits(self.table.label, devices=len(codes))
+        self._lines.frombytes(lines.tobytes())
+        self._last_row, count = last_row, len(self._lines)
+        check_limits(self.table.label, rows=count, values=count * len(self.numbers))
+
+    def finish(self) -> Table:
+        table = self.table
+        table.row_count, table.lines = len(self._lines), np.frombuffer(self._lines, np.int64)
+        for at, codes in self._codes.items():
+            table.columns[at].labels = np.frombuffer(self.labels[at], np.int64), list(codes)
+        is_total = any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in self._last_row)
+        for at, stored in self.numbers.items():
+            column, doubt = table.columns[at], self._doubts.get(at)
+            column.values = values = np.frombuffer(stored, np.float64)
+            if doubt and not (self._request.options.decimal or column.flaw):
+                if np.any(values > np.floor(values)):  # among 2.5 and 3.1, 1,234 is likelier a slip
+                    column.flaw = doubt
+                else:
+                    place = f"{table.place(doubt.row)}: in {quoted(doubt.cell)}"
+                    log.warning("%s the mark is read as thousands. %s", place, self._cure)
+            if is_total and not column.flaw and column.number_count > 2 and _sums_up(values):
+                cause = "this row sums up the rows above it, and is not a point"
+                raise InputError(f"{table.place(len(values) - 1)}: {cause}.", "Delete the row.")
+        return table
+
+    def _vote(self, lines: Ints, columns: Iterable[Sequence[str]]) -> str | None:
+        """The mark that most cells need; None while no cell has one."""
+        votes: Counter[str] = Counter()
+        doubts: dict[str, str] = {}
+        for cells in columns:
+            marked = ((row, cell) for row, cell in enumerate(cells) if "." in cell or "," in cell)
+            # Text has no vote; it must not use up the turns of the numbers below it.
+            for row, cell in islice((m for m in marked if m[1].strip()[-1].isdigit()), _VOTERS):
+                fitting = [mark for mark in OTHER_MARK if read_number(cell, mark) is not None]
+                if len(fitting) == 1:
+                    votes[fitting[0]] += 1
+                elif fitting and (mark := "," if "," in cell else ".") not in doubts:
+                    place = f"{self.table.at(lines[row])}: in {quoted(cell)}"
+                    doubts[mark] = f"{place} the {_WORDS[mark]} could mark decimals or thousands."
+        if votes:
+            return "," if votes[","] > votes["."] else "."
+        if self._semicolons and len(doubts) == 1:
+            log.warning("%s It is read as decimals. %s", *doubts.values(), self._cure)
+        elif "," in doubts:
+            raise InputError(doubts[","], self._cure)
+        return next(iter(doubts), None)
+
+    def _values(self, at: int, cells: Sequence[str]) -> Floats:
+        column, mark, cure = self.table.columns[at], self.mark or ".", self._cure
+        values, other = read_plain_numbers(cells, mark), OTHER_MARK[mark]
+        if values is None or any(cells[row] for row in np.flatnonzero(np.isnan(values))):
+            self._spelt.add(at)
+        if values is not None:
+            return values
+        values, start = np.full(len(cells), np.nan), len(self._lines)
+        for row, cell in ((row, cell) for row, cell in enumerate(cells) if not is_missing(cell)):
+            value = read_number(cell, mark)
+            fits_other = other in cell and read_number(cell, other) is not None
+            if value is not None:
+                values[row] = value
+                if fits_other and at not in self._doubts:
+                    problem = f"whose {_WORDS[other]} could mark decimals or thousands"
+                    self._doubts[at] = Flaw(start + row, cell, problem, cure)
+            elif fits_other:
+                column.number_count += 1  # so that a whole column of these is not taken for text
+                problem = f"but the file is read with a decimal {_WORDS[mark]}"
+                column.flaw = column.flaw or Flaw(
+                    start + row, cell, problem, f"Use one mark. {cure}"
+                )
+            else:
+                column.text_count += 1
+                column.flaw = column.flaw or Flaw(start + row, cell)
+        return values
+
+
+def _texts(cells: Cells) -> list[str]:
+    if isinstance(cells, tuple):
+        return list(map(cells[1].__getitem__, cells[0].tolist()))
+    return cells if isinstance(cells, list) else []
+
+
+def _sums_up(values: Floats) -> bool:
+    """A spreadsheet's last row of sums would pass for one far-off point."""
+    with np.errstate(all="ignore"):
+        totals = [np.nansum(values[:-1]), np.nanmean(values[:-1])]
+        return bool(values[-1] and np.isclose(values[-1], totals, 1e-3, 0).any())

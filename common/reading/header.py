@@ -1,0 +1,145 @@
+"""Which of a table's first rows holds the names of its columns."""
+
+import re
+from itertools import pairwise
+
+from common.errors import InputError
+from common.reading.account import log
+from common.reading.cells import is_number
+from common.reading.messages import listed
+from common.reading.names import name_key, trimmed
+from common.reading.rows import Row, Shape
+from common.reading.table import Request, Table
+
+_BRACKETED = re.compile(r"\s*(\[.*\]|\(\D.*\)|-|)\s*")
+_UNIT = (
+    r"(?:[nuµμmcdhkMG]?(?:m|s|g|l|L|V|A|W|Wh|Hz|Pa|N|J|S|T|bar|mol|Ohm|Ω|bps|rad)|[hKCF%‰1$€£-]|"
+    r"[°º] ?\w?|% ?\w+|(?i:deg\w*|db\w{0,2}|pp[mbt]|secs?|seconds|min|hrs?|days?|yr|mo|mn|ft|"
+    r"in|kn|kts?|knots|mph|kph|nmi|lbs?|psi|psu|ntu|rpm|bpm|lu?x|mmhg|met(?:er|re)s?|volts?|"
+    r"celsius|percent|pct|counts|utc|rn|ts|usd|eur|unitless|u?int\d*|float\d*|double|string))"
+    r"(?:\^?-?[1-3²³])?"
+)
+_UNITS = re.compile(rf"{_UNIT}(?:[ /*·.]{_UNIT}){{0,3}}|\[.*\]|\(\D.*\)")
+_SAY_WHICH = "Say which with --set data.header=true or --set data.header=false."
+
+
+def is_bracketed(row: Row) -> bool:
+    return all(map(_BRACKETED.fullmatch, row.cells))
+
+
+def is_units(row: Row, shape: Shape) -> bool:
+    words = shape.words(row)
+    return is_bracketed(row) or 2 * sum(bool(_UNITS.fullmatch(w)) for w in words) > len(words)
+
+
+def find_header(rows: list[Row], shape: Shape, table: Table, request: Request) -> tuple[Row, bool]:
+    """The table's first row, and whether it is a header."""
+    whole = (at for at, r in enumerate(rows, 1) if r.filled >= shape.filled and not r.is_comment)
+    plain = (at for at in whole if shape.numbers(rows[at - 1]) and not shape.words(rows[at - 1]))
+    top = rows[: next(plain, len(rows))]  # down to the first row that is plainly data
+    first = next((row for row in top if not _is_title(row, shape)), top[-1])
+    if request.options.header is False:
+        return next((row for row in top[top.index(first) :] if not shape.words(row)), first), False
+    # A title such as "Survey, 2024" can pass for data, so names are sought a little further.
+    further = [row for row in rows[len(top) :][:2] if not shape.numbers(row)]
+    for row in top + further:
+        bare = _uncommented(row, shape, request)
+        keys, wanted = set(map(name_key, bare.cells)), request.column_keys
+        if len(bare.cells) == shape.width and (
+            request.device_key in keys or keys >= wanted > set()
+        ):
+            return bare, True
+    if header := _row_of_words(top, shape, table, request):
+        return header, True
+    is_header = request.options.header or _is_numeric_header(first, shape, table, request)
+    return _uncommented(first, shape, request), is_header
+
+
+def column_names(header: Row, below: list[Row], table: Table, request: Request) -> list[str]:
+    """R and pandas give the column of row names no header cell at all."""
+    names = [trimmed(cell) for cell in header.cells]
+    if not below or any(row.extent != len(names) + 1 for row in below):
+        return names
+    labels = [row.cells[0].strip() for row in below]
+    is_counted = all(map(str.isdecimal, labels))
+    if len(set(labels)) < len(labels) or (not is_counted and any(map(is_number, labels))):
+        return names
+    if is_counted and not _is_set_off(header):
+        doubt = f"{table.at(header.line)} is read as a header, and column 1 as row numbers."
+        log.warning("%s %s", doubt, request.cure("If it is a title, use --set data.header=false."))
+    return ["", *names]
+
+
+def _is_set_off(row: Row) -> bool:
+    """As pandas indents the names above an index, and R quotes them."""
+    return row.text.startswith((" ", "\t", '"'))
+
+
+def _is_title(row: Row, shape: Shape) -> bool:
+    if row.is_comment or (row.extent != shape.extent and not shape.numbers(row)):
+        return True
+    return row.filled == 1 < shape.filled and not is_number("".join(row.cells))
+
+
+def _uncommented(row: Row, shape: Shape, request: Request) -> Row:
+    """numpy writes the header as a comment; but a name may begin with # or % too."""
+    if not row.is_comment:
+        return row
+    first, *rest = row.cells
+    # A lone # may also head a column of row numbers.
+    if len(first.strip()) == 1 and (row.extent > shape.extent or not shape.is_numbered):
+        return row._replace(cells=rest)
+    is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
+    if is_name or (request.is_init and request.options.header):
+        return row
+    return row._replace(cells=[first.strip()[1:], *rest])
+
+
+def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) -> Row | None:
+    """The row that best fits the table's width, among those with words over the numbers."""
+    if not shape.numeric:
+        return _uncommented(max(top, key=lambda r: (not r.is_comment, r.filled)), shape, request)
+    ranked: dict[tuple[int, ...], list[Row]] = {}
+    for row in top:
+        bare = _uncommented(row, shape, request)
+        words, is_short = shape.words(bare), bare.extent < shape.extent
+        index = int(shape.is_numbered and bare.extent + 1 == shape.extent)  # see column_names
+        is_title = bare.filled == 1 < shape.filled and is_short and not (index and _is_set_off(row))
+        is_remark = row.is_comment and bare.extent != shape.extent
+        if words and not (shape.numbers(bare) or is_title or is_remark):
+            misfit = min(abs(bare.extent + index - shape.extent), abs(bare.extent - shape.width))
+            flaws = (is_bracketed(bare), misfit, row.is_comment, is_units(bare, shape))
+            rank = (*flaws, -bare.filled - index, len(set(words)) < len(words))
+            ranked.setdefault(rank, []).append(bare)
+    if not ranked:
+        return None
+    *others, header = ranked[min(ranked)]
+    if others and others[-1].line == header.line - 1 and others[-1].cells != header.cells:
+        doubt = f"{table.at(header.line)} is read as the header, and the one above as a title."
+        log.warning("%s %s", doubt, request.cure("To choose, give the names with --columns."))
+    return header
+
+
+def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -> bool:
+    """Judge a first row that holds numbers: years or pandas' 0, 1, 2 can be names too."""
+    numbers, words = shape.numbers(row), shape.words(row)
+    counts = [int(cell) for cell in numbers if cell.isdecimal() and len(cell) < 10]
+    steps = {after - before for before, after in pairwise(counts)}
+    is_series = len(counts) == len(numbers) > 1 and len(steps) == 1 and min(steps) > 0
+    if is_series and (words or (counts[0] == 0 and not row.cells[0].strip() and shape.columns[0])):
+        return True
+    whole = [[cell.lstrip("+-").isdecimal() for cell in shape.columns[at]] for at in shape.numeric]
+    is_pandas = is_series and counts[:2] == [0, 1]
+    is_names = is_pandas or (
+        is_series and (len(counts) > 4 or 1900 <= counts[0] < counts[-1] < 2101)
+    )
+    place = f"{table.at(row.line)}: {listed(row.cells, 8)}"
+    if words or (is_names and not any(map(all, whole))):
+        raise InputError(f"{place} could be a header or a point.", request.cure(_SAY_WHICH))
+    # "Run 3" above "a 1.5" has the shape of a row, but a label and a kind of number of its own.
+    has_own_label = not is_number(row.cells[0]) and row.cells[0].strip() not in shape.columns[0]
+    is_odd = not any(map(any, whole)) or any(1900 <= count <= 2100 for count in counts[-1:])
+    if not request.is_init and (is_pandas or (has_own_label and counts and is_odd)):
+        cure = "If it is a header, use --set data.header=true. If it is a title, delete it."
+        log.warning("%s is read as a point. %s", place, cure)
+    return False

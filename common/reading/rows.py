@@ -1,0 +1,93 @@
+"""Rows of cells, and what a table's rows of data look like."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from common.reading.cells import is_missing, is_number
+
+SPACES = " "  # any run of spaces and tabs
+DELIMITERS = ("\t", ";", ",", "|", SPACES)  # the earlier wins a tie
+SAMPLE_ROWS = 400
+
+_JUDGED_CELLS = 20_000
+_COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]+[!?]?\s*$)|%\s|```)")  # but not #N/A or #DIV/0!
+
+
+def split_lines(lines: Iterable[str], delimiter: str, **dialect: Any) -> Any:
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **dialect)
+
+
+def commonest(counts: Iterable[int]) -> int:
+    return max(Counter(counts).items(), key=lambda pair: pair[::-1])[0]
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    text: str = ""  # as it stands in a text file
+
+    @property
+    def extent(self) -> int:
+        """The number of cells up to the last one that holds anything."""
+        return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1].strip()), 0)
+
+    @property
+    def filled(self) -> int:
+        return sum(1 for cell in self.cells if cell.strip())
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(self.cells and _COMMENT.match(self.cells[0]))
+
+
+class Shape:
+    """Judged from the later half of some rows that are not empty: it is clear of any title."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        rows = [row for row in rows if not row.is_comment] or rows
+        rows = rows[len(rows) // 2 :]
+        rows = rows[: max(5, _JUDGED_CELLS // len(rows[0].cells))]
+        self.rows = [row for row in rows if any(map(is_number, row.cells))] or rows
+        self.width = commonest(len(row.cells) for row in self.rows)
+        self.extent = commonest(row.extent for row in self.rows)
+        self.filled = commonest(row.filled for row in self.rows)
+        self.columns = [
+            [c.strip() for r in self.rows for c in r.cells[at : at + 1] if not is_missing(c)]
+            for at in range(self.width)
+        ]
+        self.numeric = [
+            at for at, c in enumerate(self.columns) if 0 < len(c) <= 2 * sum(map(is_number, c))
+        ]
+        first = self.columns[0]
+        self.is_numbered = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
+
+    def numbers(self, row: Row) -> list[str]:
+        """The numbers that `row` holds in the numeric columns."""
+        return list(filter(is_number, self._numeric_cells(row)))
+
+    def words(self, row: Row) -> list[str]:
+        return [c for c in self._numeric_cells(row) if not is_number(c) and not is_missing(c)]
+
+    def looks_like_data(self, row: Row) -> bool:
+        """It has a number in each numeric column or, however it is split, mostly numbers."""
+        tokens = re.findall(r"[^\s,;|#%]*\w[^\s,;|]*", " ".join(row.cells))
+        numbers = sum(not re.search(r"(?<![\d.])[^\W\d]", token) for token in tokens)
+        return 2 * numbers > len(tokens) or 0 < len(self.numeric) == len(self.numbers(row))
+
+    def resplit(self, row: Row) -> tuple[Row, str]:
+        """A row that only another delimiter makes a row of this table, and that delimiter."""
+        if row.text and len(row.cells) < self.width and not row.is_comment:
+            for delimiter in DELIMITERS:
+                new = row._replace(cells=next(split_lines([row.text[:100_000]], delimiter)))
+                is_decimal = delimiter == "," and is_number(row.text)
+                if len(new.cells) == self.width and not (is_decimal or self.words(new)):
+                    return (new, delimiter) if self.numbers(new) else (row, "")
+        return row, ""
+
+    def _numeric_cells(self, row: Row) -> list[str]:
+        return [row.cells[at].strip() for at in self.numeric if at < len(row.cells)]

@@ -1,0 +1,64 @@
+"""Opening a text file, compressed or not, once it is known to be within the limits."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from common.errors import InputError
+from common.reading.encoding import STRAY_BYTES, detect_encoding
+from common.reading.messages import quoted
+from common.reading.rows import SAMPLE_ROWS
+from common.reading.table import Request, check_limits
+
+PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
+ENCODING_CURE = "If that is wrong, name the encoding, as in --set data.encoding=cp1250."
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        head = file.read(10)
+    module = next((name for start, name in PACKINGS.items() if re.match(start, head)), "io")
+    opened: IO[bytes] = import_module(module).open(path, "rb")
+    return opened
+
+
+def count_of(character: str, data: bytes) -> int:
+    """Several times faster than bytes.count."""
+    code = ord(character)
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == code)) if code in data else 0
+
+
+def open_text(path: Path, label: str, request: Request) -> tuple[IO[str], int]:
+    """The text and its number of lines. Counting them first spends no memory on a refusal."""
+    lines = 0
+
+    def counted_blocks() -> Iterator[bytes]:
+        nonlocal lines
+        size = unbroken = 0
+        with open_bytes(path) as file:
+            while block := file.read(2**18):
+                ends = max(count_of("\n", block), count_of("\r", block))
+                lines, size = lines + ends, size + len(block)
+                unbroken = 0 if ends else unbroken + len(block) // 4  # bytes to a character
+                check_limits(label, rows=lines - SAMPLE_ROWS, file_bytes=size, line_length=unbroken)
+                yield block
+
+    blocks, given = counted_blocks(), request.options.encoding
+    encoding = (
+        detect_encoding(blocks, label, request.cure(ENCODING_CURE)) if given is None else given
+    )
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        cure = "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis."
+        raise InputError(f"data.encoding cannot be {quoted(encoding)}.", cure) from None
+    for _ in blocks:
+        pass
+    codec = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+    return io.TextIOWrapper(open_bytes(path), codec, "strict" if given else STRAY_BYTES), lines
