@@ -169,6 +169,6 @@ def _frame_column(name: str, cells: Any, request: Request) -> Column:
         return column_of(name, cells.to_numpy(), _LABEL, request)
     # The rest is read from its text, as it would be from the frame's CSV file.
     texts = ("" if lacks else str(cell) for cell, lacks in zip(cells, cells.isna(), strict=True))
-    into = Collector(Table(_LABEL, [Column(name)]), request, ".", semicolons=False)
+    into = Collector(Table(_LABEL, [Column(name)]), request, ".", "", len(cells))
     into.add_rows(Row(row, [text]) for row, text in enumerate(texts, 1))
     return into.finish().columns[0]

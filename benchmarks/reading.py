@@ -3,7 +3,9 @@
     python benchmarks/reading.py [--rows 1000000] [--data FILE]
 
 Each reading runs in a fresh process. Time is CPU time without imports; memory is the growth of
-the peak resident size. Exits with 1 if ten times the rows cost over twelve times either.
+the peak resident size. Exits with 1 if a file takes over 1.5 times as long as with pandas, if ten
+times the rows cost over twelve times the time or memory, or if refusing a file past the row limit
+takes longer than pandas takes to read a tenth of it.
 """
 
 import argparse
@@ -14,14 +16,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from common import limits
+from common.errors import InputError
 from common.reading import read_dataset
 from common.settings.experiment import Data
 
 MOST_GROWTH = 12
+MOST_TIME = 1.5  # of pandas'
 # The delimiter, the decimal mark, a number's format, and a device's format.
 STYLES = {
     "17 digits": (",", ".", "{!r}", "d{}"),
@@ -52,9 +58,15 @@ def measure_here(reader: str, path: str, delimiter: str, mark: str) -> None:
     logging.disable()
     if reader == "pandas":
         import pandas as pd
+    else:
+        import polars  # noqa: F401 (neither reader's import is timed)
     before_mb, before_s = peak_mb(), time.process_time()
     if reader == "pandas":
         pd.read_csv(path, sep=delimiter, decimal=mark)
+    elif reader == "refusal":
+        with suppress(InputError):
+            read_dataset(Data(file=path))
+            sys.exit(f"{path} was not refused")
     else:
         read_dataset(Data(file=path))
     print(json.dumps([time.process_time() - before_s, peak_mb() - before_mb]))
@@ -74,7 +86,17 @@ def show(title: str, path: Path, ours: np.ndarray, theirs: np.ndarray) -> None:
     print(f"{title} ({path.stat().st_size / 1e6:.0f} MB)")
     for reader, (seconds, megabytes) in (("airmeans", ours), ("pandas", theirs)):
         print(f"  {reader:10}{seconds:6.2f} s {megabytes:6.0f} MB")
-    print("  against pandas: {:.1f}x time, {:.1f}x memory".format(*ours / theirs))
+    print("  against pandas: {:.2f}x time, {:.1f}x memory".format(*ours / theirs))
+
+
+def refusal_is_slow(large: Path, small: Path) -> bool:
+    rows = limits.MAX_ROWS + 1_000_000
+    large.write_bytes(b"1,2\r" * rows)
+    small.write_bytes(b"1,2\r" * (rows // 10))
+    ours, theirs = measure([("refusal", large), ("pandas", small)])[:, 0]
+    print(f"{rows:,} rows that end in CR are refused in {ours:.2f} s")
+    print(f"  against pandas reading a tenth of them: {ours / theirs:.1f}x time")
+    return bool(ours > theirs)
 
 
 def main() -> int:
@@ -89,7 +111,7 @@ def main() -> int:
     if args.data:
         show(args.data.name, args.data, *measure([("airmeans", args.data), ("pandas", args.data)]))
         return 0
-    worst = 0.0
+    missed = False
     with tempfile.TemporaryDirectory() as folder:
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
         for style, (delimiter, mark, _, _) in STYLES.items():
@@ -100,8 +122,9 @@ def main() -> int:
             show(f"{args.rows:,} rows, {style}", large, ours, theirs)
             growth = ours / tenth
             print(f"  against a tenth of the rows: {growth[0]:.1f}x time, {growth[1]:.1f}x memory")
-            worst = max(worst, *growth)
-    return int(worst > MOST_GROWTH)
+            missed |= max(growth) > MOST_GROWTH or ours[0] > MOST_TIME * theirs[0]
+        missed |= refusal_is_slow(large, small)
+    return int(missed)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """From blocks of cells to columns of numbers and labels, in bounded working memory."""
 
-from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
@@ -13,7 +12,7 @@ from common.errors import InputError
 from common.reading.account import log
 from common.reading.cells import OTHER_MARK, is_missing, read_number, read_plain_numbers
 from common.reading.messages import quoted
-from common.reading.rows import Row
+from common.reading.rows import SAMPLE_ROWS, Row
 from common.reading.table import Flaw, Request, Table, check_limits
 
 Cells = Any  # a list of texts; numbers in an array; or each row's place in a list, and that list
@@ -29,18 +28,21 @@ _BLOCK_CELLS = 50_000
 class Collector:
     """Fills `table`. Until a decimal mark is known, each block's cells vote on it."""
 
-    def __init__(self, table: Table, request: Request, mark: str | None, semicolons: bool) -> None:
+    def __init__(self, table: Table, request: Request, mark: str | None, delimiter: str, rows: int):
         self.table, self.mark = table, request.options.decimal or mark
-        self._request, self._semicolons, self._cure = request, semicolons, request.cure(_MARK_CURE)
-        names, has_header = list(enumerate(c.name for c in table.columns)), table.has_header
-        self.numbers = {
-            at: array("d") for at, n in names if request.wants_numbers(n) or not has_header
+        self._request, self._delimiter, self._cure = request, delimiter, request.cure(_MARK_CURE)
+        names, is_bare = [column.name for column in table.columns], not table.has_header
+        wanted = [at for at, name in enumerate(names) if request.wants_numbers(name) or is_bare]
+        check_limits(table.label, values=(rows - SAMPLE_ROWS) * len(wanted))
+        self.numbers = {at: np.empty(rows) for at in wanted}  # `rows` is a guess
+        self.labels: dict[int, tuple[Ints, dict[str, int]]] = {
+            at: (np.empty(rows, np.int64), {})
+            for at, n in enumerate(names)
+            if request.wants_labels(n)
         }
-        self.labels = {at: array("q") for at, name in names if request.wants_labels(name)}
-        self._codes: dict[int, dict[str, int]] = {at: {} for at in self.labels}
         self._doubts: dict[int, Flaw] = {}  # the first cell like 1,234 that was read as thousands
         self._spelt: set[int] = set()  # columns that have held more than plain numbers
-        self._lines = array("q")
+        self._lines = np.empty(rows, np.int64)
         self._last_row: Sequence[str] = []
 
     def plain_columns(self) -> set[int]:
@@ -53,7 +55,7 @@ class Collector:
             self.add(np.array([row.line for row in block], np.int64), columns, block[-1].cells)
 
     def add(self, lines: Ints, columns: list[Cells], last_row: Sequence[str]) -> None:
-        texts = {at: _texts(columns[at]) for at in self.numbers}
+        texts = {at: columns[at] if isinstance(columns[at], list) else [] for at in self.numbers}
         self.mark = self.mark or self._vote(lines, texts.values())
         for at, cells in texts.items():
             values, column = (
@@ -61,29 +63,37 @@ class Collector:
                 self.table.columns[at],
             )
             column.number_count += len(values) - int(np.count_nonzero(np.isnan(values)))
-            self.numbers[at].frombytes(np.ascontiguousarray(values).data.cast("B"))
+            self._store(self.numbers[at], values)
             if column.text_count > _SURELY_TEXT + 10 * column.number_count:
                 del self.numbers[at]
-        for at, codes in self._codes.items():
+        for at, (stored, codes) in self.labels.items():
             places, names = columns[at] if isinstance(columns[at], tuple) else (..., columns[at])
             own = {
                 name: codes.setdefault(name.strip(), len(codes)) for name in dict.fromkeys(names)
             }
-            self.labels[at].frombytes(np.array([own[n] for n in names], np.int64)[places].tobytes())
+            self._store(stored, np.array([own[name] for name in names])[places])
             check_limits(self.table.label, devices=len(codes))
-        self._lines.frombytes(lines.tobytes())
-        self._last_row, count = last_row, len(self._lines)
+        self._store(self._lines, lines)
+        self._last_row, self.table.row_count = (
+            last_row,
+            (count := self.table.row_count + len(lines)),
+        )
         check_limits(self.table.label, rows=count, values=count * len(self.numbers))
+
+    def _store(self, stored: Any, more: Any) -> None:
+        if (stop := self.table.row_count + len(more)) > len(stored):
+            stored.resize(stop + len(stored) // 4, refcheck=False)
+        stored[self.table.row_count : stop] = more
 
     def finish(self) -> Table:
         table = self.table
-        table.row_count, table.lines = len(self._lines), np.frombuffer(self._lines, np.int64)
-        for at, codes in self._codes.items():
-            table.columns[at].labels = np.frombuffer(self.labels[at], np.int64), list(codes)
+        table.lines = self._lines[: table.row_count]
+        for at, (stored, codes) in self.labels.items():
+            table.columns[at].labels = stored[: table.row_count], list(codes)
         is_total = any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in self._last_row)
-        for at, stored in self.numbers.items():
+        for at in self.numbers:
             column, doubt = table.columns[at], self._doubts.get(at)
-            column.values = values = np.frombuffer(stored, np.float64)
+            column.values = values = self.numbers[at][: table.row_count]
             if doubt and not (self._request.options.decimal or column.flaw):
                 if np.any(values > np.floor(values)):  # among 2.5 and 3.1, 1,234 is likelier a slip
                     column.flaw = doubt
@@ -111,7 +121,7 @@ class Collector:
                     doubts[mark] = f"{place} the {_WORDS[mark]} could mark decimals or thousands."
         if votes:
             return "," if votes[","] > votes["."] else "."
-        if self._semicolons and len(doubts) == 1:
+        if self._delimiter == ";" and len(doubts) == 1:
             log.warning("%s It is read as decimals. %s", *doubts.values(), self._cure)
         elif "," in doubts:
             raise InputError(doubts[","], self._cure)
@@ -124,7 +134,7 @@ class Collector:
             self._spelt.add(at)
         if values is not None:
             return values
-        values, start = np.full(len(cells), np.nan), len(self._lines)
+        values, start = np.full(len(cells), np.nan), self.table.row_count
         for row, cell in ((row, cell) for row, cell in enumerate(cells) if not is_missing(cell)):
             value = read_number(cell, mark)
             fits_other = other in cell and read_number(cell, other) is not None
@@ -143,12 +153,6 @@ class Collector:
                 column.text_count += 1
                 column.flaw = column.flaw or Flaw(start + row, cell)
         return values
-
-
-def _texts(cells: Cells) -> list[str]:
-    if isinstance(cells, tuple):
-        return list(map(cells[1].__getitem__, cells[0].tolist()))
-    return cells if isinstance(cells, list) else []
 
 
 def _sums_up(values: Floats) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 
 import msgspec
 import numpy as np
@@ -34,6 +35,7 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING_WORDS
 
 
+@lru_cache(4096)  # each candidate layout asks about the same cells
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
     return read_number(cell, ".") is not None or read_number(cell, ",") is not None

@@ -1,6 +1,8 @@
 """The points in a data file, or in a folder of them."""
 
 import os
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,8 @@ from common.reading.table import Column, Request, Table, check_limits
 from common.settings.experiment import Data
 
 _Part = tuple[Table, list[Column], Bools]  # a table, its features, and the rows that have them all
-_MOST_DOUBTS = 5
+_MOST_DOUBTS = 10
+_CACHED_VALUES = 2**16  # turning columns into rows is fastest in blocks
 
 
 def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
@@ -62,7 +65,8 @@ def dataset_of(
         source += f"; not used: {unused}"
     log.info("%s: features %s%s.", label, listed(features), source)
     skipped = _pass_over_rows(parts, label, request, need_rows)
-    passed_over, (points, doubts) = request.ledger.tell(), _points(parts)
+    passed_over, doubts = request.ledger.tell(), list(islice(_doubts(parts), _MOST_DOUBTS))
+    points = _points(parts)
     labels = [labels_of(t, o, k) for (t, _, k), o in zip(parts, owners, strict=True) if o]
     if by_file:
         counts = {id(table): int(whole.sum()) for table, _, whole in parts}
@@ -78,7 +82,9 @@ def dataset_of(
 def _whole_rows(table: Table, columns: list[Column]) -> Bools:
     whole = np.ones(table.row_count, bool)
     for column in columns:
-        whole &= ~np.isnan(table.numbers(column))
+        values = table.numbers(column)
+        if column.number_count < table.row_count:
+            whole &= ~np.isnan(values)
     return whole
 
 
@@ -98,22 +104,31 @@ def _pass_over_rows(parts: list[_Part], label: str, request: Request, need_rows:
     return int(skipped)
 
 
-def _points(parts: list[_Part]) -> tuple[Floats, list[str]]:
-    """The points, and a warning for each value that seems to mean "no reading"."""
+def _points(parts: list[_Part]) -> Floats:
     points = np.empty((sum(np.count_nonzero(whole) for _, _, whole in parts), len(parts[0][1])))
-    doubts: list[str] = []
+    stop = 0
+    for _, columns, whole in parts:
+        step = max(64, _CACHED_VALUES // len(columns))
+        for rows in (slice(start, start + step) for start in range(0, len(whole), step)):
+            block = np.array([np.asarray(column.values)[rows] for column in columns]).T
+            start, stop = stop, stop + int(np.count_nonzero(whole[rows]))
+            points[start:stop] = block if stop - start == len(block) else block[whole[rows]]
+        for column in columns:
+            column.values = None  # frees it
+    return points
+
+
+def _doubts(parts: list[_Part]) -> Iterator[str]:
+    """A warning for each value that seems to mean "no reading"."""
     for at, name in enumerate(column.name for column in parts[0][1]):
         own = [(table, np.asarray(columns[at].values), whole) for table, columns, whole in parts]
         kept = [cells if whole.all() else cells[whole] for _, cells, whole in own]
-        points[:, at] = values = np.concatenate(kept) if kept[1:] else kept[0]
-        for code in no_readings(values)[: _MOST_DOUBTS - len(doubts)]:
-            table, cells, whole = next(o for o in own if code in o[1][o[2]])
-            doubts.append(
+        for code in no_readings(values := np.concatenate(kept) if kept[1:] else kept[0]):
+            table, cells, whole = next(one for one in own if code in one[1][one[2]])
+            doubt = (
                 f"{table.place(int(np.argmax((cells == code) & whole)))}: column {quoted(name)} "
-                f"holds {code:.12g} ({np.count_nonzero(values == code):,} of {len(values):,} rows), "
-                'far from its other values. If that means "no reading", empty those cells.'
+                f"holds {code:.12g} (in {np.sum(values == code):,} of {len(values):,} rows), far "
+                'from its other values. If that means "no reading", empty those cells.'
             )
-            log.warning("%s", doubts[-1])
-        for _, columns, _ in parts:
-            columns[at].values = None  # frees it
-    return points, doubts
+            log.warning("%s", doubt)
+            yield doubt

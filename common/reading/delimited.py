@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import chain
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,22 +20,24 @@ from common.reading.rows import SAMPLE_ROWS, SPACES, Row, split_lines
 from common.reading.table import Request, Table, check_limits
 
 BULK_CELLS = 400_000  # fewer are read sooner than polars is imported, and in less memory
-BLOCK_CHARACTERS = 2**20
+BLOCK_BYTES = 2**22
+_PIECE_BYTES = 2**17
+_PIECE = rb"(?s).{1,%d}(?:(?<=\n)|[^\n]*\n)" % _PIECE_BYTES
 # A terminal's stamp, such as "09:15:00.250 -> " or "[12.5] ".
 _STAMP = r"(?m)^(?:[\d/. T-]*\d:\d\d[\d:.]* ?(?:->|>|:(?= ))|\[[\w/:. -]*\d[\w/:. -]*\]:?) *"
 
 
 class DelimitedText:
-    def __init__(self, file: IO[str], label: str, request: Request) -> None:
+    def __init__(self, file: Any, label: str, request: Request) -> None:
         self._file, self._request = file, request
-        self._table = Table(label, line_word="line")
+        self._table, self._errors = Table(label, line_word="line"), file.errors
         self._delimiter, self._next_line, self._has_stamps = ",", 1, False
         self._dialect: dict[str, Any] = {"quotechar": '"'}
 
     def read(self, line_count: int, is_arff: bool) -> Table:
         table, request = self._table, self._request
         if is_arff:
-            self._next_line += read_attributes(iter(self._read, ""), table, request)
+            self._next_line += read_attributes(iter(self._line, ""), table, request)
         lines = self._first_lines()
         stamped = sum(bool(re.match(_STAMP + r"[-+\d.]+ *[,;\t|]", line)) for line in lines)
         if 2 * stamped > sum(any(map(str.isdigit, line)) for line in lines):
@@ -51,40 +53,57 @@ class DelimitedText:
             lines, self._next_line = lines[1:], 2
         sample = list(self._rows(lines))
         layout = Layout(table, sample, request, self._delimiter)
-        into = Collector(table, request, "." if is_arff else None, self._delimiter == ";")
-        check_limits(table.label, values=(line_count - SAMPLE_ROWS) * len(into.numbers))
+        into = Collector(table, request, "." if is_arff else None, self._delimiter, line_count)
         into.add_rows(layout.rows_of_data(sample))
-        is_large = line_count * len(table.columns) > BULK_CELLS
-        while text := self._read(BLOCK_CHARACTERS if is_large else BLOCK_CHARACTERS // 16):
-            quote = self._dialect["quotechar"]
-            if is_large and (columns := parse_block(text, self._delimiter, quote, into)):
-                count = len(columns[min(into.plain_columns())])
-                last_row = next(split_lines(text[-999:].splitlines()[-1:], self._delimiter))
-                into.add(np.arange(count) + self._next_line, columns, last_row)
-                self._next_line += count
-            else:
-                into.add_rows(layout.rows_of_data(self._rows(list(io.StringIO(text)))))
+        is_large, file = line_count * len(table.columns) > BULK_CELLS, self._file
+        is_plain = file.encoding == "utf-8-sig" and file.newlines in ("\n", "\r\n")
+        if is_large and is_plain and not self._has_stamps and (at := file.tell()) < 2**63:
+            self._file = file.buffer  # decoding the rest would take a third of the time
+            self._file.seek(at)
+        while block := self._block(BLOCK_BYTES if is_large else _PIECE_BYTES):
+            if not (is_large and self._add_in_bulk(block, into)):
+                # One odd line need not slow all. Lines that hold quotes may belong together.
+                can_split = self._dialect["quotechar"].encode() not in block
+                for piece in re.findall(_PIECE, block) if can_split else [block]:
+                    if not (is_large and can_split and self._add_in_bulk(piece, into)):
+                        into.add_rows(layout.rows_of_data(self._rows(self._lines(piece))))
         return into.finish()
+
+    def _add_in_bulk(self, block: bytes, into: Collector) -> bool:
+        if columns := parse_block(block, self._delimiter, self._dialect, into):
+            first = self._next_line
+            self._next_line += len(columns[min(into.plain_columns())])
+            last_line = block[-999:].decode(errors="replace").splitlines()[-1:]
+            last_row = next(split_lines(last_line, self._delimiter))
+            into.add(np.arange(first, self._next_line), columns, last_row)
+        return bool(columns)
 
     def _first_lines(self) -> list[str]:
         lines: list[str] = []
         filled = size = 0
-        while filled < SAMPLE_ROWS and size < 4 * limits.MAX_LINE_LENGTH and (line := self._read()):
+        while filled < SAMPLE_ROWS and size < 4 * limits.MAX_LINE_LENGTH and (line := self._line()):
             lines.append(line)
             filled += bool(line.strip(",; \t\n"))
             size += len(line) + 50  # an empty line costs memory too
         return lines
 
-    def _read(self, size: int = 0) -> str:
-        """`size` characters, and on to the end of a line."""
-        text, rest = self._file.read(size), self._file.readline(limits.MAX_LINE_LENGTH + 1)
+    def _block(self, size: int) -> bytes:
+        """`size` characters and on to the end of a line, in UTF-8."""
+        block, rest = self._file.read(size), self._file.readline(limits.MAX_LINE_LENGTH + 1)
         check_limits(self._table.label, line_length=len(rest))
-        if not (text := text + rest):
-            return ""
-        # Fixed-width exports pad with NULs, and DOS ends a file with ^Z.
-        if not text.endswith("\n") or text.endswith("\x1a\n"):
-            text = text.removesuffix("\n").rstrip("\x1a") + "\n"
-        return self._unstamped(text.replace("\0", " "))
+        block += rest
+        data: bytes = block if isinstance(block, bytes) else self._unstamped(block).encode()
+        if block and not data.endswith(b"\n"):
+            data += b"\n"
+        return data
+
+    def _lines(self, block: bytes) -> list[str]:
+        """Fixed-width exports pad with NULs, and DOS ends a file with ^Z."""
+        text = block.decode(errors=self._errors).replace("\0", " ").replace("\x1a", "")
+        return list(io.StringIO(text, newline=None))
+
+    def _line(self) -> str:
+        return "".join(self._lines(self._block(0)))
 
     def _unstamped(self, text: str) -> str:
         if self._has_stamps:
@@ -98,7 +117,7 @@ class DelimitedText:
         count, first_line, done = len(lines), self._next_line, 0
 
         def more_lines() -> Iterator[str]:
-            while line := self._read():
+            while line := self._line():
                 lines.append(line)
                 yield line
 

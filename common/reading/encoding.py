@@ -45,8 +45,8 @@ def detect_encoding(blocks: Iterable[bytes], label: str, cure: str) -> str:
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     fitting = stray = 0
     for block, is_last in chain(zip(chain([head], blocks), repeat(False)), [(b"", True)]):
-        text = decoder.decode(block, is_last)
-        if not text.isascii():
+        if is_last or not block.isascii():
+            text = decoder.decode(block, is_last)
             unfit = max(0, text.count("\ufffd") - block.count("\ufffd".encode()))
             stray += unfit
             fitting += len(text) - len(text.encode("ascii", "ignore")) - unfit

@@ -128,6 +128,7 @@ def _is_saved_index(column: Column, table: Table) -> bool:
 
 def _counts_rows(column: Column) -> bool:
     values = column.values
-    if column.is_declared or values is None or len(values) < (5 if column.is_named else 3):
+    if column.is_declared or values is None or not len(values):
         return False
-    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+    least = 5 if column.is_named else 2 + values[0]  # a lone name above an index reads as a title
+    return values[0] in (0, 1) and len(values) >= least and bool(np.all(np.diff(values) == 1))

@@ -28,8 +28,10 @@ def is_bracketed(row: Row) -> bool:
 
 
 def is_units(row: Row, shape: Shape) -> bool:
-    words = shape.words(row)
-    return is_bracketed(row) or 2 * sum(bool(_UNITS.fullmatch(w)) for w in words) > len(words)
+    """Most words are units; and if not all, one could be no name, as "h" and "min" could."""
+    units = list(filter(_UNITS.fullmatch, words := shape.words(row)))
+    is_sure = units == words or any(not re.fullmatch("[A-Za-z]|min", unit) for unit in units)
+    return is_bracketed(row) or (is_sure and 2 * len(units) > len(words))
 
 
 def find_header(rows: list[Row], shape: Shape, table: Table, request: Request) -> tuple[Row, bool]:
@@ -92,7 +94,7 @@ def _uncommented(row: Row, shape: Shape, request: Request) -> Row:
     is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
     if is_name or (request.is_init and request.options.header):
         return row
-    return row._replace(cells=[first.strip()[1:], *rest])
+    return row._replace(cells=[first.strip()[1:].strip(' "'), *rest])
 
 
 def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) -> Row | None:
@@ -108,7 +110,17 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
         is_remark = row.is_comment and bare.extent != shape.extent
         if words and not (shape.numbers(bare) or is_title or is_remark):
             misfit = min(abs(bare.extent + index - shape.extent), abs(bare.extent - shape.width))
-            flaws = (is_bracketed(bare), misfit, row.is_comment, is_units(bare, shape))
+            may_be_units = (
+                shape.width > 1
+                and not index
+                and any((r.line + 1, r.extent) == (row.line, row.extent) for r in top)
+            )
+            flaws = (
+                is_bracketed(bare),
+                misfit,
+                row.is_comment,
+                may_be_units and is_units(bare, shape),
+            )
             rank = (*flaws, -bare.filled - index, len(set(words)) < len(words))
             ranked.setdefault(rank, []).append(bare)
     if not ranked:
@@ -126,7 +138,10 @@ def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -
     counts = [int(cell) for cell in numbers if cell.isdecimal() and len(cell) < 10]
     steps = {after - before for before, after in pairwise(counts)}
     is_series = len(counts) == len(numbers) > 1 and len(steps) == 1 and min(steps) > 0
-    if is_series and (words or (counts[0] == 0 and not row.cells[0].strip() and shape.columns[0])):
+    has_index = (not row.cells[0].strip() and shape.columns[0]) or (
+        _is_set_off(row) and len(row.cells) + 1 == shape.width
+    )
+    if is_series and (words or (counts[0] == 0 and has_index)):
         return True
     whole = [[cell.lstrip("+-").isdecimal() for cell in shape.columns[at]] for at in shape.numeric]
     is_pandas = is_series and counts[:2] == [0, 1]
@@ -137,9 +152,10 @@ def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -
     if words or (is_names and not any(map(all, whole))):
         raise InputError(f"{place} could be a header or a point.", request.cure(_SAY_WHICH))
     # "Run 3" above "a 1.5" has the shape of a row, but a label and a kind of number of its own.
-    has_own_label = not is_number(row.cells[0]) and row.cells[0].strip() not in shape.columns[0]
-    is_odd = not any(map(any, whole)) or any(1900 <= count <= 2100 for count in counts[-1:])
-    if not request.is_init and (is_pandas or (has_own_label and counts and is_odd)):
+    label, labels = row.cells[0].strip(), shape.columns[0]
+    is_odd = not any(map(any, whole)) or (label.istitle() and all(map(str.islower, labels)))
+    is_odd = is_odd and bool(counts) and not is_number(label) and label not in labels
+    if not request.is_init and (is_pandas or is_odd):
         cure = "If it is a header, use --set data.header=true. If it is a title, delete it."
         log.warning("%s is read as a point. %s", place, cure)
     return False

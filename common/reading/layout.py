@@ -5,10 +5,11 @@ from itertools import dropwhile
 
 from common.errors import InputError
 from common.reading.account import BLANK, HEADER
+from common.reading.cells import is_number
 from common.reading.header import column_names, find_header, is_bracketed, is_units
 from common.reading.messages import listed
 from common.reading.names import trimmed
-from common.reading.rows import SPACES, Row, Shape, split_lines
+from common.reading.rows import SPACES, Row, Shape
 from common.reading.table import Column, Request, Table, check_limits
 
 
@@ -40,7 +41,7 @@ class Layout:
             ):
                 yield row
                 continue
-            row = shape.resplit(row)[0]
+            row = shape.resplit(row)[0] if row.line >= self._start else row
             why, is_doubtful = self._judge(row, width)
             if not why:
                 yield row._replace(cells=(row.cells + [""] * width)[:width])
@@ -57,13 +58,13 @@ class Layout:
             return BLANK, False
         if row.line == self._header:
             return HEADER, False
-        if row.is_comment and (len(row.cells) != width or row.filled == 1):
+        if row.is_comment and (len(row.cells) != width or row.filled == 1 or shape.words(row)):
             return "a comment", False
         if row.line < self._start:
-            is_below = 0 < self._header < row.line
-            is_clear = not is_below or row.filled < shape.filled or is_units(row, shape)
-            why = "units, or more of the header" if is_below else "above the table"
-            return why, not (is_clear or row.is_comment)
+            if 0 < self._header < row.line:
+                is_clear = row.is_comment or row.filled < shape.filled or is_units(row, shape)
+                return "units, or more of the header", not is_clear
+            return "above the table", not (self._header or row.is_comment or row.filled < width)
         if cells in self._heads:
             return "a repeat of the header", False
         fits = len(row.cells) == width or (row.extent <= width and self._delimiter != SPACES)
@@ -86,16 +87,20 @@ class Layout:
 
     def _find_columns(self, rows: list[Row]) -> None:
         shape, table, delimiter = self._shape, self._table, ""
-        for at in reversed(range(len(rows))):  # a header is split like the row below it
+        for at in reversed(range(len(rows))):
             row, own = shape.resplit(rows[at])
-            if delimiter and len(row.cells) == 1 and len(row.text) < 100_000:
-                row = row._replace(cells=next(split_lines([row.text], delimiter)))
+            if delimiter and len(row.cells) == 1:  # a header is split like the row below it
+                row = row.split_by(delimiter)
             rows[at], delimiter = row, own
+            if len(row.cells) == shape.width and shape.words(row) and not shape.numbers(row):
+                break
         first, is_header = find_header(rows, shape, table, self._request)
         names, self._start, units = [""] * shape.width, first.line, []
         if is_header:
             below = [row for row in rows if row.line > first.line]
-            data = list(dropwhile(self._is_more_header, below))
+            data = list(
+                dropwhile(self._is_more_header, below[bool(below and is_bracketed(below[0])) :])
+            )
             units = below[0].cells if len(data) < len(below) else []
             self._header, self._start = first.line, data[0].line if data else rows[-1].line + 1
             data = [row for row in data if not row.is_comment and row.cells != first.cells]
@@ -110,11 +115,12 @@ class Layout:
                 table.columns[at].left_out = "the logger's record number"
 
     def _is_more_header(self, row: Row) -> bool:
-        words = self._shape.words(row)
+        numbers, words = self._shape.numbers(row), self._shape.words(row)
         if row.is_comment:  # but "#1" can name a device
-            return bool(words) or not self._shape.numbers(row)
-        has_values = self._shape.numbers(row) or any(word[0].isdigit() for word in words)
-        return is_bracketed(row) or is_units(row, self._shape) or (bool(words) and not has_values)
+            return bool(words) or not any(map(is_number, row.cells))
+        if set(numbers) <= {"1"} and words and is_units(row, self._shape):
+            return True
+        return bool(words) and not numbers and not any(word[0].isdigit() for word in words)
 
 
 def _trimmed(row: Row) -> tuple[str, ...]:

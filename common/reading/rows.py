@@ -13,6 +13,7 @@ DELIMITERS = ("\t", ";", ",", "|", SPACES)  # the earlier wins a tie
 SAMPLE_ROWS = 400
 
 _JUDGED_CELLS = 20_000
+_TIME = r"\d+([-:/]\d+)+[.\d]*"
 _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]+[!?]?\s*$)|%\s|```)")  # but not #N/A or #DIV/0!
 
 
@@ -44,6 +45,9 @@ class Row(NamedTuple):
     def is_comment(self) -> bool:
         return bool(self.cells and _COMMENT.match(self.cells[0]))
 
+    def split_by(self, delimiter: str) -> "Row":
+        return self._replace(cells=next(split_lines([self.text[:100_000]], delimiter)))
+
 
 class Shape:
     """Judged from the later half of some rows that are not empty: it is clear of any title."""
@@ -74,19 +78,21 @@ class Shape:
         return [c for c in self._numeric_cells(row) if not is_number(c) and not is_missing(c)]
 
     def looks_like_data(self, row: Row) -> bool:
-        """It has a number in each numeric column or, however it is split, mostly numbers."""
-        tokens = re.findall(r"[^\s,;|#%]*\w[^\s,;|]*", " ".join(row.cells))
-        numbers = sum(not re.search(r"(?<![\d.])[^\W\d]", token) for token in tokens)
-        return 2 * numbers > len(tokens) or 0 < len(self.numeric) == len(self.numbers(row))
+        """It has a number where the table has them or, however it is split, mostly numbers."""
+        tokens = re.findall(r"[^\s,;|]*\w[^\s,;|]*", re.sub(_TIME, "", " ".join(row.cells)))
+        numbers = sum(bool(re.match(r"\W*\d", token)) for token in tokens)
+        fits = len(self.numbers(row)) > len(self.words(row)) and row.extent >= self.extent
+        return fits or 2 * numbers > len(tokens)
 
     def resplit(self, row: Row) -> tuple[Row, str]:
         """A row that only another delimiter makes a row of this table, and that delimiter."""
-        if row.text and len(row.cells) < self.width and not row.is_comment:
-            for delimiter in DELIMITERS:
-                new = row._replace(cells=next(split_lines([row.text[:100_000]], delimiter)))
-                is_decimal = delimiter == "," and is_number(row.text)
-                if len(new.cells) == self.width and not (is_decimal or self.words(new)):
-                    return (new, delimiter) if self.numbers(new) else (row, "")
+        is_short = row.text and len(row.cells) < self.width and not row.is_comment
+        for delimiter in DELIMITERS if is_short else ():
+            new = row.split_by(delimiter)
+            least = 2 if delimiter == SPACES else 1  # "Survey 2024" is a title, and 1,5 a number
+            fits = len(new.cells) == self.width and not (delimiter == "," and is_number(row.text))
+            if fits and len(self.numbers(new)) >= least and not self.words(new):
+                return new, delimiter
         return row, ""
 
     def _numeric_cells(self, row: Row) -> list[str]:

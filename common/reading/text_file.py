@@ -18,6 +18,7 @@ from common.reading.table import Request, check_limits
 
 PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
 ENCODING_CURE = "If that is wrong, name the encoding, as in --set data.encoding=cp1250."
+_CACHED_BYTES = 2**18
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -30,8 +31,9 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 def count_of(character: str, data: bytes) -> int:
     """Several times faster than bytes.count."""
-    code = ord(character)
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == code)) if code in data else 0
+    codes, code = np.frombuffer(data, np.uint8), ord(character)
+    starts = range(0, len(data) if code in data else 0, _CACHED_BYTES)
+    return sum(int(np.count_nonzero(codes[at : at + _CACHED_BYTES] == code)) for at in starts)
 
 
 def open_text(path: Path, label: str, request: Request) -> tuple[IO[str], int]:
@@ -42,7 +44,7 @@ def open_text(path: Path, label: str, request: Request) -> tuple[IO[str], int]:
         nonlocal lines
         size = unbroken = 0
         with open_bytes(path) as file:
-            while block := file.read(2**18):
+            while block := file.read(_CACHED_BYTES):
                 ends = max(count_of("\n", block), count_of("\r", block))
                 lines, size = lines + ends, size + len(block)
                 unbroken = 0 if ends else unbroken + len(block) // 4  # bytes to a character

@@ -29,7 +29,7 @@ def read_workbook(path: Path, label: str, request: Request) -> Table:
         width = max((len(row.cells) for row in sample), default=0)
         sample = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in sample]
         layout = Layout(table, sample, request, "")
-        into = Collector(table, request, mark, semicolons=False)
+        into = Collector(table, request, mark, "", 0)
         into.add_rows(layout.rows_of_data(chain(sample, rows)))
         return into.finish()
 

@@ -147,7 +147,7 @@ def test_csv_and_npz_load_no_heavy_library(tmp_path):
         "import sys; from common.settings.experiment import Data\n"
         "from common.reading import read_dataset\n"
         "for path in sys.argv[1:]: read_dataset(Data(file=path))\n"
-        "print({'pandas', 'scipy', 'openpyxl', 'numba'} & set(sys.modules))"
+        "print({'pandas', 'scipy', 'openpyxl', 'numba', 'polars', 'h5py'} & set(sys.modules))"
     )
     paths = [npz(tmp_path, points=POINTS), saved(tmp_path, "x\n1\n")]
     assert subprocess.check_output([sys.executable, "-c", script, *paths]).strip() == b"set()"
@@ -167,7 +167,6 @@ def test_csv_and_npz_load_no_heavy_library(tmp_path):
         (lambda at: workbook(at, data=[*SHEET, ["a", 1, "#DIV/0!"]]), 'row 5: column "y"'),
         (lambda at: workbook(at, data=[["x", "y"], [1.5, "2,5"]]), "data.decimal"),
         (lambda at: workbook(at, data=[]), "no rows"),
-        (lambda at: saved(at, b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400)), "'-v7'"),
     ],
 )
 def test_refusals(tmp_path, write, words):

@@ -165,9 +165,9 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         ("a 17,9\nb 41,1\n", "data.decimal"),
         ("0,1\n5,6\n7,3\n", "data.header"),
         ("id,x\n1,5\n2,3\n3,8\n4,1\n5,1\n", '"id" only counts the rows'),
-        ("x,y\n1,12 m\n2,13 m\n", '"y" is not used'),
-        ("x,y\n1,(12)\n2,(13)\n", '"y" is not used'),
-        ("x,y\n1,2\n2,a\n3,b\n", '"y" is not used'),
+        ("x,y\n1,12 m\n2,13 m\n", 'most of its cells are text; "y"'),
+        ("x,y\n1,(12)\n2,(13)\n", 'most of its cells are text; "y"'),
+        ("x,y\n1,2\n2,a\n3,b\n", 'most of its cells are text; "y"'),
         ("device,x\nlab,1\nLab,2\n", "two devices"),
         ("device,x\na,1\nb,\n", 'no device, for "b"'),
     ],
@@ -202,7 +202,7 @@ def test_rows_with_a_missing_feature_are_left_out_and_counted(tmp_path, caplog):
     dataset = read(saved(tmp_path, text))
     assert dataset.points.tolist() == [[1, 2], [5, 6]]
     assert (dataset.rows.tolist(), dataset.skipped_rows) == ([1, 4], 4)
-    assert "4 of 6 rows left out" in caplog.text
+    assert '4 rows not used: a feature is missing (column "y" is empty in 3 of 6' in caplog.text
     assert 'features "x", "y"; not used: "sex"' in caplog.text
 
 
@@ -269,7 +269,7 @@ def test_a_decimal_comma_that_first_turns_up_late(tmp_path):
         ("x,y\n1,2\n", {"device_column": "site"}, "--device-column"),
         ("x,y\n1,2\n", {"encoding": "rot13"}, "data.encoding"),
         ("x,y\n1,2\n", {"delimiter": "ab"}, "data.delimiter"),
-        (b"\x1f\x8b\x08\0", {}, "gzip"),
+        (b"\x1f\x8b\x08\0", {}, "cut short"),
         (b"\xd0\xcf\x11\xe0\xa1", {}, "Excel"),
         ("\n<!DOCTYPE html>\n", {}, "web page"),
         (bytes(range(256)), {}, "not a text file"),
