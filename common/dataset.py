@@ -11,7 +11,7 @@ from common.randomness import generator
 
 
 class PassedOver(TypedDict):
-    what: str  # line, row, column, time stamp, sheet, array or file
+    what: str  # line, row, column, time, sheet, array or file
     why: str
     count: int
     first: list[str]  # the places or names of the first few
@@ -23,7 +23,7 @@ class Account(TypedDict, total=False):
 
     rows_used: int
     passed_over: list[PassedOver]
-    doubts: list[str]  # values that were used, but seem to stand for "no reading"
+    doubts: list[str]  # warnings about what is used, such as a value that may mean "no reading"
 
 
 @dataclass(frozen=True)

@@ -5,36 +5,40 @@ in a warning that counts it, and the rest in a plain message.
 """
 
 import logging
-from collections.abc import Sequence
 
-from common.dataset import PassedOver
+from common.dataset import Account, PassedOver
 
 log = logging.getLogger("airmeans")
 
 # These go without saying, or the line that lists the features says them.
 HEADER, BLANK, NO_NUMBERS, NOT_ASKED = _PLAIN = "the header", "empty", "no numbers", "not asked for"
+MOST_KEPT = 10  # places for each reason, and doubts
 
 
 class Ledger:
     def __init__(self) -> None:
         self._entries: dict[tuple[str, str, bool], PassedOver] = {}
+        self._doubts: list[str] = []
 
-    def pass_over(
-        self, what: str, why: str, places: Sequence[str], warn: bool = False, count: int = 0
-    ) -> None:
-        """`what` is such as "line". Give `count` if `places` holds only the first few."""
-        if places:
+    def pass_over(self, what: str, why: str, place: str, warn: bool, count: int = 1) -> None:
+        """`what` is such as "line", and `place` is that of the first of the `count`."""
+        if count:
             new = PassedOver(what=what, why=why, count=0, first=[], warned=warn)
             entry = self._entries.setdefault((what, why, warn), new)
-            entry["count"] += count or len(places)
-            if len(entry["first"]) < (most := 20 if what == "column" else 5):
-                entry["first"] = list(dict.fromkeys([*entry["first"], *places]))[:most]
+            entry["count"] += count
+            entry["first"] = list(dict.fromkeys([*entry["first"], place]))[:MOST_KEPT]
 
-    def tell(self) -> list[PassedOver]:
+    def doubt(self, text: str) -> None:
+        """Warn of something that is used, but may be misread."""
+        log.warning("%s", text)
+        self._doubts = [*self._doubts, text][:MOST_KEPT]
+
+    def tell(self, rows_used: int) -> Account:
         for (what, why, warn), entry in self._entries.items():
             count, first = entry["count"], entry["first"]
             places = f"the first is {first[0]}" if what in ("line", "row") else ", ".join(first)
             if why not in _PLAIN:
                 text = f"{count:,} {what}{'s' * (count > 1)} not used: {why}; {places}."
                 log.log(logging.WARNING if warn else logging.INFO, "%s", text)
-        return list(self._entries.values())
+        entries = list(self._entries.values())
+        return Account(rows_used=rows_used, passed_over=entries, doubts=self._doubts)

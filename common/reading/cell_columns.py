@@ -9,7 +9,6 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 from common.errors import InputError
-from common.reading.account import log
 from common.reading.cells import OTHER_MARK, is_missing, read_number, read_plain_numbers
 from common.reading.messages import quoted
 from common.reading.rows import SAMPLE_ROWS, Row
@@ -22,63 +21,54 @@ _MARK_CURE = "Name the decimal mark with --set data.decimal=. or --set data.deci
 _TOTAL_WORDS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average")
 _SURELY_TEXT = 1000  # cells of text, after which a column with few numbers is read no further
 _VOTERS = 100  # cells of each column
-_BLOCK_CELLS = 50_000
+_BLOCK_CELLS = 5000
 
 
 class Collector:
     """Fills `table`. Until a decimal mark is known, each block's cells vote on it."""
 
-    def __init__(self, table: Table, request: Request, mark: str | None, delimiter: str, rows: int):
+    def __init__(self, table: Table, request: Request, mark: str | None, about_rows: int) -> None:
         self.table, self.mark = table, request.options.decimal or mark
-        self._request, self._delimiter, self._cure = request, delimiter, request.cure(_MARK_CURE)
-        names, is_bare = [column.name for column in table.columns], not table.has_header
-        wanted = [at for at, name in enumerate(names) if request.wants_numbers(name) or is_bare]
-        check_limits(table.label, values=(rows - SAMPLE_ROWS) * len(wanted))
-        self.numbers = {at: np.empty(rows) for at in wanted}  # `rows` is a guess
-        self.labels: dict[int, tuple[Ints, dict[str, int]]] = {
-            at: (np.empty(rows, np.int64), {})
-            for at, n in enumerate(names)
-            if request.wants_labels(n)
+        self._request, self._cure = request, request.cure(_MARK_CURE)
+        names, is_bare = list(enumerate(c.name for c in table.columns)), not table.has_header
+        wanted = [at for at, name in names if request.wants_numbers(name) or is_bare]
+        check_limits(table.label, values=(about_rows - SAMPLE_ROWS) * len(wanted))
+        self.numbers = {at: np.empty(about_rows) for at in wanted}
+        self.labels: dict[int, tuple[Any, dict[str, int]]] = {
+            at: (np.empty(about_rows, np.int32), {}) for at, n in names if request.wants_labels(n)
         }
         self._doubts: dict[int, Flaw] = {}  # the first cell like 1,234 that was read as thousands
         self._spelt: set[int] = set()  # columns that have held more than plain numbers
-        self._lines = np.empty(rows, np.int64)
-        self._last_row: Sequence[str] = []
+        self._lines, self._ends_in_total = np.empty(about_rows, np.int32), False
 
     def plain_columns(self) -> set[int]:
         return set(self.numbers) - self._spelt - set(self.labels)
 
     def add_rows(self, rows: Iterable[Row]) -> None:
-        rows, size = iter(rows), max(400, _BLOCK_CELLS // max(len(self.table.columns), 1))
+        rows, size = iter(rows), max(SAMPLE_ROWS, _BLOCK_CELLS // max(len(self.table.columns), 1))
         while block := list(islice(rows, size)):
-            columns = list(map(list, zip(*(row.cells for row in block), strict=True)))
-            self.add(np.array([row.line for row in block], np.int64), columns, block[-1].cells)
+            lines, cells, _ = zip(*block, strict=True)
+            self.add(np.array(lines), list(map(list, zip(*cells, strict=True))), cells[-1])
 
     def add(self, lines: Ints, columns: list[Cells], last_row: Sequence[str]) -> None:
-        texts = {at: columns[at] if isinstance(columns[at], list) else [] for at in self.numbers}
+        table, count = self.table, self.table.row_count + len(lines)
+        texts = {at: columns[at] for at in self.numbers if isinstance(columns[at], list)}
         self.mark = self.mark or self._vote(lines, texts.values())
-        for at, cells in texts.items():
-            values, column = (
-                self._values(at, cells) if cells else columns[at],
-                self.table.columns[at],
-            )
-            column.number_count += len(values) - int(np.count_nonzero(np.isnan(values)))
+        for at in list(self.numbers):
+            values = self._values(at, texts[at]) if at in texts else columns[at]
+            table.columns[at].number_count += len(values) - int(np.count_nonzero(np.isnan(values)))
             self._store(self.numbers[at], values)
-            if column.text_count > _SURELY_TEXT + 10 * column.number_count:
+            if table.columns[at].text_count > _SURELY_TEXT + 10 * table.columns[at].number_count:
                 del self.numbers[at]
         for at, (stored, codes) in self.labels.items():
             places, names = columns[at] if isinstance(columns[at], tuple) else (..., columns[at])
-            own = {
-                name: codes.setdefault(name.strip(), len(codes)) for name in dict.fromkeys(names)
-            }
-            self._store(stored, np.array([own[name] for name in names])[places])
-            check_limits(self.table.label, devices=len(codes))
+            own = [codes.setdefault(name.strip(), len(codes)) for name in names]
+            self._store(stored, np.array(own, np.int32)[places])
+            check_limits(table.label, devices=len(codes))
         self._store(self._lines, lines)
-        self._last_row, self.table.row_count = (
-            last_row,
-            (count := self.table.row_count + len(lines)),
-        )
-        check_limits(self.table.label, rows=count, values=count * len(self.numbers))
+        self._ends_in_total = any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in last_row)
+        table.row_count = count
+        check_limits(table.label, rows=count, values=count * len(self.numbers))
 
     def _store(self, stored: Any, more: Any) -> None:
         if (stop := self.table.row_count + len(more)) > len(stored):
@@ -86,29 +76,27 @@ class Collector:
         stored[self.table.row_count : stop] = more
 
     def finish(self) -> Table:
-        table = self.table
-        table.lines = self._lines[: table.row_count]
+        table, request = self.table, self._request
+        table.lines = self._lines
         for at, (stored, codes) in self.labels.items():
             table.columns[at].labels = stored[: table.row_count], list(codes)
-        is_total = any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in self._last_row)
         for at in self.numbers:
             column, doubt = table.columns[at], self._doubts.get(at)
             column.values = values = self.numbers[at][: table.row_count]
-            if doubt and not (self._request.options.decimal or column.flaw):
+            if doubt and not (request.options.decimal or column.flaw):
                 if np.any(values > np.floor(values)):  # among 2.5 and 3.1, 1,234 is likelier a slip
                     column.flaw = doubt
                 else:
                     place = f"{table.place(doubt.row)}: in {quoted(doubt.cell)}"
-                    log.warning("%s the mark is read as thousands. %s", place, self._cure)
-            if is_total and not column.flaw and column.number_count > 2 and _sums_up(values):
+                    request.ledger.doubt(f"{place} the mark is read as thousands. {self._cure}")
+            if self._ends_in_total and not column.flaw and _sums_up(values):
                 cause = "this row sums up the rows above it, and is not a point"
                 raise InputError(f"{table.place(len(values) - 1)}: {cause}.", "Delete the row.")
         return table
 
     def _vote(self, lines: Ints, columns: Iterable[Sequence[str]]) -> str | None:
         """The mark that most cells need; None while no cell has one."""
-        votes: Counter[str] = Counter()
-        doubts: dict[str, str] = {}
+        votes, doubts = Counter[str](), dict[str, str]()
         for cells in columns:
             marked = ((row, cell) for row, cell in enumerate(cells) if "." in cell or "," in cell)
             # Text has no vote; it must not use up the turns of the numbers below it.
@@ -121,8 +109,8 @@ class Collector:
                     doubts[mark] = f"{place} the {_WORDS[mark]} could mark decimals or thousands."
         if votes:
             return "," if votes[","] > votes["."] else "."
-        if self._delimiter == ";" and len(doubts) == 1:
-            log.warning("%s It is read as decimals. %s", *doubts.values(), self._cure)
+        if self.table.delimiter == ";" and len(doubts) == 1:
+            self._request.ledger.doubt(f"{min(doubts.values())} Decimals are read. {self._cure}")
         elif "," in doubts:
             raise InputError(doubts[","], self._cure)
         return next(iter(doubts), None)
@@ -130,15 +118,14 @@ class Collector:
     def _values(self, at: int, cells: Sequence[str]) -> Floats:
         column, mark, cure = self.table.columns[at], self.mark or ".", self._cure
         values, other = read_plain_numbers(cells, mark), OTHER_MARK[mark]
-        if values is None or any(cells[row] for row in np.flatnonzero(np.isnan(values))):
+        if values is None or any(cells[row] for row in np.flatnonzero(np.isnan(values)).tolist()):
             self._spelt.add(at)
         if values is not None:
             return values
         values, start = np.full(len(cells), np.nan), self.table.row_count
         for row, cell in ((row, cell) for row, cell in enumerate(cells) if not is_missing(cell)):
-            value = read_number(cell, mark)
             fits_other = other in cell and read_number(cell, other) is not None
-            if value is not None:
+            if (value := read_number(cell, mark)) is not None:
                 values[row] = value
                 if fits_other and at not in self._doubts:
                     problem = f"whose {_WORDS[other]} could mark decimals or thousands"
@@ -146,9 +133,7 @@ class Collector:
             elif fits_other:
                 column.number_count += 1  # so that a whole column of these is not taken for text
                 problem = f"but the file is read with a decimal {_WORDS[mark]}"
-                column.flaw = column.flaw or Flaw(
-                    start + row, cell, problem, f"Use one mark. {cure}"
-                )
+                column.flaw = column.flaw or Flaw(start + row, cell, problem, cure)
             else:
                 column.text_count += 1
                 column.flaw = column.flaw or Flaw(start + row, cell)
@@ -157,6 +142,6 @@ class Collector:
 
 def _sums_up(values: Floats) -> bool:
     """A spreadsheet's last row of sums would pass for one far-off point."""
-    with np.errstate(all="ignore"):
-        totals = [np.nansum(values[:-1]), np.nanmean(values[:-1])]
-        return bool(values[-1] and np.isclose(values[-1], totals, 1e-3, 0).any())
+    above = values[:-1][np.isfinite(values[:-1])]
+    totals = [above.sum(), above.mean()] if len(above) > 1 and values[-1] else []
+    return bool(np.isclose(values[-1], totals, 1e-3, 0).any())

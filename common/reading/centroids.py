@@ -12,7 +12,7 @@ from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
 from common.reading.messages import listed, quoted
 from common.reading.names import from_spreadsheet_text
-from common.reading.table import Column, Request, Table
+from common.reading.table import Request
 from common.settings.experiment import Data
 
 
@@ -24,40 +24,27 @@ def read_centroids(
     Without `features`, they are the file's numeric columns. `header=True` suits a file that is
     known to have one: names such as 2019 could not be told from a centroid.
     """
-    request = Request(
-        Data(columns=features or None, header=header), need_labels=False, is_init=True
-    )
+    options = Data(columns=features or None, header=header)
+    request = Request(options, need_labels=False, is_init=True)
     table = read_table(Path(path), request)
     if not 0 < table.row_count <= limits.MAX_CLUSTERS:
-        raise InputError(
-            f"{table.label} holds {table.row_count:,} centroids.",
-            f"--init needs one in each row, and 1 to {limits.MAX_CLUSTERS:,} rows.",
-        )
+        cure = f"--init needs one in each row, and 1 to {limits.MAX_CLUSTERS:,} rows."
+        raise InputError(f"{table.label} holds {table.row_count:,} centroids.", cure)
     for column in table.columns:
-        if not column.is_declared:
-            column.name = from_spreadsheet_text(column.name)
-    columns = _columns(table, features, request)
+        column.name = column.name if column.is_declared else from_spreadsheet_text(column.name)
+        column.is_declared = column.is_declared if features else bool(header)
+    columns = [column for column in table.columns if column.number_count]
+    if table.has_header or not features:
+        columns = choose_features([table], request, table.label)[0]
+    elif len(columns) != len(features):
+        cause = f"{table.label} has no header and {len(columns)} columns of numbers, but the data"
+        cure = "Give it one column for each feature, or a header that names them."
+        raise InputError(f"{cause} has {len(features)} features: {listed(features)}.", cure)
     centroids = np.column_stack([table.numbers(column) for column in columns])
     for row, at in np.argwhere(np.isnan(centroids))[:1]:
         cause = f"{table.place(row)}: column {quoted(columns[at].name)} has no value."
         raise InputError(cause, "Give every centroid every feature.")
     if unused := pass_over_columns([table], set(columns), request):
         log.info("%s: not used: %s.", table.label, unused)
-    request.ledger.tell()
+    request.ledger.tell(len(centroids))
     return features or tuple(column.name for column in columns), centroids
-
-
-def _columns(table: Table, features: tuple[str, ...] | None, request: Request) -> list[Column]:
-    if features and not table.has_header:
-        columns = [column for column in table.columns if column.number_count]
-        if len(columns) != len(features):
-            raise InputError(
-                f"{table.label} has no header and {len(columns)} columns of numbers, but the data "
-                f"has {len(features)} features: {listed(features)}.",
-                "Give it one column for each feature, or a header that names them.",
-            )
-        return columns
-    if not features:
-        for column in table.columns:
-            column.is_declared = bool(request.options.header)
-    return choose_features([table], request, table.label)[0]

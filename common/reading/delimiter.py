@@ -5,7 +5,6 @@ import re
 from itertools import accumulate
 
 from common.errors import InputError
-from common.reading.account import log
 from common.reading.cells import is_missing, is_number
 from common.reading.messages import quoted
 from common.reading.rows import DELIMITERS, SPACES, commonest, split_lines
@@ -47,7 +46,7 @@ def find_delimiter(lines: list[str], request: Request, label: str) -> str:
     if best != "," or re.search(r"-0,|,0\d", text):
         raise InputError(doubt, request.cure(cure))
     if not request.is_init:  # there, the number of features settles it
-        log.warning("%s They are read as separators. %s", doubt, cure)
+        request.ledger.doubt(f"{doubt} They are read as separators. {cure}")
     return best
 
 
@@ -58,7 +57,7 @@ def _score(lines: list[str], delimiter: str) -> float:
     except csv.Error:
         return -1.0
     body = rows[len(rows) // 2 :]
-    if not (body := [row for row in body if not row[0].startswith("#")] or body):
+    if not (body := [row for row in body if not row[0].startswith(("#", "%"))] or body):
         return 0.0
     width = commonest(map(len, body))
     even_share = sum(len(row) == width for row in body) / len(body)

@@ -1,7 +1,6 @@
 """Which device holds each row."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +8,9 @@ import numpy as np
 from common import limits
 from common.arrays import Bools, Ints
 from common.errors import InputError
-from common.reading.account import log
 from common.reading.messages import explaining_os_errors, label_of, listed, quoted
 from common.reading.names import DEVICE_COLUMN, trimmed
 from common.reading.table import Column, Request, Table, check_limits
-
-Labels = tuple[Ints, list[str]]  # each row's place in a list of names
 
 _SUFFIXES = "csv|tsv|txt|dat|data|xlsx|xlsm|npy|npz|mat"
 _COPIES = "arff|parquet"  # like compressed files, these often lie beside their source
@@ -23,8 +19,7 @@ _DATA_FILE = re.compile(rf"(?is)(.+)\.(?:({_SUFFIXES})|{_COPIES})(\.gz|\.bz2|\.x
 
 def device_files(folder: Path, request: Request) -> dict[str, Path]:
     """A folder's data files, under the names of their devices."""
-    label = label_of(folder)
-    files: dict[str, Path] = {}
+    label, files = label_of(folder), dict[str, Path]()
     with explaining_os_errors(folder):
         found = [(path, _DATA_FILE.fullmatch(path.name)) for path in sorted(folder.iterdir())]
         sources = {match[1] for _, match in found if match and match[2] and not match[3]}
@@ -34,7 +29,7 @@ def device_files(folder: Path, request: Request) -> dict[str, Path]:
             is_note = path.stem.lower() in ("readme", "license", "licence")
             if not match or is_hidden or is_copy or is_note or path.is_dir():
                 why = "hidden" if is_hidden else "not read as data"
-                request.ledger.pass_over("file", why, [label_of(path)], not is_hidden)
+                request.ledger.pass_over("file", why, label_of(path), not is_hidden)
             elif (twin := files.setdefault(trimmed(match[1]), path)) is not path:
                 both = listed([twin.name, path.name])
                 raise InputError(f"{label} has two files for one device: {both}.", "Keep one.")
@@ -57,37 +52,28 @@ def device_column(table: Table, request: Request) -> Column | None:
     return labelled[0] if labelled else None
 
 
-def labels_of(table: Table, column: Column, kept: Bools) -> Labels:
-    """The devices of the kept rows. A name that only rows left out have is no device."""
-    assert column.labels is not None
-    codes, names = column.labels
-    own = codes if kept.all() else codes[kept]
-    in_use = np.bincount(own, minlength=len(names)) > 0
-    names = [trimmed(name) for name in names]
-    for code in np.flatnonzero(in_use):
-        if not 0 < len(names[code]) <= limits.MAX_NAME_LENGTH:
-            row = int(np.argmax((codes == code) & kept))
-            raise InputError(
-                f"{table.place(row)}: the device column {quoted(column.name)} "
-                + (f"holds {quoted(names[code])}." if names[code] else "is empty."),
-                f"Give each row a device name of 1 to {limits.MAX_NAME_LENGTH} characters, "
-                "or deal the rows out with --devices.",
-            )
-    used = [name for name, is_used in zip(names, in_use, strict=True) if is_used]
-    if lost := sorted(set(names) - {"", *used}):
-        log.warning("%s: no whole row, so no device, for %s.", table.label, listed(lost))
-    return own if in_use.all() else (np.cumsum(in_use) - 1)[own], used
-
-
-def merged(parts: Sequence[Labels], label: str) -> tuple[Ints, tuple[str, ...]]:
-    """One numbering of the devices, sorted by name."""
-    names = sorted({name for _, own in parts for name in own})
-    check_limits(label, devices=len(names))
-    alike: dict[str, str] = {}
-    for name in names:
-        if (twin := alike.setdefault(name.casefold(), name)) != name:
-            log.warning("%s: %s and %s count as two devices.", label, quoted(twin), quoted(name))
-            break
-    number = {name: at for at, name in enumerate(names)}
-    device = [np.array([number[name] for name in own], np.int64)[codes] for codes, own in parts]
-    return np.concatenate(device) if device[1:] else device[0], tuple(names)
+def devices_of(
+    tables: list[Table], owners: list[Column], whole: list[Bools], label: str, request: Request
+) -> tuple[Ints, tuple[str, ...]]:
+    """Each whole row's device, and the sorted names. One that only other rows have is no device."""
+    parts, used, most = [], set[str](), limits.MAX_NAME_LENGTH
+    for table, column, kept in zip(tables, owners, whole, strict=True):
+        assert column.labels is not None
+        codes, own = column.labels[0], list(map(trimmed, column.labels[1]))
+        parts.append((codes if kept.all() else codes[kept], own))
+        for code in np.flatnonzero(np.bincount(parts[-1][0])):
+            if not 0 < len(own[code]) <= most:
+                place = table.place(int(np.argmax((codes == code) & kept)))
+                fault = f"holds {quoted(own[code])}" if own[code] else "is empty"
+                cure = f"Give each row a name of 1 to {most} characters, or use --devices."
+                raise InputError(f"{place}: the device column {quoted(column.name)} {fault}.", cure)
+            used.add(own[code])
+    check_limits(label, devices=len(used))
+    if lost := sorted({name for _, own in parts for name in own} - {"", *used}):
+        request.ledger.doubt(f"{label}: no whole row, so no device, for {listed(lost)}.")
+    number, alike = {name: at for at, name in enumerate(sorted(used))}, dict[str, str]()
+    if twins := [name for name in number if alike.setdefault(name.casefold(), name) != name]:
+        both = listed([alike[twins[0].casefold()], twins[0]])
+        request.ledger.doubt(f"{label}: {both} count as two devices.")
+    device = [np.array([number.get(name, 0) for name in own], int)[codes] for codes, own in parts]
+    return np.concatenate(device) if device[1:] else device[0], tuple(number)

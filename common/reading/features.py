@@ -1,28 +1,29 @@
 """Which columns are the features."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
 
 import numpy as np
 
 from common import limits
 from common.errors import InputError
-from common.reading.account import NO_NUMBERS, NOT_ASKED, log
+from common.reading.account import NO_NUMBERS, NOT_ASKED
 from common.reading.cells import is_number
 from common.reading.messages import listed, quoted
 from common.reading.names import DEVICE_COLUMN, name_key
 from common.reading.table import Column, Request, Table, check_limits
 
 _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1|index|level_0|__index_level_\d+__")
-# A number with a unit or in brackets, or one that follows a label, a time or another number.
+# A number with a unit or in brackets, one that follows a label or another number, or any fraction.
 _HOLDS_NUMBER = re.compile(
-    r"[^\w#]*\d[\d,]*(\.\d+)?\W*|-?[\d.,]+(\s+[^\d\s]+|(?<=\.\d)\d*[^\d\s]+)|.*\s-?\d+\.\d+\D{0,6}"
-    r"|.*([=>\]]|\D:|:\s|:\d\d[\d.]*\s(?![-+]?\d{4}$))\s*[-+]?[\d.]+\D{0,6}|(-?[\d.]+[\s;|,]+)+-?[\d.]+"
+    r"[^\w#]*\d[\d,]*\W*|-?[\d.,]+\s+[^\d\s]+|(-?[\d.]+[\s;|,]+)+-?[\d.]+|\d+:-?\d(\d\d+)?"
+    r"|.*([=>\]]|\D:|:\s|:\d\d[\d.]*\s(?![-+]?\d{4}$))\s*[-+]?[\d.]+\D{0,6}"
+    r"|(?!.*\d:\d\d:\d\d\S*$).*(?<![\w.])\d+\.\d+(?![.\d]).*"
 )
 _SPARSE = "empty in most rows, which would be lost with it (--columns keeps it)"
 
 
-def choose_features(tables: Sequence[Table], request: Request, label: str) -> list[list[Column]]:
+def choose_features(tables: list[Table], request: Request, label: str) -> list[list[Column]]:
     """Each table's feature columns, in one order. Every table has at least one column."""
     if request.options.columns:
         chosen = [_listed_columns(table, request.options.columns, request) for table in tables]
@@ -30,22 +31,16 @@ def choose_features(tables: Sequence[Table], request: Request, label: str) -> li
         names = _numeric_names(tables, request, label)
         cure = "Give every file the same columns, or choose the shared ones with --columns."
         chosen = [[table.require(name, cure) for name in names] for table in tables]
-        if len(names) > 1 and _counts_rows(first := chosen[0][0]):
-            cure = "To leave it out, use --columns."
-            log.warning(
-                "%s: the feature %s only counts the rows. %s", label, quoted(first.name), cure
-            )
+        if len(names) > 1 and _counts_rows(chosen[0][0]):
+            doubt = f"{label}: the feature {quoted(names[0])} only counts the rows."
+            request.ledger.doubt(f"{doubt} To leave it out, use --columns.")
     check_limits(label, features=len(chosen[0]))
-    seen, most = set(), limits.MAX_NAME_LENGTH
-    for name in (column.name for column in chosen[0]):
-        if name in seen:
-            raise InputError(
-                f"{label}: the column {quoted(name)} is chosen twice.", "Name it once."
-            )
-        if not 0 < len(name) <= most:
-            cause = f"{label}: the column name {quoted(name)} must have 1 to {most} characters."
-            raise InputError(cause, "Rename the column.")
-        seen.add(name)
+    for name, count in Counter(column.name for column in chosen[0]).items():
+        column = f"{label}: the column {quoted(name)}"
+        if count > 1:
+            raise InputError(f"{column} is chosen twice.", "Name it once.")
+        if not 0 < len(name) <= (most := limits.MAX_NAME_LENGTH):
+            raise InputError(f"{column} needs a name of 1 to {most} characters.", "Rename it.")
     return chosen
 
 
@@ -58,15 +53,15 @@ def pass_over_columns(tables: list[Table], used: set[Column | None], request: Re
         has_numbers = column.text_count <= 10 * column.number_count or is_number(cell)
         warn = why == _SPARSE
         if request.options.columns or name_key(name) == DEVICE_COLUMN:
-            why = NOT_ASKED
+            why, warn = NOT_ASKED, False
         elif not why and cell and (has_numbers or _HOLDS_NUMBER.fullmatch(cell[:100])):
             why, warn = "it holds numbers, but most of its cells are text", True
         place = f"{quoted(name)} (such as {quoted(cell)})" if warn and cell else quoted(name)
-        request.ledger.pass_over("column", why or NO_NUMBERS, [place], warn)
+        request.ledger.pass_over("column", why or NO_NUMBERS, place, warn)
     return listed(list(others))
 
 
-def _listed_columns(table: Table, names: Sequence[str], request: Request) -> list[Column]:
+def _listed_columns(table: Table, names: tuple[str, ...], request: Request) -> list[Column]:
     if not table.has_header and not any(table.find(name) for name in names):
         columns = [column for column in table.columns if _is_numeric([column])]
         if len(columns) == len(names):  # the list names the file's columns, in order
@@ -77,7 +72,7 @@ def _listed_columns(table: Table, names: Sequence[str], request: Request) -> lis
     return [table.require(name, cure) for name in names]
 
 
-def _numeric_names(tables: Sequence[Table], request: Request, label: str) -> list[str]:
+def _numeric_names(tables: list[Table], request: Request, label: str) -> list[str]:
     """A column is judged over all files at once, so that one short file cannot sway it."""
     groups: dict[str, list[Column]] = {}
     for table in tables:
@@ -116,11 +111,10 @@ def _is_numeric(columns: list[Column]) -> bool:
 
 
 def _is_saved_index(column: Column, table: Table) -> bool:
-    key = name_key(column.name)
     if column.is_declared or column.values is None or not table.has_header:
         return False
-    is_first = not column.is_named and next(c for c in table.columns if c is column or c.is_named)
-    if not (is_first is column or (column.is_named and _SAVED_INDEX.fullmatch(key))):
+    key, so_far = name_key(column.name), (c for c in table.columns if c is column or c.is_named)
+    if not (_SAVED_INDEX.fullmatch(key) if column.is_named else next(so_far) is column):
         return False
     is_whole = not np.any(column.values > np.floor(column.values))
     return is_whole and (key != "index" or len(np.unique(column.values)) == table.row_count)
@@ -130,5 +124,5 @@ def _counts_rows(column: Column) -> bool:
     values = column.values
     if column.is_declared or values is None or not len(values):
         return False
-    least = 5 if column.is_named else 2 + values[0]  # a lone name above an index reads as a title
+    least = 5 if column.is_named else 2  # a lone name above an index reads as a title
     return values[0] in (0, 1) and len(values) >= least and bool(np.all(np.diff(values) == 1))

@@ -10,7 +10,7 @@ from zipfile import BadZipFile, ZipFile
 
 from common.errors import InputError, plain
 from common.reading.delimited import DelimitedText
-from common.reading.matlab import read_matlab, read_octave
+from common.reading.matlab import read_matlab
 from common.reading.messages import explaining_os_errors, label_of
 from common.reading.numpy_files import read_npy, read_npz
 from common.reading.parquet import read_parquet
@@ -20,32 +20,36 @@ from common.reading.workbook import read_workbook
 
 _CURE = "Save the table as CSV, .xlsx, Parquet, .npy, .npz or .mat."
 _UNPACK = "Unpack it first."
-_JSON = "Convert it: pandas.read_json(FILE, lines=True).to_csv(NEW), without lines for one array."
-_LIBSVM = "Convert it: numpy.save(NEW, sklearn.datasets.load_svmlight_file(FILE)[0].toarray())."
-_ARFF = r"(?:\s|%.*\n)*+@(?:relation|attribute)\s"
-# A label, then index:value pairs. A lone 12:30 is a time of day.
-_INDEXED = (
-    r"(?:#.*\n\s*|[-+\d.]+ *\n)*+[-+\d.e,]++(?![ \t]+\d\d?:[0-5]\d\s*\n)"
-    r"(?:[ \t]+(?:\d+|qid):[-+\d.e]++)++[ \t]*(?:#.*)?\n"
+_TO_V7 = "In Octave, save it with save -v7."
+_TO_CSV = "Convert it: pandas.read_json(FILE, lines=True).to_csv(NEW), without lines for one array."
+_TO_NPY = "Convert it: numpy.save(NEW, sklearn.datasets.load_svmlight_file(FILE)[0].toarray())."
+_NOTES = r"(?:\s|[#%].*\n)*+"
+_ARFF = _NOTES + r"@(?:relation|attribute)\s"
+# One object above other text is a table's preamble.
+_JSON = r'(?!{.*}\n\s*[^\s{])[\[\s]*{\s*".*"\s*:|\[\s*\[|\[\s*-?\d[-\d.e,\s]*\],?\s*(\[-?\d|$)'
+# A label, then index:value pairs that are no times of day.
+_LIBSVM = (
+    r"(?:[-+\d.]+ *\n)*+[-+\d.e,]*+(?!(?:(?:[ \t]+\d\d:[0-5]\d)+|[ \t]+\d:[0-5]\d)\s*\n)"
+    r"(?:[ \t]+(?:\d+|qid):[-+\d.enaif]++)++[ \t]*(?:#.*)?\n"
 )
-_OCTAVE = r"(?:\s|[#%].*\n)*?[#%] name: .*\n[#%] type: "
 # What a file begins with, what it is then, and the cure.
 _FOREIGN_BYTES = (
     (r"\xd0\xcf\x11\xe0", "an old or password-protected Excel file", _CURE),
     (r"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\0 ]", "an archive", _UNPACK),
-    (r"\x89HDF", "an HDF5 file", _CURE),
-    (r"ARROW1\0|SQLite format 3\0", "an Arrow or SQLite file", _CURE),
-    (r"Octave-1-[LB]", "in Octave's binary format", "In Octave, save it with save -v7."),
+    (r"\x89HDF|CDF[\1\2\5]\0", "an HDF5 or NetCDF file", _CURE),
+    (r"ARROW1\0|SQLite format 3\0|RD[AX]\d\n|X\n\0\0", "an Arrow, SQLite or R file", _CURE),
+    (r"Octave-1-[LB]", "in Octave's binary format", _TO_V7),
     (r"\x80[\x02-\x05][\x95c\]}(]", "a pickle, and loading one could run code", _CURE),
     (r"\s*(%PDF-|\{\\rtf)", "a PDF or rich text document", _CURE),
 )
 _FOREIGN_TEXT = (
     (r"version https://git-lfs", "a Git LFS pointer, not the data", "Run git lfs pull."),
     (r"<!doctype html|<html", "a web page", "Download the raw file."),
-    (r"<\?xml", "an XML document", _CURE),
-    (r'[\[\s]*\{\s*"[^"\n]*"\s*:|\[\s*\[|(\[[-\d.e, ]+\],?\s*){2}|\[[-\d.e,\s]+\]$', "JSON", _JSON),
-    (_INDEXED, "in the LIBSVM format", _LIBSVM),
-    (_ARFF + r"(?s:.*)\n\s*@data\s(\s|%.*\n)*+\{", "sparse ARFF", "In Weka, save it as CSV."),
+    (r"<\?xml|%%MatrixMarket", "an XML or Matrix Market file", _CURE),
+    (r"(?:\s|[#%].*\n)*?[#%] name: .*\n[#%] type: ", "in Octave's text format", _TO_V7),
+    (_NOTES + f"(?:{_JSON})", "JSON", _TO_CSV),
+    (_NOTES + _LIBSVM, "in the LIBSVM format", _TO_NPY),
+    (_ARFF + r"(?s:.*)\n\s*@data\s(?s:.*)\{\d.*\}\s*\n", "sparse or weighted ARFF", _CURE),
 )
 
 
@@ -56,10 +60,8 @@ def read_table(path: Path, request: Request) -> Table:
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{label} is not a regular file.", "Name a file on disk.")
         check_limits(label, file_bytes=path.stat().st_size)
-        with path.open("rb") as file:
-            head = file.read(512)
         try:
-            return _read_binary(path, head, label, request) or _read_text(path, label, request)
+            return _read_binary(path, label, request) or _read_text(path, label, request)
         except (InputError, ImportError):
             raise
         except MemoryError:
@@ -73,9 +75,9 @@ def read_table(path: Path, request: Request) -> Table:
             raise InputError(f"{label} cannot be read ({detail}).", cure) from error
 
 
-def _read_binary(path: Path, head: bytes, label: str, request: Request) -> Table | None:
-    with open_bytes(path) as file:
-        inner = file.read(512)
+def _read_binary(path: Path, label: str, request: Request) -> Table | None:
+    with path.open("rb") as file, open_bytes(path) as unpacked:
+        head, inner = file.read(512), unpacked.read(512)
     for start, what, cure in _FOREIGN_BYTES:
         if re.match(start, inner.decode("latin-1")):
             raise InputError(f"{label} is {what}.", cure)
@@ -86,10 +88,10 @@ def _read_binary(path: Path, head: bytes, label: str, request: Request) -> Table
         rb"MATLAB .*MAT-file": read_matlab,
     }
     reader = next((one for start, one in readers.items() if re.match(start, inner)), None)
+    if path.suffix.lower() == ".mat" and 0 in inner[:4] and not inner.startswith(b"\xff\xfe"):
+        reader = reader or read_matlab  # version 4 has no signature
     if reader and inner != head:
         raise InputError(f"{label} is a compressed file that holds no text.", _UNPACK)
-    if path.suffix.lower() == ".mat" and 0 in head[:4] and not head.startswith(b"\xff\xfe"):
-        reader = reader or (read_matlab if inner == head else None)  # version 4 has no signature
     return reader(path, label, request) if reader else None
 
 
@@ -102,8 +104,6 @@ def _read_text(path: Path, label: str, request: Request) -> Table:
             for start, what, cure in _FOREIGN_TEXT:
                 if re.match(start, head, re.IGNORECASE):
                     raise InputError(f"{label} is {what}.", cure)
-            if re.match(_OCTAVE, head):
-                return read_octave(file, label, request)
             is_arff = bool(re.match(_ARFF, head, re.IGNORECASE))
             return DelimitedText(file, label, request).read(line_count, is_arff)
     except UnicodeError as error:

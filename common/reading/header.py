@@ -4,7 +4,6 @@ import re
 from itertools import pairwise
 
 from common.errors import InputError
-from common.reading.account import log
 from common.reading.cells import is_number
 from common.reading.messages import listed
 from common.reading.names import name_key, trimmed
@@ -13,13 +12,13 @@ from common.reading.table import Request, Table
 
 _BRACKETED = re.compile(r"\s*(\[.*\]|\(\D.*\)|-|)\s*")
 _UNIT = (
-    r"(?:[nuµμmcdhkMG]?(?:m|s|g|l|L|V|A|W|Wh|Hz|Pa|N|J|S|T|bar|mol|Ohm|Ω|bps|rad)|[hKCF%‰1$€£-]|"
-    r"[°º] ?\w?|% ?\w+|(?i:deg\w*|db\w{0,2}|pp[mbt]|secs?|seconds|min|hrs?|days?|yr|mo|mn|ft|"
-    r"in|kn|kts?|knots|mph|kph|nmi|lbs?|psi|psu|ntu|rpm|bpm|lu?x|mmhg|met(?:er|re)s?|volts?|"
-    r"celsius|percent|pct|counts|utc|rn|ts|usd|eur|unitless|u?int\d*|float\d*|double|string))"
-    r"(?:\^?-?[1-3²³])?"
+    r"(?:[pnuµμmcdhkMG]?(?:[msglLVAWNJST]|[WA]h|Hz|Pa|bar|mol|Ohm|Ω|bps|rad|VA|Nm|eV)|[hKCF%‰1$€£-]|"
+    r"[°º%] ?\w*|(?i:deg\w*|db\w{0,2}|pp[mbt]|(?:milli|micro|kilo)?(?:sec|second|met(?:er|re)|volt|"
+    r"amp|ampere|watt|gram)s?|min|(?:hr|day|hour|minute|count|knot|kt|lb)s?|yr|mo|mn|ft|in|kn|px|"
+    r"mph|kph|nmi|psi|psu|ntu|rpm|bpm|lu?x|(?:mm|in)hg|celsius|kelvin|percent|pct|utc|rn|ts|usd|"
+    r"eur|a\.?u\.?|unitless|u?int\d*|float\d*|double|string)|10\^\d)(?:\^?-?[1-3²³])?"
 )
-_UNITS = re.compile(rf"{_UNIT}(?:[ /*·.]{_UNIT}){{0,3}}|\[.*\]|\(\D.*\)")
+_UNITS = re.compile(rf"{_UNIT}(?:[ /*·.]{_UNIT}){{0,3}}|\[.*\]|\(\D.*\)|<.*>|{{.*}}")
 _SAY_WHICH = "Say which with --set data.header=true or --set data.header=false."
 
 
@@ -47,9 +46,8 @@ def find_header(rows: list[Row], shape: Shape, table: Table, request: Request) -
     for row in top + further:
         bare = _uncommented(row, shape, request)
         keys, wanted = set(map(name_key, bare.cells)), request.column_keys
-        if len(bare.cells) == shape.width and (
-            request.device_key in keys or keys >= wanted > set()
-        ):
+        has_names = request.device_key in keys or (wanted and wanted <= keys)
+        if has_names and len(bare.cells) == shape.width:
             return bare, True
     if header := _row_of_words(top, shape, table, request):
         return header, True
@@ -68,7 +66,7 @@ def column_names(header: Row, below: list[Row], table: Table, request: Request) 
         return names
     if is_counted and not _is_set_off(header):
         doubt = f"{table.at(header.line)} is read as a header, and column 1 as row numbers."
-        log.warning("%s %s", doubt, request.cure("If it is a title, use --set data.header=false."))
+        request.ledger.doubt(f"{doubt} {request.cure('If not, use --set data.header=false.')}")
     return ["", *names]
 
 
@@ -89,19 +87,20 @@ def _uncommented(row: Row, shape: Shape, request: Request) -> Row:
         return row
     first, *rest = row.cells
     # A lone # may also head a column of row numbers.
-    if len(first.strip()) == 1 and (row.extent > shape.extent or not shape.is_numbered):
+    is_extra = row.extent > shape.extent or ("#" in first and not shape.is_numbered)
+    if is_extra and first.strip() in ("#", "%", "//"):
         return row._replace(cells=rest)
     is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
     if is_name or (request.is_init and request.options.header):
         return row
-    return row._replace(cells=[first.strip()[1:].strip(' "'), *rest])
+    return row._replace(cells=[re.sub("^(//|.)", "", first.strip()).strip(' "'), *rest])
 
 
 def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) -> Row | None:
     """The row that best fits the table's width, among those with words over the numbers."""
     if not shape.numeric:
         return _uncommented(max(top, key=lambda r: (not r.is_comment, r.filled)), shape, request)
-    ranked: dict[tuple[int, ...], list[Row]] = {}
+    ranked, places = dict[tuple[int, ...], list[Row]](), {(row.line, row.extent) for row in top}
     for row in top:
         bare = _uncommented(row, shape, request)
         words, is_short = shape.words(bare), bare.extent < shape.extent
@@ -110,17 +109,8 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
         is_remark = row.is_comment and bare.extent != shape.extent
         if words and not (shape.numbers(bare) or is_title or is_remark):
             misfit = min(abs(bare.extent + index - shape.extent), abs(bare.extent - shape.width))
-            may_be_units = (
-                shape.width > 1
-                and not index
-                and any((r.line + 1, r.extent) == (row.line, row.extent) for r in top)
-            )
-            flaws = (
-                is_bracketed(bare),
-                misfit,
-                row.is_comment,
-                may_be_units and is_units(bare, shape),
-            )
+            follows = shape.width > 1 and not index and (row.line - 1, row.extent) in places
+            flaws = is_bracketed(bare), misfit, row.is_comment, follows and is_units(bare, shape)
             rank = (*flaws, -bare.filled - index, len(set(words)) < len(words))
             ranked.setdefault(rank, []).append(bare)
     if not ranked:
@@ -128,7 +118,7 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
     *others, header = ranked[min(ranked)]
     if others and others[-1].line == header.line - 1 and others[-1].cells != header.cells:
         doubt = f"{table.at(header.line)} is read as the header, and the one above as a title."
-        log.warning("%s %s", doubt, request.cure("To choose, give the names with --columns."))
+        request.ledger.doubt(f"{doubt} {request.cure('To choose, give names with --columns.')}")
     return header
 
 
@@ -138,16 +128,14 @@ def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -
     counts = [int(cell) for cell in numbers if cell.isdecimal() and len(cell) < 10]
     steps = {after - before for before, after in pairwise(counts)}
     is_series = len(counts) == len(numbers) > 1 and len(steps) == 1 and min(steps) > 0
-    has_index = (not row.cells[0].strip() and shape.columns[0]) or (
-        _is_set_off(row) and len(row.cells) + 1 == shape.width
-    )
+    is_indented = _is_set_off(row) and len(row.cells) + 1 == shape.width
+    has_index = is_indented or (not row.cells[0].strip() and shape.columns[0])
     if is_series and (words or (counts[0] == 0 and has_index)):
         return True
     whole = [[cell.lstrip("+-").isdecimal() for cell in shape.columns[at]] for at in shape.numeric]
     is_pandas = is_series and counts[:2] == [0, 1]
-    is_names = is_pandas or (
-        is_series and (len(counts) > 4 or 1900 <= counts[0] < counts[-1] < 2101)
-    )
+    is_years = is_series and 1900 <= counts[0] < counts[-1] <= 2100
+    is_names = is_pandas or is_years or (is_series and len(counts) > 4)
     place = f"{table.at(row.line)}: {listed(row.cells, 8)}"
     if words or (is_names and not any(map(all, whole))):
         raise InputError(f"{place} could be a header or a point.", request.cure(_SAY_WHICH))
@@ -157,5 +145,5 @@ def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -
     is_odd = is_odd and bool(counts) and not is_number(label) and label not in labels
     if not request.is_init and (is_pandas or is_odd):
         cure = "If it is a header, use --set data.header=true. If it is a title, delete it."
-        log.warning("%s is read as a point. %s", place, cure)
+        request.ledger.doubt(f"{place} is read as a point. {cure}")
     return False

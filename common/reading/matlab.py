@@ -1,14 +1,12 @@
-"""The files of MATLAB, in every version, and Octave's text."""
+"""The files of MATLAB, in every version."""
 
 import math
-import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,27 +45,6 @@ def read_matlab(path: Path, label: str, request: Request) -> Table:
         return _table(list(_hdf5_variables(file, "", label)), label, request)
 
 
-def read_octave(file: IO[str], label: str, request: Request) -> Table:
-    variables: list[Variable] = []
-    facts: dict[str, str] = {}
-    for line in filter(str.strip, file):
-        if fact := re.match(r"[#%] (\w+): (.*)", line):
-            facts[fact[1]] = fact[2].strip().removeprefix("global ")
-        elif not line.startswith(("#", "%")):
-            if facts.get("type") not in ("scalar", "matrix") or "ndims" in facts:
-                cause = f"{label} is Octave's text format, with more than real matrices in it."
-                raise InputError(cause, "In Octave, save it with save -v7.")
-            rows, width = int(facts.get("rows", 1)), int(facts.get("columns", 1))
-            check_limits(label, rows=rows, values=rows * width)
-            lines = (
-                one.replace("NA", "nan") for p in ([line], islice(file, rows - 1)) for one in p
-            )
-            matrix = np.loadtxt(lines).reshape(rows, width)
-            variables.append((facts["name"], matrix.shape, matrix.view))
-            facts = {}
-    return _table(variables, label, request)
-
-
 def _table(variables: list[Variable], label: str, request: Request) -> Table:
     is_one_struct = len({name.partition(".")[0] for name, _, _ in variables}) == 1
     arrays = {}
@@ -81,9 +58,7 @@ def _table(variables: list[Variable], label: str, request: Request) -> Table:
 
 
 def _plain_array(load: Callable[[], Any], place: str) -> NDArray[Any]:
-    value = load()
-    if hasattr(value, "toarray"):  # sparse
-        value = value.toarray()
+    value = stored.toarray() if hasattr(stored := load(), "toarray") else stored  # sparse
     if value.dtype.kind == "U":  # the rows of a char matrix are padded with spaces
         return np.char.rstrip(value)
     if value.dtype.kind == "O" and all(np.size(cell) <= 1 for cell in value.flat):
@@ -111,12 +86,11 @@ def _hdf5_variables(group: Any, prefix: str, label: str) -> Iterator[Variable]:
     """Version 7.3 stores each array transposed, text as UTF-16, and cells as references."""
 
     def load(item: Any) -> Any:
-        kind = item.attrs.get("MATLAB_class", b"")
         if "MATLAB_object_decode" in item.attrs or not hasattr(item, "shape"):
             raise InputError(f"{label} {_OBJECT}", _CURE)
         check_limits(label, file_bytes=item.nbytes)
-        value = np.empty((0, 0)) if item.attrs.get("MATLAB_empty") else item[()].T
-        if kind == b"char":
+        value: Any = np.empty((0, 0)) if item.attrs.get("MATLAB_empty") else item[()].T
+        if item.attrs.get("MATLAB_class") == b"char":
             return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in value])
         if value.dtype.hasobject:
             return np.frompyfunc(lambda reference: load(group.file[reference]), 1, 1)(value)

@@ -41,11 +41,9 @@ def table_of(arrays: Mapping[str, StoredArray], label: str, request: Request) ->
     def vector(name: str, length: int, of_what: str) -> NDArray[Any]:
         own = arrays[name].shape
         if math.prod(own) != length or (length and max(own, default=1) != length):
-            raise InputError(
-                f"{label}: the array {quoted(name)} has the shape {own}, "
-                f"which does not match the {length:,} {of_what} of {quoted(lead)}.",
-                "Each point is a row. Save arrays that match, or choose among them with --columns.",
-            )
+            cause = f"{label}: the array {quoted(name)} has the shape {own}, which does not match"
+            cure = "Each point is a row. Save arrays that match, or choose some with --columns."
+            raise InputError(f"{cause} the {length:,} {of_what} of {quoted(lead)}.", cure)
         used.add(name)
         return arrays[name].load().reshape(-1)
 
@@ -67,7 +65,7 @@ def table_of(arrays: Mapping[str, StoredArray], label: str, request: Request) ->
         table.columns.append(column)
     for name in sorted(set(arrays) - used - set(() if main else vectors)):
         is_doubtful = math.prod(arrays[name].shape) >= max(rows, 2) and not request.options.table
-        request.ledger.pass_over("array", "beside the table", [quoted(name)], is_doubtful)
+        request.ledger.pass_over("array", "beside the table", quoted(name), is_doubtful)
     table.row_count = rows
     return table
 
@@ -100,10 +98,8 @@ def column_of(name: str, cells: NDArray[Any], label: str, request: Request) -> C
         column.number_count = len(cells) - int(np.isnan(column.values).sum())
     elif cells.dtype.kind == "c":
         cure = "Save the real and imaginary parts as two columns."
-        column.number_count, column.flaw = (
-            len(cells),
-            Flaw(0, str(cells[0]), "which is complex", cure),
-        )
+        column.flaw = Flaw(0, str(cells[0]), "which is complex", cure)
+        column.number_count = len(cells)
     else:
         cure = "Save it as numbers, or choose other columns with --columns."
         column.text_count = len(cells)
@@ -119,7 +115,7 @@ def column_of(name: str, cells: NDArray[Any], label: str, request: Request) -> C
 def texts_of(cells: NDArray[Any]) -> list[str]:
     texts = []
     for cell in cells.tolist():
-        if isinstance(cell, float):  # MATLAB numbers its devices with doubles
-            cell = "" if math.isnan(cell) else repr(cell).removesuffix(".0")
+        if isinstance(cell, float | None):  # MATLAB numbers its devices with doubles
+            cell = "" if cell is None or math.isnan(cell) else str(cell).removesuffix(".0")
         texts.append(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
     return texts

@@ -17,10 +17,10 @@ _TIME = r"\d+([-:/]\d+)+[.\d]*"
 _COMMENT = re.compile(r"\s*(#(?![A-Z][A-Z/0]+[!?]?\s*$)|%\s|```)")  # but not #N/A or #DIV/0!
 
 
-def split_lines(lines: Iterable[str], delimiter: str, **dialect: Any) -> Any:
+def split_lines(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, **dialect)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def commonest(counts: Iterable[int]) -> int:
@@ -43,7 +43,8 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return bool(self.cells and _COMMENT.match(self.cells[0]))
+        is_marked = self.text.startswith(("% ", "// "))  # spaces may split the mark off
+        return is_marked or bool(self.cells and _COMMENT.match(self.cells[0]))
 
     def split_by(self, delimiter: str) -> "Row":
         return self._replace(cells=next(split_lines([self.text[:100_000]], delimiter)))
@@ -76,6 +77,9 @@ class Shape:
 
     def words(self, row: Row) -> list[str]:
         return [c for c in self._numeric_cells(row) if not is_number(c) and not is_missing(c)]
+
+    def is_wordy(self, row: Row) -> bool:
+        return bool(self.words(row)) and not self.numbers(row)
 
     def looks_like_data(self, row: Row) -> bool:
         """It has a number where the table has them or, however it is split, mostly numbers."""

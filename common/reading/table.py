@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common import limits
-from common.arrays import Floats, Ints
+from common.arrays import Floats
 from common.errors import InputError
 from common.reading.account import Ledger
 from common.reading.messages import listed, nearest, quoted
@@ -16,12 +17,11 @@ from common.settings.experiment import Data
 
 _PLAIN_FILE = "Save it as UTF-8 CSV, with the features' names in row 1 and decimal points below."
 _CURES = {
-    "COLUMNS": "Each row is a point and each column a feature: transpose the table if need be.",
-    "FEATURES": "Choose fewer with --columns. If each column is a point, transpose the table.",
-    "DEVICES": "Choose another --device-column, or deal the rows out with --devices.",
-    "LINE_LENGTH": "Each line is one point: transpose the table if need be.",
+    "columns": "Each row is a point and each column a feature: transpose the table if need be.",
+    "features": "Choose fewer with --columns. If each column is a point, transpose the table.",
+    "devices": "Choose another --device-column, or deal the rows out with --devices.",
+    "line_length": "Each line is one point: transpose the table if need be.",
 }
-_SAMPLE = "Use a sample of the rows, or fewer columns."
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,13 @@ class Request:
     options: Data
     need_labels: bool = True  # of the device column
     is_init: bool = False
+    is_node: bool = False
     ledger: Ledger = field(default_factory=Ledger)
+
+    @property
+    def bulk_cells(self) -> int:
+        """Fewer are read sooner than polars loads. On a node, they do not warrant its 45 MB."""
+        return 8_000_000 if self.is_node else 400_000
 
     @property
     def device_key(self) -> str:
@@ -69,7 +75,7 @@ class Column:
     number_count: int = 0
     text_count: int = 0
     flaw: Flaw | None = None
-    labels: tuple[Ints, list[str]] | None = None  # each row's place in a list of names
+    labels: tuple[NDArray[Any], list[str]] | None = None  # each row's place in a list of names
     is_named: bool = True  # by the file, and not by its position
     is_declared: bool = False  # the file itself says that this is a feature
     left_out: str = ""  # why it is no feature unless it is asked for
@@ -80,8 +86,9 @@ class Table:
     label: str
     columns: list[Column] = field(default_factory=list)
     row_count: int = 0
-    lines: Ints | None = None  # where each row stands in the file
+    lines: NDArray[np.int32] | None = None  # where each row stands in the file
     line_word: str = "row"
+    delimiter: str = ""
 
     @property
     def has_header(self) -> bool:
@@ -136,7 +143,7 @@ def check_limits(label: str, **counts: int) -> None:
             amount = f"{limit:,} {name.replace('line_length', 'characters in a line')}"
             if name.endswith("bytes"):
                 amount = f"{limit / 2**30:g} GiB, as it is or once unpacked"
-            cure = _CURES.get(name.upper(), _SAMPLE)
+            cure = _CURES.get(name, "Use a sample of the rows, or fewer columns.")
             raise InputError(f"{label} has more than {amount}, which is the limit.", cure)
 
 

@@ -28,29 +28,24 @@ def read_workbook(path: Path, label: str, request: Request) -> Table:
         sample = list(islice(rows, SAMPLE_ROWS))
         width = max((len(row.cells) for row in sample), default=0)
         sample = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in sample]
-        layout = Layout(table, sample, request, "")
-        into = Collector(table, request, mark, "", 0)
+        layout = Layout(table, sample, request)
+        into = Collector(table, request, mark, 0)
         into.add_rows(layout.rows_of_data(chain(sample, rows)))
         return into.finish()
 
 
 def _choose_sheet(book: Any, label: str, request: Request) -> Any:
-    numeric_rows = {
-        name: sum(
-            any(map(is_number, r.cells)) for r in islice(_rows(sheet, ".", label), SAMPLE_ROWS)
-        )
-        for name, sheet in ((sheet.title, sheet) for sheet in book.worksheets)
-    }
+    samples = {one.title: islice(_rows(one, ".", label), SAMPLE_ROWS) for one in book.worksheets}
+    numeric_rows = {n: sum(any(map(is_number, r.cells)) for r in own) for n, own in samples.items()}
     names = list(numeric_rows)
     if request.options.table is None:
         shown = [name for name in names if book[name].sheet_state == "visible"] or names[:1]
         most = max(min(2, numeric_rows[name]) for name in shown)
         names = [name for name in shown if numeric_rows[name] >= most] if most else shown[:1]
     chosen = choose_part(label, "sheet", names, request)
-    for name, count in numeric_rows.items():
-        is_doubtful, places = count > 1 and not request.options.table, [quoted(name)]
-        why = "data.table chooses the sheet"
-        request.ledger.pass_over("sheet", why, places * (name != chosen), is_doubtful)
+    for name in (name for name in numeric_rows if name != chosen):
+        is_doubtful = numeric_rows[name] > 1 and not request.options.table
+        request.ledger.pass_over("sheet", "data.table chooses the sheet", quoted(name), is_doubtful)
     return book[chosen]
 
 
