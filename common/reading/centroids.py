@@ -33,9 +33,10 @@ def read_centroids(
     for column in table.columns:
         column.name = column.name if column.is_declared else from_spreadsheet_text(column.name)
         column.is_declared = column.is_declared if features else bool(header)
-    columns = [column for column in table.columns if column.number_count]
+    table.features = columns = [column for column in table.columns if column.number_count]
     if table.has_header or not features:
-        columns = choose_features([table], request, table.label)[0]
+        names = choose_features([table], request, table.label)
+        features, columns = features or names, table.features
     elif len(columns) != len(features):
         cause = f"{table.label} has no header and {len(columns)} columns of numbers, but the data"
         cure = "Give it one column for each feature, or a header that names them."
@@ -44,7 +45,7 @@ def read_centroids(
     for row, at in np.argwhere(np.isnan(centroids))[:1]:
         cause = f"{table.place(row)}: column {quoted(columns[at].name)} has no value."
         raise InputError(cause, "Give every centroid every feature.")
-    if unused := pass_over_columns([table], set(columns), request):
+    if unused := pass_over_columns([table], request):
         log.info("%s: not used: %s.", table.label, unused)
     request.ledger.tell(len(centroids))
-    return features or tuple(column.name for column in columns), centroids
+    return features, centroids

@@ -1,12 +1,13 @@
 """The points in a data file, or in a folder of them."""
 
 import os
-from itertools import chain, islice
+from functools import reduce
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from common.arrays import Bools, Floats
+from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError
 from common.reading.account import MOST_KEPT, log
@@ -15,7 +16,7 @@ from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
 from common.reading.messages import label_of, listed, quoted
 from common.reading.no_reading import no_reading_doubts
-from common.reading.table import Column, Request, Table, check_limits
+from common.reading.table import Request, Table, check_limits
 from common.settings.experiment import Data
 
 _CACHED_VALUES = 2**15  # turning columns into rows is fastest in blocks
@@ -50,58 +51,53 @@ def dataset_of(named: dict[str, Table], label: str, request: Request, by_file: b
     if not (tables := tables or [table for table in named.values() if table.columns][:1]):
         none, asked = np.empty(0, np.int64), request.options.columns or ()
         return Dataset(np.empty((0, len(asked))), asked, none, (), none)
-    owners = [device_column(table, request) for table in tables]
-    chosen = choose_features(tables, request, label)
-    features = tuple(column.name for column in chosen[0])
-    source = "" if tables[0].has_header else " (no header)"
-    source += f"; devices from {quoted(owners[0].name)}" if owners[0] else ""
-    if unused := pass_over_columns(tables, {*chain(*chosen), *owners}, request):
+    for table in tables:
+        table.owner = device_column(table, request)
+    features, first = choose_features(tables, request, label), tables[0]
+    source = "" if first.has_header else " (no header)"
+    source += f"; devices from {quoted(first.owner.name)}" if first.owner else ""
+    if unused := pass_over_columns(tables, request):
         source += f"; not used: {unused}"
     log.info("%s: features %s%s.", label, listed(features), source)
-    whole = _whole_rows(tables, chosen, label, request)
-    for doubt in islice(no_reading_doubts(tables, chosen, whole), MOST_KEPT):
+    used, total = _keep_whole_rows(tables, label, request)
+    for doubt in islice(no_reading_doubts(tables), MOST_KEPT):
         request.ledger.doubt(doubt)
-    points = _points(chosen, whole)
-    device, names = np.zeros(len(points), np.int64), tuple[str, ...]()
+    points, device, names = _points(tables, used), np.zeros(used, np.int64), tuple[str, ...]()
     if by_file:
-        files = np.array([at for at, table in enumerate(named.values()) if table.row_count], int)
-        device, names = np.repeat(files, list(map(np.count_nonzero, whole))), tuple(named)
-    elif all(owners):
-        device, names = devices_of(tables, list(filter(None, owners)), whole, label, request)
-    rows, total = np.flatnonzero(np.concatenate([[False], *whole])), sum(map(len, whole))
-    account = request.ledger.tell(len(rows))
-    return Dataset(points, features, device, names, rows, total - len(rows), account)
+        sizes = [np.count_nonzero(table.kept) for table in named.values()]
+        device, names = np.repeat(np.arange(len(named)), sizes), tuple(named)
+    elif all(table.owner for table in tables):
+        device, names = devices_of(tables, label, request)
+    rows = np.flatnonzero(np.concatenate([[False], *(table.kept for table in tables)]))
+    return Dataset(points, features, device, names, rows, total - used, request.ledger.tell(used))
 
 
-def _whole_rows(
-    tables: list[Table], chosen: list[list[Column]], label: str, request: Request
-) -> list[Bools]:
-    """In each table, the rows that have every feature. The others are passed over."""
-    whole, total = [np.ones(t.row_count, bool) for t in tables], sum(t.row_count for t in tables)
-    gaps = total - np.sum([[column.number_count for column in own] for own in chosen], axis=0)
-    for table, columns, kept in zip(tables, chosen, whole, strict=True):
-        for column in columns:
-            kept &= ~np.isnan(table.numbers(column))
-    worst = f"column {quoted(chosen[0][gaps.argmax()].name)} is empty in {gaps.max():,}"
-    if not (used := sum(map(np.count_nonzero, whole))) and not request.is_node:
+def _keep_whole_rows(tables: list[Table], label: str, request: Request) -> tuple[int, int]:
+    """Pass over the rows that lack a feature. Returns how many are kept, and of how many."""
+    for table in tables:
+        table.kept = ~reduce(np.logical_or, (np.isnan(table.numbers(c)) for c in table.features))
+    used, total = sum(int(t.kept.sum()) for t in tables), sum(t.row_count for t in tables)
+    gaps = total - np.sum([[column.number_count for column in t.features] for t in tables], axis=0)
+    worst = f"column {quoted(tables[0].features[gaps.argmax()].name)} is empty in {gaps.max():,}"
+    if not (used or request.is_node):
         cause = f"{label}: each of the {total:,} rows lacks a feature; {worst}."
         raise InputError(cause, "Choose other columns with --columns.")
     cure = "; to keep more, choose other columns with --columns" if 2 * used <= total else ""
     why = f"a feature is missing ({worst} of {total:,} rows{cure})"
-    for table, kept in zip(tables, whole, strict=True):
-        if len(lost := np.flatnonzero(~kept)):
+    for table in tables:
+        if len(lost := np.flatnonzero(~table.kept)):
             request.ledger.pass_over("row", why, table.place(lost[0]), True, len(lost))
-    return whole
+    return used, total
 
 
-def _points(chosen: list[list[Column]], whole: list[Bools]) -> Floats:
-    points, stop = np.empty((sum(map(np.count_nonzero, whole)), len(chosen[0]))), 0
-    for columns, kept in zip(chosen, whole, strict=True):
-        step = max(64, _CACHED_VALUES // len(columns))
-        for rows in (slice(start, start + step) for start in range(0, len(kept), step)):
-            block = np.array([np.asarray(column.values)[rows] for column in columns]).T
-            start, stop = stop, stop + int(np.count_nonzero(kept[rows]))
-            points[start:stop] = block if stop - start == len(block) else block[kept[rows]]
-        for column in columns:
+def _points(tables: list[Table], count: int) -> Floats:
+    points, stop = np.empty((count, len(tables[0].features))), 0
+    step = max(64, _CACHED_VALUES // points.shape[1])
+    for table in tables:
+        for rows in (slice(start, start + step) for start in range(0, table.row_count, step)):
+            block = np.array([np.asarray(column.values)[rows] for column in table.features]).T
+            start, stop = stop, stop + int(np.count_nonzero(kept := table.kept[rows]))
+            points[start:stop] = block if stop - start == len(block) else block[kept]
+        for column in table.features:
             column.values = None  # frees it
     return points

@@ -19,8 +19,9 @@ from common.reading.layout import Layout
 from common.reading.rows import SAMPLE_ROWS, SPACES, Row, split_lines
 from common.reading.table import Request, Table, check_limits
 
-BULK_BYTES = 2**21
-_BY_LINE_BYTES = 2**16
+# Fewer cells are read sooner than polars loads. A node spares its 45 MB for as long as it can.
+BULK_CELLS, NODE_BULK_CELLS = 400_000, 8_000_000
+BULK_BYTES, _BY_LINE_BYTES = 2**21, 2**16
 # A terminal's stamp, such as "09:15:00.250 -> " or "[12.5] ".
 _STAMP = r"(?m)^(?:[\d/. T-]*\d:\d\d[\d:.]*Z? ?(?:->|>|:(?= ))|\[[\w/:. -]*\d[\w/:. -]*\]:?) *"
 
@@ -50,7 +51,8 @@ class DelimitedText:
         layout = Layout(table, sample, request)
         into = Collector(table, request, "." if is_arff else None, line_count)
         into.add_rows(layout.rows_of_data(sample))
-        is_large = line_count * len(table.columns) > request.bulk_cells
+        least_cells = NODE_BULK_CELLS if request.is_node else BULK_CELLS
+        is_large = line_count * len(table.columns) > least_cells
         is_plain = file.encoding == "utf-8-sig" and file.newlines in ("\n", "\r\n")
         if is_large and is_plain and self._rewrite is str and (at := file.tell()) < 2**63:
             self._file = file.buffer  # decoding the rest would take a third of the time

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from common import limits
-from common.arrays import Bools, Ints
+from common.arrays import Ints
 from common.errors import InputError
 from common.reading.messages import explaining_os_errors, label_of, listed, quoted
 from common.reading.names import DEVICE_COLUMN, trimmed
@@ -52,12 +52,11 @@ def device_column(table: Table, request: Request) -> Column | None:
     return labelled[0] if labelled else None
 
 
-def devices_of(
-    tables: list[Table], owners: list[Column], whole: list[Bools], label: str, request: Request
-) -> tuple[Ints, tuple[str, ...]]:
+def devices_of(tables: list[Table], label: str, request: Request) -> tuple[Ints, tuple[str, ...]]:
     """Each whole row's device, and the sorted names. One that only other rows have is no device."""
     parts, used, most = [], set[str](), limits.MAX_NAME_LENGTH
-    for table, column, kept in zip(tables, owners, whole, strict=True):
+    for table, column, kept in ((table, table.owner, table.kept) for table in tables):
+        assert column is not None
         assert column.labels is not None
         codes, own = column.labels[0], list(map(trimmed, column.labels[1]))
         parts.append((codes if kept.all() else codes[kept], own))

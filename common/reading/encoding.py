@@ -10,13 +10,8 @@ from common.errors import InputError
 
 log = logging.getLogger("airmeans")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # begins like UTF-16's mark, so it comes first
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# UTF-32's mark can begin like UTF-16's, so it comes first.
+_MARKS = {rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32", rb"\xff\xfe|\xfe\xff": "utf-16"}
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
 STRAY_BYTES = "airmeans.stray_bytes"  # the `errors` that reads them as Windows-1252
 
@@ -34,8 +29,8 @@ def detect_encoding(blocks: Iterable[bytes], label: str, cure: str) -> str:
     """The encoding that the file marks; else UTF-8 if most accents fit it; else Windows-1252."""
     blocks = iter(blocks)
     head = next(blocks, b"")
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
+    for mark, encoding in (*_MARKS.items(), (codecs.BOM_UTF8, "utf-8-sig")):
+        if re.match(mark, head):
             return encoding
     even_zeros, odd_zeros = head[::2].count(0), head[1::2].count(0)
     if max(even_zeros, odd_zeros) > len(head) / 8 + 4 * min(even_zeros, odd_zeros):

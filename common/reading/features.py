@@ -23,29 +23,33 @@ _HOLDS_NUMBER = re.compile(
 _SPARSE = "empty in most rows, which would be lost with it (--columns keeps it)"
 
 
-def choose_features(tables: list[Table], request: Request, label: str) -> list[list[Column]]:
-    """Each table's feature columns, in one order. Every table has at least one column."""
-    if request.options.columns:
-        chosen = [_listed_columns(table, request.options.columns, request) for table in tables]
-    else:
+def choose_features(tables: list[Table], request: Request, label: str) -> tuple[str, ...]:
+    """Give each table its features, in one order. Returns their names."""
+    names, cure = request.options.columns, request.cure("Choose among those with --columns.")
+    if not names:
         names = _numeric_names(tables, request, label)
         cure = "Give every file the same columns, or choose the shared ones with --columns."
-        chosen = [[table.require(name, cure) for name in names] for table in tables]
-        if len(names) > 1 and _counts_rows(chosen[0][0]):
-            doubt = f"{label}: the feature {quoted(names[0])} only counts the rows."
-            request.ledger.doubt(f"{doubt} To leave it out, use --columns.")
-    check_limits(label, features=len(chosen[0]))
-    for name, count in Counter(column.name for column in chosen[0]).items():
+    check_limits(label, features=len(names))
+    for table in tables:
+        if request.options.columns and not table.has_header:
+            _name_in_order(table, request)
+        table.features = [table.require(name, cure) for name in names]
+    if names[1:] and not request.options.columns and _counts_rows(tables[0].features[0]):
+        doubt = f"{label}: the feature {quoted(names[0])} only counts the rows."
+        request.ledger.doubt(f"{doubt} To leave it out, use --columns.")
+    names = tuple(column.name for column in tables[0].features)  # as the file spells them
+    for name, count in Counter(names).items():
         column = f"{label}: the column {quoted(name)}"
         if count > 1:
             raise InputError(f"{column} is chosen twice.", "Name it once.")
         if not 0 < len(name) <= (most := limits.MAX_NAME_LENGTH):
             raise InputError(f"{column} needs a name of 1 to {most} characters.", "Rename it.")
-    return chosen
+    return names
 
 
-def pass_over_columns(tables: list[Table], used: set[Column | None], request: Request) -> str:
+def pass_over_columns(tables: list[Table], request: Request) -> str:
     """Enter every other column in the ledger, once for all files. Returns their names."""
+    used = {c for t in tables for c in (*t.features, t.owner)}
     filled = (c for t in tables[::-1] for c in t.columns if c.is_named or c.number_count or c.flaw)
     others = {column.name: column for column in filled if column not in used}
     for name, column in others.items():
@@ -61,18 +65,15 @@ def pass_over_columns(tables: list[Table], used: set[Column | None], request: Re
     return listed(list(others))
 
 
-def _listed_columns(table: Table, names: tuple[str, ...], request: Request) -> list[Column]:
-    if not table.has_header and not any(table.find(name) for name in names):
-        columns = [column for column in table.columns if _is_numeric([column])]
-        if len(columns) == len(names):  # the list names the file's columns, in order
-            for column, name in zip(columns, names, strict=True):
-                column.name = name
-            return columns
-    cure = request.cure("Choose among those with --columns.")
-    return [table.require(name, cure) for name in names]
+def _name_in_order(table: Table, request: Request) -> None:
+    """With no header, --columns may give a name to each column of numbers."""
+    numeric, names = [c for c in table.columns if _is_numeric([c])], request.options.columns or ()
+    if len(numeric) == len(names) and request.column_keys.isdisjoint(c.name for c in table.columns):
+        for column, name in zip(numeric, names, strict=True):
+            column.name = name
 
 
-def _numeric_names(tables: list[Table], request: Request, label: str) -> list[str]:
+def _numeric_names(tables: list[Table], request: Request, label: str) -> tuple[str, ...]:
     """A column is judged over all files at once, so that one short file cannot sway it."""
     groups: dict[str, list[Column]] = {}
     for table in tables:
@@ -92,16 +93,13 @@ def _numeric_names(tables: list[Table], request: Request, label: str) -> list[st
             names.append(name)
     if not names:
         found = listed([column.name for column in tables[0].columns])
-        cure = request.cure(
-            "Name the features with --columns (data.columns) to see the first cell that is no "
-            "number. If the columns are split wrongly, use --set data.delimiter=CHARACTER."
-        )
+        cure = request.cure("Name some with --columns to see why, or use --set data.delimiter=X.")
         raise InputError(f"{label} has no column of numbers to use. Its columns are {found}.", cure)
     for columns in (groups[name] for name in names if not request.is_init):
         filled = sum(column.number_count + column.text_count for column in columns)
         for column in columns if 2 * filled < rows and len(columns) == len(tables) else ():
             column.left_out = "" if column.is_declared else _SPARSE
-    return [name for name in names if not groups[name][0].left_out] or names
+    return tuple([name for name in names if not groups[name][0].left_out] or names)
 
 
 def _is_numeric(columns: list[Column]) -> bool:
@@ -121,8 +119,6 @@ def _is_saved_index(column: Column, table: Table) -> bool:
 
 
 def _counts_rows(column: Column) -> bool:
-    values = column.values
-    if column.is_declared or values is None or not len(values):
-        return False
+    values = np.empty(0) if column.is_declared or column.values is None else column.values
     least = 5 if column.is_named else 2  # a lone name above an index reads as a title
-    return values[0] in (0, 1) and len(values) >= least and bool(np.all(np.diff(values) == 1))
+    return len(values) >= least and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))

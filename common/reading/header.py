@@ -1,7 +1,7 @@
 """Which of a table's first rows holds the names of its columns."""
 
 import re
-from itertools import pairwise
+from itertools import compress, pairwise
 
 from common.errors import InputError
 from common.reading.cells import is_number
@@ -10,15 +10,18 @@ from common.reading.names import name_key, trimmed
 from common.reading.rows import Row, Shape
 from common.reading.table import Request, Table
 
+_NO_NAME = re.compile(r"\s*(=|[-\d/.: ]+$)")
 _BRACKETED = re.compile(r"\s*(\[.*\]|\(\D.*\)|-|)\s*")
 _UNIT = (
     r"(?:[pnuµμmcdhkMG]?(?:[msglLVAWNJST]|[WA]h|Hz|Pa|bar|mol|Ohm|Ω|bps|rad|VA|Nm|eV)|[hKCF%‰1$€£-]|"
     r"[°º%] ?\w*|(?i:deg\w*|db\w{0,2}|pp[mbt]|(?:milli|micro|kilo)?(?:sec|second|met(?:er|re)|volt|"
     r"amp|ampere|watt|gram)s?|min|(?:hr|day|hour|minute|count|knot|kt|lb)s?|yr|mo|mn|ft|in|kn|px|"
     r"mph|kph|nmi|psi|psu|ntu|rpm|bpm|lu?x|(?:mm|in)hg|celsius|kelvin|percent|pct|utc|rn|ts|usd|"
-    r"eur|a\.?u\.?|unitless|u?int\d*|float\d*|double|string)|10\^\d)(?:\^?-?[1-3²³])?"
+    r"avg|smp|tot|eur|a\.?u\.?|unitless|u?int\d*|float\d*|double|string)|10\^\d)(?:\^?-?[1-3²³])?"
 )
 _UNITS = re.compile(rf"{_UNIT}(?:[ /*·.]{_UNIT}){{0,3}}|\[.*\]|\(\D.*\)|<.*>|{{.*}}")
+_LIKELY_NAME = re.compile(r"(?i)[a-z]|min|in|ts|deg|(day|hour|minute|second|count|volt|amp)s?")
+_SET_OFF = (" ", "\t", '"')  # as pandas indents the names above an index, and R quotes them
 _SAY_WHICH = "Say which with --set data.header=true or --set data.header=false."
 
 
@@ -26,10 +29,10 @@ def is_bracketed(row: Row) -> bool:
     return all(map(_BRACKETED.fullmatch, row.cells))
 
 
-def is_units(row: Row, shape: Shape) -> bool:
-    """Most words are units; and if not all, one could be no name, as "h" and "min" could."""
+def is_units(row: Row, shape: Shape, surely: bool = False) -> bool:
+    """Most words are units. If not all, or to say so `surely`, one must be no likely name."""
     units = list(filter(_UNITS.fullmatch, words := shape.words(row)))
-    is_sure = units == words or any(not re.fullmatch("[A-Za-z]|min", unit) for unit in units)
+    is_sure = (units == words and not surely) or not all(map(_LIKELY_NAME.fullmatch, units))
     return is_bracketed(row) or (is_sure and 2 * len(units) > len(words))
 
 
@@ -38,16 +41,15 @@ def find_header(rows: list[Row], shape: Shape, table: Table, request: Request) -
     whole = (at for at, r in enumerate(rows, 1) if r.filled >= shape.filled and not r.is_comment)
     plain = (at for at in whole if shape.numbers(rows[at - 1]) and not shape.words(rows[at - 1]))
     top = rows[: next(plain, len(rows))]  # down to the first row that is plainly data
-    first = next((row for row in top if not _is_title(row, shape)), top[-1])
+    first = next((row for row in top if not shape.is_title(row)), top[-1])
     if request.options.header is False:
         return next((row for row in top[top.index(first) :] if not shape.words(row)), first), False
     # A title such as "Survey, 2024" can pass for data, so names are sought a little further.
     further = [row for row in rows[len(top) :][:2] if not shape.numbers(row)]
-    for row in top + further:
-        bare = _uncommented(row, shape, request)
-        keys, wanted = set(map(name_key, bare.cells)), request.column_keys
-        has_names = request.device_key in keys or (wanted and wanted <= keys)
-        if has_names and len(bare.cells) == shape.width:
+    for bare in (_uncommented(row, shape, request) for row in top + further):
+        keys = set(map(name_key, bare.cells))
+        has_names = request.column_keys and request.column_keys <= keys
+        if len(bare.cells) == shape.width and (has_names or request.device_key in keys):
             return bare, True
     if header := _row_of_words(top, shape, table, request):
         return header, True
@@ -58,27 +60,14 @@ def find_header(rows: list[Row], shape: Shape, table: Table, request: Request) -
 def column_names(header: Row, below: list[Row], table: Table, request: Request) -> list[str]:
     """R and pandas give the column of row names no header cell at all."""
     names = [trimmed(cell) for cell in header.cells]
-    if not below or any(row.extent != len(names) + 1 for row in below):
-        return names
-    labels = [row.cells[0].strip() for row in below]
+    labels = {row.cells[0].strip() for row in below if row.extent == len(names) + 1}
     is_counted = all(map(str.isdecimal, labels))
-    if len(set(labels)) < len(labels) or (not is_counted and any(map(is_number, labels))):
+    if len(labels) < max(len(below), 1) or (not is_counted and any(map(is_number, labels))):
         return names
-    if is_counted and not _is_set_off(header):
+    if is_counted and not header.text.startswith(_SET_OFF):
         doubt = f"{table.at(header.line)} is read as a header, and column 1 as row numbers."
         request.ledger.doubt(f"{doubt} {request.cure('If not, use --set data.header=false.')}")
     return ["", *names]
-
-
-def _is_set_off(row: Row) -> bool:
-    """As pandas indents the names above an index, and R quotes them."""
-    return row.text.startswith((" ", "\t", '"'))
-
-
-def _is_title(row: Row, shape: Shape) -> bool:
-    if row.is_comment or (row.extent != shape.extent and not shape.numbers(row)):
-        return True
-    return row.filled == 1 < shape.filled and not is_number("".join(row.cells))
 
 
 def _uncommented(row: Row, shape: Shape, request: Request) -> Row:
@@ -98,18 +87,21 @@ def _uncommented(row: Row, shape: Shape, request: Request) -> Row:
 
 def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) -> Row | None:
     """The row that best fits the table's width, among those with words over the numbers."""
-    if not shape.numeric:
-        return _uncommented(max(top, key=lambda r: (not r.is_comment, r.filled)), shape, request)
-    ranked, places = dict[tuple[int, ...], list[Row]](), {(row.line, row.extent) for row in top}
-    for row in top:
-        bare = _uncommented(row, shape, request)
-        words, is_short = shape.words(bare), bare.extent < shape.extent
+    bares = [_uncommented(row, shape, request) for row in top]
+    if not any(shape.is_numeric):
+        return bares[top.index(max(top, key=lambda row: (not row.is_comment, row.filled)))]
+    ranked: dict[tuple[int, ...], list[Row]] = {}
+    # Units stand right below names, which begin with letters, and not above units in brackets.
+    below_names = {(r.line + 1, r.extent) for r in bares if not any(map(_NO_NAME.match, r.cells))}
+    below_names -= {(r.line - 1, r.extent) for r in bares if is_bracketed(r)}
+    for row, bare in zip(top, bares, strict=True):
+        is_short, is_set_off = bare.extent < shape.extent, row.text.startswith(_SET_OFF)
         index = int(shape.is_numbered and bare.extent + 1 == shape.extent)  # see column_names
-        is_title = bare.filled == 1 < shape.filled and is_short and not (index and _is_set_off(row))
+        is_title = bare.filled == 1 < shape.filled and is_short and not (index and is_set_off)
         is_remark = row.is_comment and bare.extent != shape.extent
-        if words and not (shape.numbers(bare) or is_title or is_remark):
+        if (words := shape.words(bare)) and not (shape.numbers(bare) or is_title or is_remark):
             misfit = min(abs(bare.extent + index - shape.extent), abs(bare.extent - shape.width))
-            follows = shape.width > 1 and not index and (row.line - 1, row.extent) in places
+            follows = shape.width > 1 and not index and (row.line, bare.extent) in below_names
             flaws = is_bracketed(bare), misfit, row.is_comment, follows and is_units(bare, shape)
             rank = (*flaws, -bare.filled - index, len(set(words)) < len(words))
             ranked.setdefault(rank, []).append(bare)
@@ -128,16 +120,16 @@ def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -
     counts = [int(cell) for cell in numbers if cell.isdecimal() and len(cell) < 10]
     steps = {after - before for before, after in pairwise(counts)}
     is_series = len(counts) == len(numbers) > 1 and len(steps) == 1 and min(steps) > 0
-    is_indented = _is_set_off(row) and len(row.cells) + 1 == shape.width
+    is_indented = row.text.startswith(_SET_OFF) and len(row.cells) + 1 == shape.width
     has_index = is_indented or (not row.cells[0].strip() and shape.columns[0])
     if is_series and (words or (counts[0] == 0 and has_index)):
         return True
-    whole = [[cell.lstrip("+-").isdecimal() for cell in shape.columns[at]] for at in shape.numeric]
     is_pandas = is_series and counts[:2] == [0, 1]
-    is_years = is_series and 1900 <= counts[0] < counts[-1] <= 2100
-    is_names = is_pandas or is_years or (is_series and len(counts) > 4)
+    numeric = compress(shape.columns, shape.is_numeric)
+    whole = [[cell.lstrip("+-").isdecimal() for cell in cells] for cells in numeric]
+    is_names = is_series and (len(counts) > 4 or 1900 <= counts[0] < counts[-1] <= 2100)
     place = f"{table.at(row.line)}: {listed(row.cells, 8)}"
-    if words or (is_names and not any(map(all, whole))):
+    if words or ((is_pandas or is_names) and not any(map(all, whole))):
         raise InputError(f"{place} could be a header or a point.", request.cure(_SAY_WHICH))
     # "Run 3" above "a 1.5" has the shape of a row, but a label and a kind of number of its own.
     label, labels = row.cells[0].strip(), shape.columns[0]

@@ -53,29 +53,28 @@ class Layout:
 
     def _judge(self, row: Row, width: int) -> tuple[str, bool]:
         """Why `row` is no row of data, and whether that is in doubt; no reason if it is one."""
-        shape, keys, names = self._shape, _keys(row), self._names
-        place, fits = self._table.at(row.line), len(row.cells) == width
+        shape, keys, names, place = self._shape, _keys(row), self._names, self._table.at(row.line)
+        fits, is_inside = len(row.cells) == width, row.line >= self._first_line
+        is_head = _outline(row) in self._heads and (shape.words(row) or not shape.numbers(row))
         if not row.extent or row.line == self._header.line:
             return HEADER if row.extent else BLANK, False
-        if row.line >= self._first_line and keys == names and not all(map(is_number, row.cells)):
+        if is_inside and keys == names and not all(map(is_number, row.cells)):
             return "a repeat of the header", False
         is_comment = row.is_comment and (not fits or row.filled == 1 or shape.words(row))
-        if row.line >= self._first_line and row.filled > 1 and shape.is_wordy(row):
-            shared = set(keys) & set(names) - {""}
-            is_header = len(shared) == width if is_comment else len(shared) > 1 or keys[0] in shared
-            if is_header and _outline(row) not in self._heads:
-                cause = f"{place}: a second header, {listed(row.cells)}, differs."
-                raise InputError(cause, "Split the file there, or give both parts one header.")
+        is_wordy, shared = shape.words(row) and not shape.numbers(row), {*keys} & {*names} - {""}
+        has_names = len(shared) == len(keys) == width if is_comment else fits or keys[0] in shared
+        if shared and has_names and is_wordy and row.filled > 1 and is_inside and not is_head:
+            cause = f"{place}: a second header, {listed(row.cells)}, differs."
+            raise InputError(cause, "Split the file there, or give both parts one header.")
         if is_comment:
             return "a comment", False
         if 0 < self._header.line < row.line < self._first_line:
-            is_clear = row.is_comment or row.filled < shape.filled or is_units(row, shape)
-            return "units, or more of the header", not is_clear
-        if row.line < self._first_line:
+            return "units, or more of the header", bool(is_wordy) and not is_units(row, shape, True)
+        if not is_inside:
             return "above the table", not (names or row.is_comment or row.filled < width)
-        if _outline(row) in self._heads and (shape.words(row) or not shape.numbers(row)):
+        if is_head:
             return "a repeat of a title or of the units", False
-        if not fits and shape.is_wordy(row) and not shape.looks_like_data(row):
+        if not fits and is_wordy and not shape.looks_like_data(row):
             return "text among the rows", True
         # Between spaces an empty cell leaves no trace, so a short row's cells may have shifted.
         if fits or (row.extent <= width and self._table.delimiter != SPACES):
@@ -90,7 +89,7 @@ class Layout:
             if delimiter and len(row.cells) == 1:  # a header is split like the row below it
                 row = row.split_by(delimiter)
             rows[at], delimiter = row, own
-            if len(row.cells) == shape.width and shape.is_wordy(row):
+            if len(row.cells) == shape.width and shape.words(row) and not shape.numbers(row):
                 break
         first, is_header = find_header(rows, shape, table, request)
         names, self._first_line, units = [""] * shape.width, first.line, []

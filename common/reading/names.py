@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 
 DEVICE_COLUMN = "device"
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")  # with apostrophes, so that it can be undone
@@ -26,17 +25,3 @@ def name_key(name: str) -> str:
     """What is left of a name when letter case, spacing and escaping are set aside."""
     text = unicodedata.normalize("NFKC", trimmed(name))
     return " ".join((text.lstrip("'") if _FORMULA.match(text) else text).casefold().split())
-
-
-class NameIndex:
-    """Finds a name among many: as spelt if it can, and loosely if not."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self._exact: dict[str, list[int]] = {}
-        self._loose: dict[str, list[int]] = {}
-        for position, name in enumerate(names):
-            self._exact.setdefault(name, []).append(position)
-            self._loose.setdefault(name_key(name), []).append(position)
-
-    def positions(self, name: str) -> list[int]:
-        return self._exact.get(name) or self._loose.get(name_key(name), [])

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from common.arrays import Bools, Floats
+from common.arrays import Floats
 from common.reading.messages import quoted
-from common.reading.table import Column, Table
+from common.reading.table import Table
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(3, 11) for part in range(5)]
 _TYPE_ENDS = [2.0**bits - less for bits in (15, 16, 31, 32, 63, 64) for less in (0, 1)]
@@ -16,40 +16,29 @@ _CODES = np.concatenate([_SIZES, -_SIZES, [-99, -99.9, -99.99, -127]])
 _TOLERANCES = np.abs(_CODES) * np.where(np.abs(_CODES) > 1e18, 1e-5, 6e-8)  # as float32 holds them
 
 
-def no_reading_doubts(
-    tables: list[Table], chosen: list[list[Column]], whole: list[Bools]
-) -> Iterator[str]:
+def no_reading_doubts(tables: list[Table]) -> Iterator[str]:
     """A warning for each value that seems to mean "no reading"."""
-    for columns in zip(*chosen, strict=True):
-        own = [(t, np.asarray(c.values), k) for t, c, k in zip(tables, columns, whole, strict=True)]
-        used = [cells if kept.all() else cells[kept] for _, cells, kept in own]
+    for at, name in enumerate(column.name for column in tables[0].features):
+        own = [(table, np.asarray(table.features[at].values)) for table in tables]
+        used = [cells if table.kept.all() else cells[table.kept] for table, cells in own]
         for code in _codes_among(values := np.concatenate(used) if used[1:] else used[0]):
-            table, cells, kept = next(one for one in own if code in one[1][one[2]])
-            place = table.place(int(np.argmax((cells == code) & kept)))
-            yield (
-                f"{place}: column {quoted(columns[0].name)} holds {code:.12g} (in "
-                f"{np.sum(values == code):,} of {len(values):,} rows), far from its other values. "
-                'If that means "no reading", empty those cells.'
-            )
+            place = next(t.place(r) for t, c in own for r in np.flatnonzero((c == code) & t.kept))
+            count = f"in {np.sum(values == code):,} of {len(values):,} rows"
+            doubt = f"column {quoted(name)} holds {code:.12g} ({count}), far from its other values"
+            yield f'{place}: {doubt}. If that means "no reading", empty those cells.'
 
 
 def _codes_among(values: Floats) -> list[float]:
     """The usual codes among `values` that lie far outside all the rest."""
     found: list[float] = []
-    while len(values) and (ends := [v for v in (values.min(), values.max()) if _is_code(v)]):
-        found += dict.fromkeys(map(float, ends))
-        values = values[~np.isin(values, ends)]
+    while len(values):
+        ends = np.unique([values.min(), values.max()])
+        if not len(codes := ends[(np.abs(_CODES - ends[:, None]) <= _TOLERANCES).any(axis=1)]):
+            break
+        found, values = found + codes.tolist(), values[~np.isin(values, codes)]
     if not found or len(values) < 2:
         return []
     low, size = values.min(), np.abs(values).max()
     # 999 is also a price, and 65535 one of two levels: positive codes need more to show for it.
-    return [
-        code
-        for code in found
-        if (code <= -999 and code < 3 * min(low, 0))
-        or (abs(code) > size * (10 if 0 < code < 9999 else 3) and (size or not 0 < code < 1e9))
-    ]
-
-
-def _is_code(value: float) -> bool:
-    return bool((np.abs(_CODES - value) <= _TOLERANCES).any())
+    high = [c for c in found if c > max(size * (10 if c < 9999 else 3), 0 if size else 1e9)]
+    return high + [c for c in found if c < (min(0, 3 * low) if c <= -999 else -3 * size)]

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any, NamedTuple
 
 from common.reading.cells import is_missing, is_number
@@ -57,29 +58,29 @@ class Shape:
         rows = [row for row in rows if not row.is_comment] or rows
         rows = rows[len(rows) // 2 :]
         rows = rows[: max(5, _JUDGED_CELLS // len(rows[0].cells))]
-        self.rows = [row for row in rows if any(map(is_number, row.cells))] or rows
-        self.width = commonest(len(row.cells) for row in self.rows)
-        self.extent = commonest(row.extent for row in self.rows)
-        self.filled = commonest(row.filled for row in self.rows)
+        rows = [row for row in rows if any(map(is_number, row.cells))] or rows
+        self.width = commonest(len(row.cells) for row in rows)
+        self.extent = commonest(row.extent for row in rows)
+        self.filled = commonest(row.filled for row in rows)
         self.columns = [
-            [c.strip() for r in self.rows for c in r.cells[at : at + 1] if not is_missing(c)]
+            [c.strip() for r in rows for c in r.cells[at : at + 1] if not is_missing(c)]
             for at in range(self.width)
         ]
-        self.numeric = [
-            at for at, c in enumerate(self.columns) if 0 < len(c) <= 2 * sum(map(is_number, c))
-        ]
+        self.is_numeric = [0 < len(c) <= 2 * sum(map(is_number, c)) for c in self.columns]
         first = self.columns[0]
         self.is_numbered = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
 
     def numbers(self, row: Row) -> list[str]:
         """The numbers that `row` holds in the numeric columns."""
-        return list(filter(is_number, self._numeric_cells(row)))
+        return [c.strip() for c in compress(row.cells, self.is_numeric) if is_number(c)]
 
     def words(self, row: Row) -> list[str]:
-        return [c for c in self._numeric_cells(row) if not is_number(c) and not is_missing(c)]
+        cells = compress(row.cells, self.is_numeric)
+        return [c.strip() for c in cells if not is_number(c) and not is_missing(c)]
 
-    def is_wordy(self, row: Row) -> bool:
-        return bool(self.words(row)) and not self.numbers(row)
+    def is_title(self, row: Row) -> bool:
+        is_lone = row.filled == 1 < self.filled and not is_number("".join(row.cells))
+        return row.is_comment or is_lone or (row.extent != self.extent and not self.numbers(row))
 
     def looks_like_data(self, row: Row) -> bool:
         """It has a number where the table has them or, however it is split, mostly numbers."""
@@ -98,6 +99,3 @@ class Shape:
             if fits and len(self.numbers(new)) >= least and not self.words(new):
                 return new, delimiter
         return row, ""
-
-    def _numeric_cells(self, row: Row) -> list[str]:
-        return [row.cells[at].strip() for at in self.numeric if at < len(row.cells)]

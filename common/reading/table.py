@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common import limits
-from common.arrays import Floats
+from common.arrays import Bools, Floats, Ints
 from common.errors import InputError
 from common.reading.account import Ledger
 from common.reading.messages import listed, nearest, quoted
-from common.reading.names import DEVICE_COLUMN, NameIndex, name_key
+from common.reading.names import DEVICE_COLUMN, name_key
 from common.settings.experiment import Data
 
 _PLAIN_FILE = "Save it as UTF-8 CSV, with the features' names in row 1 and decimal points below."
@@ -34,18 +34,13 @@ class Request:
     is_node: bool = False
     ledger: Ledger = field(default_factory=Ledger)
 
-    @property
-    def bulk_cells(self) -> int:
-        """Fewer are read sooner than polars loads. On a node, they do not warrant its 45 MB."""
-        return 8_000_000 if self.is_node else 400_000
+    @cached_property
+    def column_keys(self) -> frozenset[str]:
+        return frozenset(map(name_key, self.options.columns or ()))
 
     @property
     def device_key(self) -> str:
         return name_key(self.options.device_column or DEVICE_COLUMN)
-
-    @cached_property
-    def column_keys(self) -> frozenset[str]:
-        return frozenset(map(name_key, self.options.columns or ()))
 
     def wants_labels(self, name: str) -> bool:
         return self.need_labels and name_key(name) == self.device_key
@@ -75,7 +70,7 @@ class Column:
     number_count: int = 0
     text_count: int = 0
     flaw: Flaw | None = None
-    labels: tuple[NDArray[Any], list[str]] | None = None  # each row's place in a list of names
+    labels: tuple[Ints, list[str]] | None = None  # each row's place in a list of names
     is_named: bool = True  # by the file, and not by its position
     is_declared: bool = False  # the file itself says that this is a feature
     left_out: str = ""  # why it is no feature unless it is asked for
@@ -86,9 +81,12 @@ class Table:
     label: str
     columns: list[Column] = field(default_factory=list)
     row_count: int = 0
-    lines: NDArray[np.int32] | None = None  # where each row stands in the file
+    lines: Ints | None = None  # where each row stands in the file
     line_word: str = "row"
     delimiter: str = ""
+    features: list[Column] = field(default_factory=list)  # once they are chosen
+    owner: Column | None = None  # names each row's device
+    kept: Bools = field(default_factory=lambda: np.empty(0, bool))  # rows that have them all
 
     @property
     def has_header(self) -> bool:
@@ -100,22 +98,20 @@ class Table:
     def place(self, row: int) -> str:
         return self.at(row + 1 if self.lines is None else self.lines[row])
 
-    def find(self, name: str) -> Column | None:
-        found = self._index.positions(name)
-        if len(found) > 1:
-            both = f"columns {found[0] + 1} and {found[1] + 1} are both named {quoted(name)}"
-            raise InputError(f"{self.label}: {both}.", "Rename one of them.")
-        return self.columns[found[0]] if found else None
-
     def require(self, name: str, cure: str) -> Column:
-        if column := self.find(name):
-            return column
+        """The column of that name: as spelt if there is one, and loosely if not."""
+        loose = self._by_key.get(name_key(name), [])
+        found = [column for column in loose if column.name == name] or loose
+        if found[1:]:
+            both = " and ".join(str(self.columns.index(column) + 1) for column in found[:2])
+            cause = f"{self.label}: columns {both} are both named {quoted(name)}."
+            raise InputError(cause, "Rename one of them.")
+        if found:
+            return found[0]
         names = [column.name for column in self.columns]
-        close, its = nearest(name, names), "Its" if self.has_header else "It has no header, so its"
-        raise InputError(
-            f"{self.label} has no column {quoted(name)}. {its} columns are {listed(names)}.",
-            f"Did you mean {quoted(close)}?" if close and self.has_header else cure,
-        )
+        close, lack = (nearest(name, names), "") if self.has_header else (None, "no header, and ")
+        cause = f"{self.label} has {lack}no column {quoted(name)}. Its columns are {listed(names)}."
+        raise InputError(cause, f"Did you mean {quoted(close)}?" if close else cure)
 
     def numbers(self, column: Column) -> Floats:
         """A column's values, each missing (NaN) or safe to compute with."""
@@ -132,8 +128,9 @@ class Table:
         raise InputError(f"{self.place(flaw.row)}: {what}.", flaw.cure)
 
     @cached_property
-    def _index(self) -> NameIndex:
-        return NameIndex([column.name for column in self.columns])
+    def _by_key(self) -> dict[str, list[Column]]:
+        columns = sorted(self.columns, key=(key := lambda column: name_key(column.name)))
+        return {name: list(alike) for name, alike in groupby(columns, key)}
 
 
 def check_limits(label: str, **counts: int) -> None:
@@ -150,9 +147,9 @@ def check_limits(label: str, **counts: int) -> None:
 def choose_part(label: str, kind: str, names: list[str], request: Request) -> str:
     """The sheet or array that `data.table` names, or else the only one."""
     wanted = request.options.table
-    found = range(len(names)) if wanted is None else NameIndex(names).positions(wanted)
-    if len(found) == 1:
-        return names[found[0]]
+    found = [name for name in names if wanted is None or name_key(name) == name_key(wanted)]
+    if wanted in names or len(found) == 1:
+        return wanted if wanted in names else found[0]
     lack = f"several {kind}s of numbers" if wanted is None else f"no {kind} {quoted(wanted)}"
     cure = request.cure("Choose one with --set data.table=NAME.")
     raise InputError(f"{label} has {lack}. It has {listed(names)}.", cure)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from common.reading.messages import quoted
 from common.reading.rows import SAMPLE_ROWS
 from common.reading.table import Request, check_limits
 
-PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
+_PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
 ENCODING_CURE = "If that is wrong, name the encoding, as in --set data.encoding=cp1250."
 _CACHED_BYTES = 2**18
 
@@ -24,9 +24,8 @@ _CACHED_BYTES = 2**18
 def open_bytes(path: Path) -> IO[bytes]:
     with path.open("rb") as file:
         head = file.read(10)
-    module = next((name for start, name in PACKINGS.items() if re.match(start, head)), "io")
-    opened: IO[bytes] = import_module(module).open(path, "rb")
-    return opened
+    module = next((name for start, name in _PACKINGS.items() if re.match(start, head)), "io")
+    return cast(IO[bytes], import_module(module).open(path, "rb"))
 
 
 def count_of(character: str, data: bytes) -> int:
@@ -51,10 +50,8 @@ def open_text(path: Path, label: str, request: Request) -> tuple[IO[str], int]:
                 check_limits(label, rows=lines - SAMPLE_ROWS, file_bytes=size, line_length=unbroken)
                 yield block
 
-    blocks, given = counted_blocks(), request.options.encoding
-    encoding = (
-        detect_encoding(blocks, label, request.cure(ENCODING_CURE)) if given is None else given
-    )
+    blocks, given, cure = counted_blocks(), request.options.encoding, request.cure(ENCODING_CURE)
+    encoding = detect_encoding(blocks, label, cure) if given is None else given
     try:
         "a".encode(encoding)
     except (LookupError, ValueError):
