@@ -14,7 +14,7 @@ from common.errors import InputError
 from common.reading.cell_columns import Collector
 from common.reading.data import dataset_of
 from common.reading.messages import quoted
-from common.reading.named_arrays import column_of, texts_of
+from common.reading.named_arrays import column_of, text_of
 from common.reading.rows import Row
 from common.reading.table import Column, Request, Table
 from common.settings.experiment import Data, Settings
@@ -179,7 +179,7 @@ def _frame_table(named: _NamedCells, request: Request, label: str = _LABEL) -> T
             columns.append(column_of(name, values, label, request))
             continue
         # The rest is read from its text, as it would be from the frame's CSV file.
-        texts = texts_of(np.where(gaps, None, bare.astype(str if kind == "M" else object)))
+        texts = ("" if lacks else text_of(cell) for cell, lacks in zip(bare, gaps, strict=True))
         into = Collector(Table(label, [Column(name)]), request, ".", len(cells))
         into.add_rows(Row(row, [text]) for row, text in enumerate(texts, 1))
         columns += into.finish().columns

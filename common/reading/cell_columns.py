@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,11 @@ class Collector:
         wanted = [at for at, name in names if request.wants_numbers(name) or is_bare]
         check_limits(table.label, values=(about_rows - SAMPLE_ROWS) * len(wanted))
         self.numbers = {at: np.empty(about_rows) for at in wanted}
-        self.labels: dict[int, tuple[Any, dict[str, int]]] = {
-            at: (np.empty(about_rows, np.int32), {}) for at, n in names if request.wants_labels(n)
-        }
+        owners = [at for at, name in names if request.wants_labels(name)]
+        self.labels = {at: (np.empty(about_rows, np.int32), dict[str, int]()) for at in owners}
         self._doubts: dict[int, Flaw] = {}  # the first cell like 1,234 that was read as thousands
         self._spelt: set[int] = set()  # columns that have held more than plain numbers
-        self._lines, self._ends_in_total = np.empty(about_rows, np.int32), False
+        table.lines, self._ends_in_total = np.empty(about_rows, np.int32), False
 
     def plain_columns(self) -> set[int]:
         return set(self.numbers) - self._spelt - set(self.labels)
@@ -65,7 +64,7 @@ class Collector:
             own = [codes.setdefault(name.strip(), len(codes)) for name in names]
             self._store(stored, np.array(own, np.int32)[places])
             check_limits(table.label, devices=len(codes))
-        self._store(self._lines, lines)
+        self._store(table.lines, lines)
         self._ends_in_total = any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in last_row)
         table.row_count = count
         check_limits(table.label, rows=count, values=count * len(self.numbers))
@@ -77,7 +76,6 @@ class Collector:
 
     def finish(self) -> Table:
         table, request = self.table, self._request
-        table.lines = self._lines
         for at, (stored, codes) in self.labels.items():
             table.columns[at].labels = stored[: table.row_count], list(codes)
         for at in self.numbers:
@@ -118,7 +116,7 @@ class Collector:
     def _values(self, at: int, cells: Sequence[str]) -> Floats:
         column, mark, cure = self.table.columns[at], self.mark or ".", self._cure
         values, other = read_plain_numbers(cells, mark), OTHER_MARK[mark]
-        if values is None or any(cells[row] for row in np.flatnonzero(np.isnan(values)).tolist()):
+        if values is None or any(compress(cells, np.isnan(values).tolist())):
             self._spelt.add(at)
         if values is not None:
             return values

@@ -13,7 +13,7 @@ from common.arrays import Floats
 MISSING_WORDS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "+nan", "null", "none"]
 ) | {"missing", "\\n", "?", ".", "-", "--", "---", "----", "–", "—"}
-AS_NAN = {spelt: "nan" for word in MISSING_WORDS for spelt in (word, word.upper(), word.title())}
+_AS_NAN = {spelt: "nan" for word in MISSING_WORDS for spelt in (word, word.upper(), word.title())}
 OTHER_MARK = {".": ",", ",": "."}
 
 _TYPOGRAPHY = str.maketrans(
@@ -46,11 +46,9 @@ def read_number(cell: str, mark: str) -> float | None:
     text = (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).strip()
     if wrapped := _EXCEL_TEXT.fullmatch(text):
         text = wrapped[1] or wrapped[2] or ""
-    match = _NUMBER[mark].fullmatch(text)
-    if not match or text.endswith(","):
+    if not (match := _NUMBER[mark].fullmatch(text)) or text.endswith(","):
         return None
-    if match["group"]:
-        text = text.replace(match["group"], "")
+    text = text.replace(match["group"] or "", "")
     return float(text.replace(mark, ".").lower().replace("d", "e"))  # Fortran writes 1.0D+03
 
 
@@ -63,6 +61,6 @@ def read_plain_numbers(cells: Sequence[str], mark: str) -> Floats | None:
             try:  # A JSON parser rounds as correctly as float() does, and is faster.
                 values = msgspec.json.decode(f"[{text}]", type=list[float])
             except msgspec.DecodeError:
-                values = [float(AS_NAN.get(cell, cell)) for cell in text.split(",")]
+                values = [float(_AS_NAN.get(cell, cell)) for cell in text.split(",")]
             return np.array(values) if len(values) == len(cells) else None
     return None

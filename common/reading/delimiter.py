@@ -29,9 +29,8 @@ def find_delimiter(lines: list[str], request: Request, label: str) -> str:
         return declared[1]
     lines = list(filter(str.strip, lines))
     lines = lines[: max(6, sum(end <= _JUDGED_CHARACTERS for end in accumulate(map(len, lines))))]
-    text = "".join(lines)
-    present = [one for one in DELIMITERS if one in text or (one == SPACES and "\t" in text)]
-    scores = {one: _score(lines, one) for one in (*present, ONE_COLUMN)}
+    text = "".join(lines).replace("\t", "\t ")  # tabs are spaces too
+    scores = {one: _score(lines, one) for one in (*filter(text.count, DELIMITERS), ONE_COLUMN)}
     best, *others = sorted(scores, key=scores.__getitem__, reverse=True)
     rivals = [other for other in others if scores[other] > max(1, scores[best] - _CLOSE_CALL)]
     has_pairs = len(lines) > 1 and all(re.fullmatch(r"\s*-?\d+,\d+\s*", one) for one in lines[1:])
@@ -70,10 +69,8 @@ def _score(lines: list[str], delimiter: str) -> float:
     whole = (at for at, r in enumerate(rows) if len(r) == width and any(map(is_number, r[:200])))
     above = rows[first - 1] if (first := next(whole, 0)) else []
     has_header = len(above) - (above[:1] == ["#"]) == width
-    if delimiter == ONE_COLUMN and (
-        (has_header and re.search(r"[,;\t|]", above[0]))
-        or any(re.search(r"\d \d|\d,-", cell) for cell in cells)  # 10 200 is two numbers here
-    ):
+    has_pairs = re.search(r"\d \d|\d,-", "\n".join(cells))  # 10 200 is two numbers here
+    if delimiter == ONE_COLUMN and (has_pairs or (has_header and re.search(r"[,;\t|]", above[0]))):
         return 0.0
     # Spaces also stand inside names and dates, so they must explain the file better to win.
     return even_share + numeric_share + has_header / 2 - 0.25 * (delimiter == SPACES)

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from common import limits
 from common.arrays import Ints
 from common.errors import InputError
 from common.reading.messages import explaining_os_errors, label_of, listed, quoted
-from common.reading.names import DEVICE_COLUMN, trimmed
+from common.reading.names import trimmed
 from common.reading.table import Column, Request, Table, check_limits
 
 _SUFFIXES = "csv|tsv|txt|dat|data|xlsx|xlsm|npy|npz|mat"
@@ -46,18 +47,15 @@ def device_column(table: Table, request: Request) -> Column | None:
         cure = "Choose among those with --device-column, or deal the rows out with --devices."
         return table.require(request.options.device_column, cure)
     labelled = [column for column in table.columns if column.labels and not column.is_declared]
-    if len(labelled) > 1:
-        cause = f"{table.label} has {len(labelled)} columns named {quoted(DEVICE_COLUMN)}."
-        raise InputError(cause, "Rename all but one.")
+    if labelled[1:]:
+        raise InputError(f"{table.label} has several device columns.", "Rename all but one.")
     return labelled[0] if labelled else None
 
 
 def devices_of(tables: list[Table], label: str, request: Request) -> tuple[Ints, tuple[str, ...]]:
     """Each whole row's device, and the sorted names. One that only other rows have is no device."""
     parts, used, most = [], set[str](), limits.MAX_NAME_LENGTH
-    for table, column, kept in ((table, table.owner, table.kept) for table in tables):
-        assert column is not None
-        assert column.labels is not None
+    for table, column, kept in ((t, cast(Any, t.owner), t.kept) for t in tables):
         codes, own = column.labels[0], list(map(trimmed, column.labels[1]))
         parts.append((codes if kept.all() else codes[kept], own))
         for code in np.flatnonzero(np.bincount(parts[-1][0])):

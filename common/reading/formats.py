@@ -1,7 +1,6 @@
 """Which reader a file needs. Its content decides, since names are often wrong."""
 
 import re
-import stat
 import warnings
 import zlib
 from gzip import BadGzipFile
@@ -9,22 +8,21 @@ from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
 from common.errors import InputError, plain
+from common.reading.array_files import read_npy, read_npz, read_parquet
 from common.reading.delimited import DelimitedText
 from common.reading.matlab import read_matlab
 from common.reading.messages import explaining_os_errors, label_of
-from common.reading.numpy_files import read_npy, read_npz
-from common.reading.parquet import read_parquet
 from common.reading.table import Request, Table, check_limits
-from common.reading.text_file import ENCODING_CURE, open_bytes, open_text
+from common.reading.text_file import open_bytes, open_text
 from common.reading.workbook import read_workbook
 
 _CURE = "Save the table as CSV, .xlsx, Parquet, .npy, .npz or .mat."
 _UNPACK = "Unpack it first."
-_TO_V7 = "In Octave, save it with save -v7."
 _TO_CSV = "Convert it: pandas.read_json(FILE, lines=True).to_csv(NEW), without lines for one array."
 _TO_NPY = "Convert it: numpy.save(NEW, sklearn.datasets.load_svmlight_file(FILE)[0].toarray())."
 _NOTES = r"(?:\s|[#%].*\n)*+"
 _ARFF = _NOTES + r"@(?:relation|attribute)\s"
+_OCTAVE = r"(?:\s|[#%].*\n)*?[#%] name: .*\n[#%] type: .*(matrix|scalar|str[iu]|cell|range|bool)"
 # One object above other text is a table's preamble.
 _JSON = r'(?!{.*}\n\s*[^\s{])[\[\s]*{\s*".*"\s*:|\[\s*\[|\[\s*-?\d[-\d.e,\s]*\],?\s*(\[-?\d|$)'
 # A label, then index:value pairs that are no times of day.
@@ -38,7 +36,7 @@ _FOREIGN_BYTES = (
     (r"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\0 ]", "an archive", _UNPACK),
     (r"\x89HDF|CDF[\1\2\5]\0", "an HDF5 or NetCDF file", _CURE),
     (r"ARROW1\0|SQLite format 3\0|RD[AX]\d\n|X\n\0\0", "an Arrow, SQLite or R file", _CURE),
-    (r"Octave-1-[LB]", "in Octave's binary format", _TO_V7),
+    (r"Octave-1-[LB]", "in Octave's binary format", "In Octave, save it with save -v7."),
     (r"\x80[\x02-\x05][\x95c\]}(]", "a pickle, and loading one could run code", _CURE),
     (r"\s*(%PDF-|\{\\rtf)", "a PDF or rich text document", _CURE),
 )
@@ -46,7 +44,7 @@ _FOREIGN_TEXT = (
     (r"version https://git-lfs", "a Git LFS pointer, not the data", "Run git lfs pull."),
     (r"<!doctype html|<html", "a web page", "Download the raw file."),
     (r"<\?xml|%%MatrixMarket", "an XML or Matrix Market file", _CURE),
-    (r"(?:\s|[#%].*\n)*?[#%] name: .*\n[#%] type: ", "in Octave's text format", _TO_V7),
+    (_OCTAVE, "in Octave's text format", "In Octave, save it with save -v7."),
     (_NOTES + f"(?:{_JSON})", "JSON", _TO_CSV),
     (_NOTES + _LIBSVM, "in the LIBSVM format", _TO_NPY),
     (_ARFF + r"(?s:.*)\n\s*@data\s(?s:.*)\{\d.*\}\s*\n", "sparse or weighted ARFF", _CURE),
@@ -57,9 +55,9 @@ def read_table(path: Path, request: Request) -> Table:
     label = label_of(path)
     with explaining_os_errors(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # libraries' remarks on styles and other parts not read
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise InputError(f"{label} is not a regular file.", "Name a file on disk.")
         check_limits(label, file_bytes=path.stat().st_size)
+        if not path.is_file():
+            raise InputError(f"{label} is not a regular file.", "Name a file on disk.")
         try:
             return _read_binary(path, label, request) or _read_text(path, label, request)
         except (InputError, ImportError):
@@ -81,35 +79,25 @@ def _read_binary(path: Path, label: str, request: Request) -> Table | None:
     for start, what, cure in _FOREIGN_BYTES:
         if re.match(start, inner.decode("latin-1")):
             raise InputError(f"{label} is {what}.", cure)
-    readers = {
-        rb"\x93NUMPY": read_npy,
-        rb"PK\x03\x04|PK\x05\x06": _read_archive,
-        rb"PAR1[\x00-\x1f]": read_parquet,
-        rb"MATLAB .*MAT-file": read_matlab,
-    }
+    readers = {rb"\x93NUMPY": read_npy, rb"PK(\x03\x04|\x05\x06)": _read_archive}
+    readers |= {rb"PAR1[\x00-\x1f]": read_parquet, rb"MATLAB .*MAT-file": read_matlab}
+    if path.suffix.lower() == ".mat":  # version 4 has no signature
+        readers[rb"(?s)(?!\xff\xfe).{0,3}\0"] = read_matlab
     reader = next((one for start, one in readers.items() if re.match(start, inner)), None)
-    if path.suffix.lower() == ".mat" and 0 in inner[:4] and not inner.startswith(b"\xff\xfe"):
-        reader = reader or read_matlab  # version 4 has no signature
     if reader and inner != head:
         raise InputError(f"{label} is a compressed file that holds no text.", _UNPACK)
     return reader(path, label, request) if reader else None
 
 
 def _read_text(path: Path, label: str, request: Request) -> Table:
-    file, line_count = open_text(path, label, request)
-    try:
-        with file:
-            head = file.read(2**18).strip() + "\n"
-            file.seek(0)
-            for start, what, cure in _FOREIGN_TEXT:
-                if re.match(start, head, re.IGNORECASE):
-                    raise InputError(f"{label} is {what}.", cure)
-            is_arff = bool(re.match(_ARFF, head, re.IGNORECASE))
-            return DelimitedText(file, label, request).read(line_count, is_arff)
-    except UnicodeError as error:
-        encoding = request.options.encoding or getattr(error, "encoding", "that it marks")
-        cause = f"{label} is not text in the encoding {encoding.replace('charmap', 'cp1252')}."
-        raise InputError(cause, request.cure(ENCODING_CURE)) from None
+    with open_text(path, label, request) as (file, line_count):
+        head = file.read(2**18).strip() + "\n"
+        file.seek(0)
+        for start, what, cure in _FOREIGN_TEXT:
+            if re.match(start, head, re.IGNORECASE):
+                raise InputError(f"{label} is {what}.", cure)
+        is_arff = bool(re.match(_ARFF, head, re.IGNORECASE))
+        return DelimitedText(file, label, request).read(line_count, is_arff)
 
 
 def _read_archive(path: Path, label: str, request: Request) -> Table:

@@ -20,26 +20,25 @@ class Layout:
     def __init__(self, table: Table, sample: list[Row], request: Request) -> None:
         self._table, self._request = table, request
         self._header, self._first_line = Row(0, []), 0  # the names, and where the data begins
-        self._heads: set[str] = set()  # the other lines that a logger writes again at each start
-        self._head_starts: set[str] = set()  # a row that begins otherwise is neither
+        # The lines above the data, which a logger may write again, and the cells they begin with.
+        self._heads, self._head_starts, self._names = set[str](), set[str](), list[str]()
         rows = [row for row in sample if row.extent]
         check_limits(table.label, columns=max((len(row.cells) for row in rows), default=0))
         self._shape = Shape(rows or [Row(0, [""])])
         if rows and not table.columns:
             self._find_columns(rows)
-        self._names = _keys(self._header)
 
     def rows_of_data(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Every line comes out with a cell for each column, or is passed over, or is refused."""
         table, width, shape = self._table, len(self._table.columns), self._shape
         for row in rows:
             is_inside = row.line >= self._first_line
-            first = row.cells[0].strip().lower() if is_inside and len(row.cells) == width else ""
-            if first and first[0] not in "#%\ufeff" and first not in self._head_starts:
+            first = _first_word(row) if is_inside and len(row.cells) == width else ""
+            if first and first[0] not in "#%/\ufeff" and first not in self._head_starts:
                 yield row
                 continue
-            row = shape.resplit(row)[0] if is_inside else row
-            why, is_doubtful = self._judge(row, width)
+            row = shape.resplit(row)[0] if is_inside and row.extent else row
+            why, is_doubtful = self._judge(row, width) if row.extent else (BLANK, False)
             if not why:
                 yield row._replace(cells=(row.cells + [""] * width)[:width])
                 continue
@@ -56,8 +55,8 @@ class Layout:
         shape, keys, names, place = self._shape, _keys(row), self._names, self._table.at(row.line)
         fits, is_inside = len(row.cells) == width, row.line >= self._first_line
         is_head = _outline(row) in self._heads and (shape.words(row) or not shape.numbers(row))
-        if not row.extent or row.line == self._header.line:
-            return HEADER if row.extent else BLANK, False
+        if row.line == self._header.line:
+            return HEADER, False
         if is_inside and keys == names and not all(map(is_number, row.cells)):
             return "a repeat of the header", False
         is_comment = row.is_comment and (not fits or row.filled == 1 or shape.words(row))
@@ -100,10 +99,10 @@ class Layout:
             units = below[0].cells if len(data) < len(below) else []
             self._header, self._first_line = first, data[0].line if data else rows[-1].line + 1
             data = [row for row in data if not row.is_comment and row.cells != first.cells]
-            names = column_names(first, data, table, request)
+            names, self._names = column_names(first, data, table, request), _keys(first)
         heads = [row for row in rows if row.line < self._first_line and row.line != first.line]
         self._heads = {_outline(r) for r in heads if shape.words(r) or not shape.numbers(r)}
-        self._head_starts = {c.strip().lower() for c in (*names, *(r.cells[0] for r in heads))}
+        self._head_starts = {*map(str.lower, names), *map(_first_word, heads)}
         if "".join(units)[:1] == "#" and name_key(names[0]) not in request.column_keys:
             names[0] = names[0].lstrip("#")  # in capitals, it did not pass for a comment
         for at, name in enumerate(names):
@@ -118,6 +117,10 @@ class Layout:
         if set(numbers) <= {"1"} and words and is_units(row, self._shape):
             return True
         return bool(words) and not numbers and not any(word[0].isdigit() for word in words)
+
+
+def _first_word(row: Row) -> str:
+    return (row.cells[0].strip() or next(filter(str.strip, row.cells), "").strip()).lower()
 
 
 def _keys(row: Row) -> list[str]:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.reading.messages import quoted
@@ -17,22 +16,15 @@ from common.reading.named_arrays import FEATURES, POINTS, StoredArray, table_of
 from common.reading.table import Request, Table, check_limits
 
 Variable = tuple[str, tuple[int, ...], Callable[[], Any]]  # a struct's field is named s.field
-
-_COMPRESSED = 15
-_OPAQUE_CLASS = 17  # of table, string, categorical and datetime
+_COMPRESSED, _OPAQUE_CLASS = 15, 17  # the class of table, string, categorical and datetime
 _OBJECT = "holds a table, string or other object that only MATLAB can read."
-_CURE = (
-    "In MATLAB, save plain arrays: points = T{:, {'x', 'y'}}; features = {'x', 'y'}; "
-    "device = cellstr(T.device); save('data.mat', 'points', 'features', 'device', '-v7'). "
-    "Or use writetable(T, 'data.csv')."
-)
+_CURE = "In MATLAB, use writetable(T, 'data.csv'), or save plain matrices and cells of text."
 
 
 def read_matlab(path: Path, label: str, request: Request) -> Table:
-    from scipy.io import matlab
+    from scipy.io.matlab import matfile_version
 
-    version = matlab.matfile_version(str(path), appendmat=False)[0]
-    if version == 1:
+    if (version := matfile_version(str(path), appendmat=False)[0]) == 1:
         _check_unpacked(path, label)
     if version < 2:
         return _table(list(_variables(path)), label, request)
@@ -46,8 +38,7 @@ def read_matlab(path: Path, label: str, request: Request) -> Table:
 
 
 def _table(variables: list[Variable], label: str, request: Request) -> Table:
-    is_one_struct = len({name.partition(".")[0] for name, _, _ in variables}) == 1
-    arrays = {}
+    is_one_struct, arrays = len({name.partition(".")[0] for name, _, _ in variables}) == 1, {}
     for name, shape, load in variables:
         name, length = name.split(".", 1)[-1] if is_one_struct else name, math.prod(shape)
         # A matrix of one row or one column is a vector, unless it is plainly the table.
@@ -57,7 +48,7 @@ def _table(variables: list[Variable], label: str, request: Request) -> Table:
     return table_of(arrays, label, request)
 
 
-def _plain_array(load: Callable[[], Any], place: str) -> NDArray[Any]:
+def _plain_array(load: Callable[[], Any], place: str) -> Any:
     value = stored.toarray() if hasattr(stored := load(), "toarray") else stored  # sparse
     if value.dtype.kind == "U":  # the rows of a char matrix are padded with spaces
         return np.char.rstrip(value)
@@ -66,7 +57,7 @@ def _plain_array(load: Callable[[], Any], place: str) -> NDArray[Any]:
         return np.array(cells).reshape(value.shape)
     if value.dtype.hasobject:
         raise InputError(f"{place} is a nested cell or struct array.", _CURE)
-    return np.asarray(value)
+    return value
 
 
 def _variables(path: Path) -> Iterator[Variable]:
@@ -76,8 +67,7 @@ def _variables(path: Path) -> Iterator[Variable]:
     for name, shape, kind in whosmat(str(path), appendmat=False):
         if kind == "struct" and shape == (1, 1):  # its fields count as variables
             for field in load(name).dtype.names or ():
-                value = load(name)[0, 0][field]
-                yield f"{name}.{field}", value.shape, value.copy
+                yield f"{name}.{field}", (value := load(name)[0, 0][field]).shape, value.copy
         elif not name.startswith("__"):
             yield name, tuple(shape), partial(load, name)
 

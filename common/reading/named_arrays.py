@@ -1,44 +1,44 @@
-"""A table from named arrays, as the files of NumPy, MATLAB and Octave hold them."""
+"""A table from named arrays, as the files of NumPy, Parquet and MATLAB hold them."""
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from common.errors import InputError
 from common.reading.messages import quoted
 from common.reading.table import Column, Flaw, Request, Table, check_limits, choose_part
 
 POINTS, FEATURES = "points", "features"
+Arrays = Mapping[str, "StoredArray"]
 
 
 class StoredArray(NamedTuple):
     """An array whose shape is known before it is loaded."""
 
     shape: tuple[int, ...]
-    load: Callable[[], NDArray[Any]]
+    load: Callable[[], Any]
     is_records: bool = False
 
 
-def table_of(arrays: Mapping[str, StoredArray], label: str, request: Request) -> Table:
+def table_of(arrays: Arrays, label: str, request: Request, has_main: bool = True) -> Table:
     """The columns of the main array, if there is one, and the vectors that are wanted."""
     vectors = [name for name, array in arrays.items() if len(array.shape) == 1]
-    main, table = _main_array(arrays, vectors, label, request), Table(label)
-    if main is None:
-        beside = [n for n in vectors if request.wants_numbers(n) or request.wants_labels(n)]
-    else:
-        beside = [name for name in arrays if name != main and request.wants_labels(name)]
-    lead, used = main or (beside or vectors)[0], {main}
+    main = _main_array(arrays, vectors, label, request) if has_main else None
+    asked = [] if main else list(filter(request.wants_numbers, vectors))
+    beside = [n for n in arrays if n in asked or (request.wants_labels(n) and n != main)]
+    lead, used = main or (asked or vectors)[0], {main}
     shape = arrays[lead].shape
     if len(shape) not in (1, 2) or (arrays[lead].is_records and len(shape) != 1):
         cure = "It needs two axes: a row for each point, and a column for each feature."
         raise InputError(f"{label}: the array {quoted(lead)} has the shape {shape}.", cure)
     rows, width = shape[0], math.prod(shape[1:]) if main else len(beside)
+    table = Table(label, row_count=rows)
     check_limits(label, columns=width, rows=rows, values=rows * width)
 
-    def vector(name: str, length: int, of_what: str) -> NDArray[Any]:
+    def vector(name: str, length: int, of_what: str) -> Any:
         own = arrays[name].shape
         if math.prod(own) != length or (length and max(own, default=1) != length):
             cause = f"{label}: the array {quoted(name)} has the shape {own}, which does not match"
@@ -53,26 +53,21 @@ def table_of(arrays: Mapping[str, StoredArray], label: str, request: Request) ->
         beside = []
     elif main:
         has_names = FEATURES in arrays and main != FEATURES
-        names = texts_of(vector(FEATURES, width, "columns")) if has_names else []
+        names = list(map(text_of, vector(FEATURES, width, "columns"))) if has_names else []
         for at, cells in enumerate(matrix.reshape(rows, width).T):
             column = column_of(names[at] if names else f"column{at + 1}", cells, label, request)
-            column.is_named = column.is_declared = has_names
-            table.columns.append(column)
+            table.columns.append(replace(column, is_named=has_names, is_declared=has_names))
     for name in beside if main else vectors:
-        cells = vector(name, rows, "rows") if name in beside else None
-        column = Column(name) if cells is None else column_of(name, cells, label, request)
-        column.is_named = not main or table.has_header
-        table.columns.append(column)
+        own = vector(name, rows, "rows") if name in beside else None
+        column = Column(name) if own is None else column_of(name, own, label, request)
+        table.columns.append(replace(column, is_named=not main or table.has_header))
     for name in sorted(set(arrays) - used - set(() if main else vectors)):
         is_doubtful = math.prod(arrays[name].shape) >= max(rows, 2) and not request.options.table
         request.ledger.pass_over("array", "beside the table", quoted(name), is_doubtful)
-    table.row_count = rows
     return table
 
 
-def _main_array(
-    arrays: Mapping[str, StoredArray], vectors: list[str], label: str, request: Request
-) -> str | None:
+def _main_array(arrays: Arrays, vectors: list[str], label: str, request: Request) -> str | None:
     """The array that holds all features; None if each has its own."""
     if request.options.table is not None:
         return choose_part(label, "array", list(arrays), request)
@@ -87,7 +82,7 @@ def _main_array(
     return None if vectors else max(arrays, key=lambda name: len(arrays[name].shape))
 
 
-def column_of(name: str, cells: NDArray[Any], label: str, request: Request) -> Column:
+def column_of(name: str, cells: Any, label: str, request: Request) -> Column:
     if cells.size != len(cells):
         cause = f"{label}: {quoted(name)} holds several values for each point."
         raise InputError(cause, "Give each feature a column of its own.")
@@ -102,20 +97,16 @@ def column_of(name: str, cells: NDArray[Any], label: str, request: Request) -> C
         column.number_count = len(cells)
     else:
         cure = "Save it as numbers, or choose other columns with --columns."
+        column.flaw = Flaw(0, text_of(cells[0]), "which is not stored as a number", cure)
         column.text_count = len(cells)
-        column.flaw = Flaw(0, texts_of(cells[:1])[0], "which is not stored as a number", cure)
     if request.wants_labels(name):
-        distinct, codes = np.unique(cells, return_inverse=True)
-        if request.options.device_column or column.values is None:
-            check_limits(label, devices=len(distinct))
-        column.labels = codes.astype(np.int64), texts_of(distinct)
+        texts = np.array([*map(text_of, cells)]) if cells.dtype.hasobject else cells
+        distinct, codes = np.unique(texts, return_inverse=True)
+        column.labels = codes.astype(np.int32), list(map(text_of, distinct.tolist()))
     return column
 
 
-def texts_of(cells: NDArray[Any]) -> list[str]:
-    texts = []
-    for cell in cells.tolist():
-        if isinstance(cell, float | None):  # MATLAB numbers its devices with doubles
-            cell = "" if cell is None or math.isnan(cell) else str(cell).removesuffix(".0")
-        texts.append(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
-    return texts
+def text_of(cell: object) -> str:
+    if isinstance(cell, float | None):  # MATLAB numbers its devices with doubles
+        return "" if cell is None or math.isnan(cell) else str(cell).removesuffix(".0")
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)

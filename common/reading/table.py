@@ -6,9 +6,10 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common import limits
-from common.arrays import Bools, Floats, Ints
+from common.arrays import Bools, Floats
 from common.errors import InputError
 from common.reading.account import Ledger
 from common.reading.messages import listed, nearest, quoted
@@ -31,7 +32,7 @@ class Request:
     options: Data
     need_labels: bool = True  # of the device column
     is_init: bool = False
-    is_node: bool = False
+    is_node: bool = False  # it may hold no points, and has little memory
     ledger: Ledger = field(default_factory=Ledger)
 
     @cached_property
@@ -70,7 +71,7 @@ class Column:
     number_count: int = 0
     text_count: int = 0
     flaw: Flaw | None = None
-    labels: tuple[Ints, list[str]] | None = None  # each row's place in a list of names
+    labels: tuple[NDArray[np.int32], list[str]] | None = None  # each row's place in a list of names
     is_named: bool = True  # by the file, and not by its position
     is_declared: bool = False  # the file itself says that this is a feature
     left_out: str = ""  # why it is no feature unless it is asked for
@@ -81,12 +82,12 @@ class Table:
     label: str
     columns: list[Column] = field(default_factory=list)
     row_count: int = 0
-    lines: Ints | None = None  # where each row stands in the file
+    lines: NDArray[np.int32] | None = None  # where each row stands in the file
     line_word: str = "row"
     delimiter: str = ""
     features: list[Column] = field(default_factory=list)  # once they are chosen
-    owner: Column | None = None  # names each row's device
     kept: Bools = field(default_factory=lambda: np.empty(0, bool))  # rows that have them all
+    owner: Column | None = None  # names each row's device
 
     @property
     def has_header(self) -> bool:
@@ -95,8 +96,8 @@ class Table:
     def at(self, line: int) -> str:
         return f"{self.label}, {self.line_word} {line}"
 
-    def place(self, row: int) -> str:
-        return self.at(row + 1 if self.lines is None else self.lines[row])
+    def place(self, row: int | np.intp) -> str:
+        return self.at(int(row) + 1 if self.lines is None else self.lines[row])
 
     def require(self, name: str, cure: str) -> Column:
         """The column of that name: as spelt if there is one, and loosely if not."""

@@ -3,7 +3,9 @@
 import codecs
 import io
 import re
+from collections import deque
 from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import IO, cast
@@ -17,7 +19,7 @@ from common.reading.rows import SAMPLE_ROWS
 from common.reading.table import Request, check_limits
 
 _PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
-ENCODING_CURE = "If that is wrong, name the encoding, as in --set data.encoding=cp1250."
+_ENCODING_CURE = "If that is wrong, name the encoding, as in --set data.encoding=cp1250."
 _CACHED_BYTES = 2**18
 
 
@@ -35,29 +37,31 @@ def count_of(character: str, data: bytes) -> int:
     return sum(int(np.count_nonzero(codes[at : at + _CACHED_BYTES] == code)) for at in starts)
 
 
-def open_text(path: Path, label: str, request: Request) -> tuple[IO[str], int]:
+@contextmanager
+def open_text(path: Path, label: str, request: Request) -> Iterator[tuple[IO[str], int]]:
     """The text and its number of lines. Counting them first spends no memory on a refusal."""
-    lines = 0
+    lines, given, cure = 0, request.options.encoding, request.cure(_ENCODING_CURE)
 
-    def counted_blocks() -> Iterator[bytes]:
+    def counted_blocks(size: int = 0, unbroken: int = 0) -> Iterator[bytes]:
         nonlocal lines
-        size = unbroken = 0
-        with open_bytes(path) as file:
-            while block := file.read(_CACHED_BYTES):
-                ends = max(count_of("\n", block), count_of("\r", block))
-                lines, size = lines + ends, size + len(block)
-                unbroken = 0 if ends else unbroken + len(block) // 4  # bytes to a character
-                check_limits(label, rows=lines - SAMPLE_ROWS, file_bytes=size, line_length=unbroken)
-                yield block
+        while block := file.read(_CACHED_BYTES):
+            ends = max(count_of("\n", block), count_of("\r", block))
+            lines, size = lines + ends, size + len(block)
+            unbroken = 0 if ends else unbroken + len(block) // 4  # bytes to a character
+            check_limits(label, rows=lines - SAMPLE_ROWS, file_bytes=size, line_length=unbroken)
+            yield block
 
-    blocks, given, cure = counted_blocks(), request.options.encoding, request.cure(ENCODING_CURE)
-    encoding = detect_encoding(blocks, label, cure) if given is None else given
-    try:
-        "a".encode(encoding)
-    except (LookupError, ValueError):
-        cure = "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis."
-        raise InputError(f"data.encoding cannot be {quoted(encoding)}.", cure) from None
-    for _ in blocks:
-        pass
-    codec = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
-    return io.TextIOWrapper(open_bytes(path), codec, "strict" if given else STRAY_BYTES), lines
+    with open_bytes(path) as file:
+        encoding = detect_encoding(counted_blocks(), label, cure) if given is None else given
+        deque(counted_blocks(file.tell()), 0)  # the rest
+        file.seek(0)
+        try:
+            codec = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+            text = io.TextIOWrapper(file, codec, "strict" if given else STRAY_BYTES)
+        except (LookupError, ValueError):
+            cure = "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis."
+            raise InputError(f"data.encoding cannot be {quoted(encoding)}.", cure) from None
+        try:
+            yield text, lines
+        except UnicodeError:
+            raise InputError(f"{label} is not text in the encoding {encoding}.", cure) from None

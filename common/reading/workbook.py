@@ -11,6 +11,7 @@ from common.reading.cell_columns import Collector
 from common.reading.cells import is_number
 from common.reading.layout import Layout
 from common.reading.messages import quoted
+from common.reading.named_arrays import text_of
 from common.reading.rows import SAMPLE_ROWS, Row
 from common.reading.table import Request, Table, check_limits, choose_part
 
@@ -28,8 +29,7 @@ def read_workbook(path: Path, label: str, request: Request) -> Table:
         sample = list(islice(rows, SAMPLE_ROWS))
         width = max((len(row.cells) for row in sample), default=0)
         sample = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in sample]
-        layout = Layout(table, sample, request)
-        into = Collector(table, request, mark, 0)
+        layout, into = Layout(table, sample, request), Collector(table, request, mark, 0)
         into.add_rows(layout.rows_of_data(chain(sample, rows)))
         return into.finish()
 
@@ -57,9 +57,6 @@ def _rows(sheet: Any, mark: str, label: str) -> Iterator[Row]:
         check_limits(label, columns=len(values), values=(cell_count := cell_count + len(values)))
         if line > _SHEET_ROWS:
             raise InputError(f"{label} has more rows than a sheet can hold.", "Save it as CSV.")
-        cells = [
-            repr(v).removesuffix(".0").replace(".", mark) if isinstance(v, float) else str(v)
-            for v in ("" if value is None else value for value in values)
-        ]
+        cells = [text_of(v).replace(".", mark if isinstance(v, float) else ".") for v in values]
         if extent := Row(line, cells).extent:
             yield Row(line, cells[:extent])
