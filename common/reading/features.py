@@ -34,7 +34,7 @@ def choose_features(tables: list[Table], request: Request, label: str) -> tuple[
         if request.options.columns and not table.has_header:
             _name_in_order(table, request)
         table.features = [table.require(name, cure) for name in names]
-    if names[1:] and not request.options.columns and _counts_rows(tables[0].features[0]):
+    if names[1:] and not request.options.columns and _counts_rows(tables[0]):
         doubt = f"{label}: the feature {quoted(names[0])} only counts the rows."
         request.ledger.doubt(f"{doubt} To leave it out, use --columns.")
     names = tuple(column.name for column in tables[0].features)  # as the file spells them
@@ -109,16 +109,17 @@ def _is_numeric(columns: list[Column]) -> bool:
 
 
 def _is_saved_index(column: Column, table: Table) -> bool:
-    if column.is_declared or column.values is None or not table.has_header:
+    if column.is_declared or (values := column.values) is None or not table.has_header:
         return False
     key, so_far = name_key(column.name), (c for c in table.columns if c is column or c.is_named)
     if not (_SAVED_INDEX.fullmatch(key) if column.is_named else next(so_far) is column):
         return False
-    is_whole = not np.any(column.values > np.floor(column.values))
-    return is_whole and (key != "index" or len(np.unique(column.values)) == table.row_count)
+    is_whole = column.number_count >= column.text_count and not np.any(values > np.floor(values))
+    return is_whole and (key != "index" or len(np.unique(values)) == table.row_count)
 
 
-def _counts_rows(column: Column) -> bool:
+def _counts_rows(table: Table) -> bool:
+    column, has_title = table.features[0], table.row_count and table.place(0) != table.at(1)
     values = np.empty(0) if column.is_declared or column.values is None else column.values
-    least = 5 if column.is_named else 2  # a lone name above an index reads as a title
+    least = 1 if has_title and not table.has_header else 5  # a lone name reads as a title
     return len(values) >= least and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))

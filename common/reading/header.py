@@ -1,20 +1,20 @@
 """Which of a table's first rows holds the names of its columns."""
 
 import re
-from itertools import compress, pairwise
+from itertools import pairwise
 
 from common.errors import InputError
 from common.reading.cells import is_number
 from common.reading.messages import listed
 from common.reading.names import name_key, trimmed
-from common.reading.rows import Row, Shape
+from common.reading.rows import SPACES, Row, Shape
 from common.reading.table import Request, Table
 
 _NO_NAME = re.compile(r"\s*(=|[-\d/.: ]+$)")
 _BRACKETED = re.compile(r"\s*(\[.*\]|\(\D.*\)|-|)\s*")
 _UNIT = (
     r"(?:[pnuµμmcdhkMG]?(?:[msglLVAWNJST]|[WA]h|Hz|Pa|bar|mol|Ohm|Ω|bps|rad|VA|Nm|eV)|[hKCF%‰1$€£-]|"
-    r"[°º%] ?\w*|(?i:deg\w*|db\w{0,2}|pp[mbt]|(?:milli|micro|kilo)?(?:sec|second|met(?:er|re)|volt|"
+    r"[°º] ?\w?|% ?RH|(?i:deg\w*|db\w{0,2}|pp[mbt]|(?:milli|micro|kilo)?(?:sec|second|met(?:er|re)|volt|"
     r"amp|ampere|watt|gram)s?|min|(?:hr|day|hour|minute|count|knot|kt|lb)s?|yr|mo|mn|ft|in|kn|px|"
     r"mph|kph|nmi|psi|psu|ntu|rpm|bpm|lu?x|(?:mm|in)hg|celsius|kelvin|percent|pct|utc|rn|ts|usd|"
     r"avg|smp|tot|eur|a\.?u\.?|unitless|u?int\d*|float\d*|double|string)|10\^\d)(?:\^?-?[1-3²³])?"
@@ -91,17 +91,19 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
     if not any(shape.is_numeric):
         return bares[top.index(max(top, key=lambda row: (not row.is_comment, row.filled)))]
     ranked: dict[tuple[int, ...], list[Row]] = {}
-    # Units stand right below names, which begin with letters, and not above units in brackets.
-    below_names = {(r.line + 1, r.extent) for r in bares if not any(map(_NO_NAME.match, r.cells))}
-    below_names -= {(r.line - 1, r.extent) for r in bares if is_bracketed(r)}
+    # Units stand right below names, spaced as those are, and not above units in brackets.
+    names = (row for row in bares if not any(map(_NO_NAME.match, row.cells)))
+    below = {(r.line + 1, r.extent, ", " in r.text) for r in names}
+    below -= {(r.line - 1, r.extent, ", " in r.text) for r in bares if is_bracketed(r)}
     for row, bare in zip(top, bares, strict=True):
         is_short, is_set_off = bare.extent < shape.extent, row.text.startswith(_SET_OFF)
         index = int(shape.is_numbered and bare.extent + 1 == shape.extent)  # see column_names
         is_title = bare.filled == 1 < shape.filled and is_short and not (index and is_set_off)
-        is_remark = row.is_comment and bare.extent != shape.extent
+        is_prose = table.delimiter == SPACES and not 0 <= shape.extent - bare.extent <= 1
+        is_remark = is_prose or (row.is_comment and bare.extent != shape.extent)
         if (words := shape.words(bare)) and not (shape.numbers(bare) or is_title or is_remark):
             misfit = min(abs(bare.extent + index - shape.extent), abs(bare.extent - shape.width))
-            follows = shape.width > 1 and not index and (row.line, bare.extent) in below_names
+            follows = (row.line, bare.extent, ", " in row.text) in below and shape.width > 1 > index
             flaws = is_bracketed(bare), misfit, row.is_comment, follows and is_units(bare, shape)
             rank = (*flaws, -bare.filled - index, len(set(words)) < len(words))
             ranked.setdefault(rank, []).append(bare)
@@ -125,17 +127,14 @@ def _is_numeric_header(row: Row, shape: Shape, table: Table, request: Request) -
     if is_series and (words or (counts[0] == 0 and has_index)):
         return True
     is_pandas = is_series and counts[:2] == [0, 1]
-    numeric = compress(shape.columns, shape.is_numeric)
-    whole = [[cell.lstrip("+-").isdecimal() for cell in cells] for cells in numeric]
     is_names = is_series and (len(counts) > 4 or 1900 <= counts[0] < counts[-1] <= 2100)
     place = f"{table.at(row.line)}: {listed(row.cells, 8)}"
-    if words or ((is_pandas or is_names) and not any(map(all, whole))):
+    if words or ((is_pandas or is_names) and not any(map(all, shape.is_whole))):
         raise InputError(f"{place} could be a header or a point.", request.cure(_SAY_WHICH))
-    # "Run 3" above "a 1.5" has the shape of a row, but a label and a kind of number of its own.
+    # "Run 3" above "a 1.5" has the shape of a row, but a label or a kind of number of its own.
     label, labels = row.cells[0].strip(), shape.columns[0]
-    is_odd = not any(map(any, whole)) or (label.istitle() and all(map(str.islower, labels)))
-    is_odd = is_odd and bool(counts) and not is_number(label) and label not in labels
-    if not request.is_init and (is_pandas or is_odd):
+    is_odd = shape.is_odd(row) or (label.istitle() and all(map(str.islower, labels)))
+    if not request.is_init and (is_pandas or (is_odd and any(counts) and label not in labels)):
         cure = "If it is a header, use --set data.header=true. If it is a title, delete it."
         request.ledger.doubt(f"{place} is read as a point. {cure}")
     return False

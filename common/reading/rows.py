@@ -67,7 +67,8 @@ class Shape:
             for at in range(self.width)
         ]
         self.is_numeric = [0 < len(c) <= 2 * sum(map(is_number, c)) for c in self.columns]
-        first = self.columns[0]
+        numeric, first = compress(self.columns, self.is_numeric), self.columns[0]
+        self.is_whole = [[cell.lstrip("+-").isdecimal() for cell in cells] for cells in numeric]
         self.is_numbered = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
 
     def numbers(self, row: Row) -> list[str]:
@@ -82,6 +83,10 @@ class Shape:
         is_lone = row.filled == 1 < self.filled and not is_number("".join(row.cells))
         return row.is_comment or is_lone or (row.extent != self.extent and not self.numbers(row))
 
+    def is_odd(self, row: Row) -> bool:
+        """It counts something, as a title does, where the table holds only fractions."""
+        return all(map(str.isdecimal, self.numbers(row))) and not any(map(any, self.is_whole))
+
     def looks_like_data(self, row: Row) -> bool:
         """It has a number where the table has them or, however it is split, mostly numbers."""
         tokens = re.findall(r"[^\s,;|]*\w[^\s,;|]*", re.sub(_TIME, "", " ".join(row.cells)))
@@ -94,7 +99,8 @@ class Shape:
         is_short = row.text and len(row.cells) < self.width and not row.is_comment
         for delimiter in DELIMITERS if is_short else ():
             new = row.split_by(delimiter)
-            least = 2 if delimiter == SPACES else 1  # "Survey 2024" is a title, and 1,5 a number
+            # "Survey 2024" and "150 4" are titles, and 1,5 is a number.
+            least = 1 if delimiter != SPACES else self.width + 1 if self.is_odd(new) else 2
             fits = len(new.cells) == self.width and not (delimiter == "," and is_number(row.text))
             if fits and len(self.numbers(new)) >= least and not self.words(new):
                 return new, delimiter

@@ -78,3 +78,16 @@ def test_overrides_reach_the_run_and_know_a_frames_columns():
 def test_bad_parameters_are_named(parameters, message):
     with pytest.raises(ValueError, match=message):
         AirKMeans(**parameters).fit(POINTS)
+
+
+def test_a_frames_text_and_dates_are_left_out_and_its_devices_used():
+    frame = pd.DataFrame(POINTS, columns=["a", "b"])
+    frame = frame.assign(day=pd.Timestamp("2031-02-03"), note="dry", device=strips(POINTS, 3))
+    model = AirKMeans(3, rounds=20, random_state=0).fit(frame)
+    assert (model.run_.features, model.run_.summary["devices"]) == (("a", "b"), 3)
+    assert np.array_equal(model.predict(frame), model.labels_)
+
+
+def test_a_masked_value_is_refused_since_every_row_gets_a_label():
+    with pytest.raises(ValueError, match="is masked"):
+        AirKMeans(3).fit(np.ma.masked_greater(POINTS, 12))

@@ -1,5 +1,7 @@
 """Small data files, and reading them back."""
 
+import logging
+
 import pytest
 
 from common.errors import InputError
@@ -41,3 +43,7 @@ def refusal(action, *args, **options):
     assert cause.isprintable()
     assert cure.isprintable()
     return str(caught.value)
+
+
+def warnings_of(caplog):
+    return "\n".join(r.message for r in caplog.records if r.levelno == logging.WARNING)

@@ -1,17 +1,22 @@
+import bz2
 import datetime
+import gzip
+import lzma
 import struct
 import subprocess
 import sys
 import zipfile
 
+import h5py
 import numpy as np
 import openpyxl
+import polars as pl
 import pytest
 from scipy.io import savemat
 from scipy.sparse import csc_matrix
 
 from common import limits
-from tests.support.data_files import OWNERS, POINTS, owners, read, refusal, saved
+from tests.support.data_files import OWNERS, POINTS, owners, read, refusal, saved, table_text
 
 X, Y = np.transpose(POINTS)
 SHEET = [
@@ -50,6 +55,54 @@ def cells(names):
     return np.array(names, dtype=object)
 
 
+def mat73(folder, **variables):
+    """As MATLAB lays it out: transposed, with text as UTF-16 and cells as references."""
+
+    def store(group, name, value):
+        if isinstance(value, dict):
+            item, kind = group.create_group(name), "struct"
+            for field, inner in value.items():
+                store(item, field, inner)
+        elif isinstance(value, str):
+            codes = np.frombuffer(value.encode("utf-16-le"), "<u2")
+            item, kind = group.create_dataset(name, data=codes[:, None]), "char"
+        elif isinstance(value[0], str):
+            pool = group.file.require_group("#refs#")
+            links = [[store(pool, str(len(pool)), text).ref for text in value]]
+            item, kind = group.create_dataset(name, data=links, dtype=h5py.ref_dtype), "cell"
+        else:
+            item, kind = group.create_dataset(name, data=np.atleast_2d(value).T), "double"
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item
+
+    with h5py.File(folder / "data.mat", "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            store(file, name, value)
+    with (folder / "data.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return folder / "data.mat"
+
+
+def parquet(folder, **columns):
+    pl.DataFrame(columns).write_parquet(folder / "data.parquet")
+    return folder / "data.parquet"
+
+
+TEXT = table_text(header=SHEET[0]).encode()
+ARFF = """% Weka's comments may hold "any quotes
+@RELATION 'two words'
+@ATTRIBUTE device {Zürich,NA,no}
+@attribute 'x' REAL
+@attribute\ty\tnumeric
+@attribute kind {0,1}
+@attribute note string
+
+@DATA
+'Zürich',1.5,-2.25,0,'it\\'s, "odd"'
+% that's all "but
+NA, 431000.25, 3, 1, ?
+"no",0.001,4.5,1,plain
+"""
 WRITERS = {
     "xlsx": lambda at: workbook(at, data=SHEET),
     "xlsx with a title, a margin and notes": lambda at: workbook(
@@ -68,10 +121,24 @@ WRITERS = {
     "mat struct of chars": lambda at: mat(
         at, s={"X": POINTS, "features": ["x", "y"], "device": OWNERS}
     ),
+    "mat with an empty struct": lambda at: mat(at, x=X, y=Y, device=cells(OWNERS), options={}),
+    "gzip": lambda at: saved(at, gzip.compress(TEXT), "data.csv.gz"),
+    "bzip2": lambda at: saved(at, bz2.compress(TEXT), "data.csv.bz2"),
+    "xz": lambda at: saved(at, lzma.compress(TEXT), "data.csv.xz"),
 }
+# These do not tell a file that is cut short from one that their reader cannot follow.
+UNCHECKED_WRITERS = {
+    "mat 7.3": lambda at: mat73(at, points=POINTS, features=["x", "y"], device=OWNERS, by="me"),
+    "mat 7.3 struct": lambda at: mat73(at, s={"x": X, "y": Y, "device": OWNERS}),
+    "parquet": lambda at: parquet(
+        at, device=OWNERS, x=X, y=Y, day=[datetime.date(2031, 2, 3)] * 3, note=["a", None, "b"]
+    ),
+    "arff": lambda at: saved(at, ARFF, "data.arff"),
+}
+ALL_WRITERS = WRITERS | UNCHECKED_WRITERS
 
 
-@pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
+@pytest.mark.parametrize("write", ALL_WRITERS.values(), ids=ALL_WRITERS)
 def test_every_format_gives_the_same_data(tmp_path, write):
     path = write(tmp_path)
     dataset = read(path)
@@ -173,6 +240,43 @@ def test_refusals(tmp_path, write, words):
     assert words in refusal(read, write(tmp_path))
 
 
+def test_whole_numbers_in_arff_are_not_one_decimal(tmp_path):
+    text = "@relation r\n@attribute u integer\n@attribute v integer\n@data\n3,14\n2,71\n"
+    assert read(saved(tmp_path, text)).points.tolist() == [[3, 14], [2, 71]]
+
+
+def test_parquets_gaps_decimals_and_saved_index(tmp_path):
+    price = pl.Series(["0.1", None, "2.7"]).cast(pl.Decimal(9, 1))
+    dataset = read(parquet(tmp_path, points=[4, 5, 6], price=price, __index_level_0__=[7, 3, 9]))
+    assert (dataset.points.tolist(), dataset.skipped_rows) == ([[4, 0.1], [6, 2.7]], 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "cure"),
+    [
+        ("# Created by Octave\n# name: u\n# type: matrix\n# rows: 1\n 3 4\n", "Octave", "save -v7"),
+        ("+1 1:0.5 4:7\n-1 2:0.25\n", "LIBSVM", "load_svmlight_file"),
+        ("# ranked\n3 qid:1 1:0.5 # first\n", "LIBSVM", "load_svmlight_file"),
+        ('{"u": 0.5, "v": 7}\n{"u": 1, "v": 8}\n', "JSON", "read_json"),
+        ('[\n  {\n    "u": 0.5\n  }\n]\n', "JSON", "read_json"),
+        ("[0.5, 7, 1]\n[1.5, 8, 2]\n", "JSON", "read_json"),
+        ("@relation r\n@attribute u real\n@data\n{0 0.5}\n", "sparse", "CSV"),
+    ],
+)
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_foreign_format_is_refused_by_name(tmp_path, text, name, cure, pack):
+    cause, advice = refusal(read, saved(tmp_path, pack(text.encode()))).split("\n")
+    assert name in cause.removeprefix(str(tmp_path))
+    assert cure in advice
+
+
+def test_matlab_73_without_its_library_names_the_extra(tmp_path, monkeypatch):
+    path = mat73(tmp_path, points=POINTS)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    assert "'-v7'" in refusal(read, path)
+    assert "airmeans[matlab]" in refusal(read, path)
+
+
 def test_a_matlab_table_is_refused_with_the_cure(tmp_path):
     opaque = struct.pack("<6I", 14, 16, 6, 8, 17, 0)
     path = saved(tmp_path, mat(tmp_path, X=POINTS).read_bytes()[:128] + opaque, "table.mat")
@@ -184,6 +288,7 @@ def test_a_matlab_table_is_refused_with_the_cure(tmp_path):
     [
         ("MAX_FILE_BYTES", lambda at: npz(at, points=np.zeros((50_000, 2)))),
         ("MAX_FILE_BYTES", lambda at: mat(at, points=np.zeros((50_000, 2)))),
+        ("MAX_FILE_BYTES", lambda at: saved(at, gzip.compress(b"0,0\n" * 50_000))),
         ("MAX_WORKBOOK_BYTES", lambda at: workbook(at, data=[[0, 0]] * 2000)),
     ],
 )

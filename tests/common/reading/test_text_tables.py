@@ -306,8 +306,9 @@ def test_limits(tmp_path, monkeypatch, limit):
     assert "limit" in refusal(read, path)
 
 
-def test_too_many_rows_are_refused_in_little_memory(tmp_path):
-    path = saved(tmp_path, b"1\n" * (limits.MAX_ROWS + 1000))
+@pytest.mark.parametrize("row", [b"1\n", b"1\r"])
+def test_too_many_rows_are_refused_in_little_memory(tmp_path, row):
+    path = saved(tmp_path, row * (limits.MAX_ROWS + 1000))
     tracemalloc.start()
     message = refusal(read, path)
     peak = tracemalloc.get_traced_memory()[1]
