@@ -43,9 +43,12 @@ def read_parquet(path: Path, label: str, request: Request) -> Table:
         return np.broadcast_to(first[:100], rows)  # all its text could unpack to any size
 
     scan = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
-    rows, kinds = scan.select(pl.len()).collect().item(), scan.collect_schema()
-    arrays = {name: StoredArray((rows,), partial(load, at, name)) for at, name in enumerate(kinds)}
-    return table_of(arrays, label, request, has_main=False)
+    try:
+        rows, kinds = scan.select(pl.len()).collect().item(), scan.collect_schema()
+        arrays = {n: StoredArray((rows,), partial(load, at, n)) for at, n in enumerate(kinds)}
+        return table_of(arrays, label, request, has_main=False)
+    except pl.exceptions.PanicException as panic:  # which is no Exception
+        raise ValueError(str(panic)) from None
 
 
 def _stored(opener: Callable[[], IO[bytes]], size: int, place: str) -> StoredArray:
@@ -63,4 +66,4 @@ def _stored(opener: Callable[[], IO[bytes]], size: int, place: str) -> StoredArr
         with opener() as file:
             return npy.read_array(file, allow_pickle=False)
 
-    return StoredArray(shape, load, is_records=bool(dtype.names))
+    return StoredArray((*shape, len(dtype.names)) if dtype.names else shape, load)

@@ -22,13 +22,8 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\u200e\u200f")
 )
 _EXCEL_TEXT = re.compile(r'="(.*)"|\'(.*)')
-_NUMBER = {
-    mark: re.compile(
-        rf"(?i)[+-]?(?:(?:(?:[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*|\d+)"
-        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[ed][+-]\d+|e\d+)?|inf|infinity)"
-    )
-    for mark, other in OTHER_MARK.items()
-}
+_WHOLE = r"(?:[1-9]\d{0,2}(?P<group>[, '])\d{3}(?:(?P=group)\d{3})*|\d+)"
+_NUMBER = re.compile(rf"(?i)[+-]?(({_WHOLE}(\.\d*)?|\.\d+)([ed][+-]\d+|e\d+)?|inf|infinity)")
 
 
 def is_missing(cell: str) -> bool:
@@ -46,10 +41,10 @@ def read_number(cell: str, mark: str) -> float | None:
     text = (cell if cell.isascii() else cell.translate(_TYPOGRAPHY)).strip()
     if wrapped := _EXCEL_TEXT.fullmatch(text):
         text = wrapped[1] or wrapped[2] or ""
-    if not (match := _NUMBER[mark].fullmatch(text)) or text.endswith(","):
+    pointed = text if mark == "." else text.translate(str.maketrans(OTHER_MARK))
+    if not (match := _NUMBER.fullmatch(pointed)) or text.endswith(","):
         return None
-    text = text.replace(match["group"] or "", "")
-    return float(text.replace(mark, ".").lower().replace("d", "e"))  # Fortran writes 1.0D+03
+    return float(pointed.replace(match["group"] or "", "").lower().replace("d", "e"))  # Fortran's D
 
 
 def read_plain_numbers(cells: Sequence[str], mark: str) -> Floats | None:

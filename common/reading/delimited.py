@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, islice, tee
 from typing import Any
 
 import numpy as np
@@ -99,26 +99,21 @@ class DelimitedText:
 
     def _rows(self, lines: list[str]) -> Iterator[Row]:
         """The rows that begin in `lines`. A quoted cell may run on past them."""
-        count, first_line, done, delimiter = len(lines), self._next_line, 0, self._table.delimiter
-
-        def more_lines() -> Iterator[str]:
-            while line := self._line():
-                lines.append(line)
-                yield line
-
-        reader = split_lines(chain(lines[:], more_lines()), delimiter)
+        first_line, done, delimiter = self._next_line, 0, self._table.delimiter
+        ahead, behind = tee(chain(lines, iter(self._line, "")))
+        reader = split_lines(ahead, delimiter)
         try:
-            while done < count:
-                cells = next(reader)
+            while done < len(lines):
+                cells, text = next(reader), next(behind)
                 if reader.line_num > done + 1 or (cells and cells[-1].endswith("\n")):
                     # A stray quote would swallow the rows below, so such a cell must be exact.
-                    own = lines[done : reader.line_num]
+                    own = [text, *islice(behind, reader.line_num - done - 1)]
                     own = own if delimiter == SPACES else [re.sub('" +', '"', one) for one in own]
                     list(split_lines(own, delimiter, strict=True))
-                yield Row(first_line + done, cells, lines[done])
+                yield Row(first_line + done, cells, text)
                 done = reader.line_num
         except csv.Error:
-            fault = f"a quote is never closed, or a cell is over {csv.field_size_limit():,} long"
+            fault = f"a quote is never closed, or holds over {csv.field_size_limit():,} characters"
             cure = 'Close the quote. Inside a quoted cell, write it twice ("").'
             raise InputError(f"{self._table.at(first_line + done)}: {fault}.", cure) from None
         self._next_line = first_line + done

@@ -3,11 +3,12 @@
 import csv
 import re
 from itertools import accumulate
+from statistics import multimode
 
 from common.errors import InputError
 from common.reading.cells import is_missing, is_number
 from common.reading.messages import quoted
-from common.reading.rows import DELIMITERS, SPACES, commonest, split_lines
+from common.reading.rows import DELIMITERS, SPACES, split_lines
 from common.reading.table import Request
 
 ONE_COLUMN = "\x1f"  # a delimiter that no file holds
@@ -33,19 +34,20 @@ def find_delimiter(lines: list[str], request: Request, label: str) -> str:
     scores = {one: _score(lines, one) for one in (*filter(text.count, DELIMITERS), ONE_COLUMN)}
     best, *others = sorted(scores, key=scores.__getitem__, reverse=True)
     rivals = [other for other in others if scores[other] > max(1, scores[best] - _CLOSE_CALL)]
-    has_pairs = len(lines) > 1 and all(re.fullmatch(r"\s*-?\d+,\d+\s*", one) for one in lines[1:])
-    is_titled_pairs = has_pairs and len(lines[0].split()) > 2
-    if not ((best == "," and rivals) or (best == ONE_COLUMN and is_titled_pairs)):
+    is_pair = [bool(re.fullmatch(r"\s*-?\d+,\d+\s*", line)) for line in lines[1:]] or [False]
+    if not (rivals if best == "," else best == ONE_COLUMN and is_pair[-1]):
         return best
+    is_titled = best != "," and all(is_pair) and len(lines[0].split()) > 2
     if mark := request.options.decimal:
         return "," if mark == "." else rivals[0] if best == "," else best
-    # Lines such as 1,5 are two whole numbers, unless a zero shows that they are not.
+    # Lines such as 1,5 are two whole numbers, unless a header or a zero shows that they are not.
     doubt = f"{label}: its commas could separate columns or mark decimals."
     cure = "Say which with --set data.delimiter=comma or --set data.decimal=, (for 1,5)."
-    if best != "," or re.search(r"-0,|,0\d", text):
+    if is_titled or (best == "," and re.search(r"-0,|,0\d", text)):
         raise InputError(doubt, request.cure(cure))
     if not request.is_init:  # there, the number of features settles it
-        request.ledger.doubt(f"{doubt} They are read as separators. {cure}")
+        reading = "separators" if best == "," else "decimal marks"
+        request.ledger.doubt(f"{doubt} They are read as {reading}. {cure}")
     return best
 
 
@@ -58,7 +60,7 @@ def _score(lines: list[str], delimiter: str) -> float:
     body = rows[len(rows) // 2 :]
     if not (body := [row for row in body if not row[0].startswith(("#", "%"))] or body):
         return 0.0
-    width = commonest(map(len, body))
+    width = max(multimode(map(len, body)))
     even_share = sum(len(row) == width for row in body) / len(body)
     cells = [cell for row in body for cell in row[:200] if not is_missing(cell)]
     numeric_share = sum(map(is_number, cells)) / max(len(cells), 1)

@@ -87,10 +87,9 @@ def _numeric_names(tables: list[Table], request: Request, label: str) -> tuple[s
     rows, names = sum(table.row_count for table in tables), []
     for name, (first, *_) in groups.items():
         is_device = name_key(name) == DEVICE_COLUMN and not first.is_declared
-        if is_device or (request.options.device_column and name_key(name) == request.device_key):
-            continue
-        if _is_numeric(groups[name]) or first.is_declared or (first.is_named and not rows):
-            names.append(name)
+        is_device |= bool(request.options.device_column) and name_key(name) == request.device_key
+        is_numeric = _is_numeric(groups[name]) or first.is_declared or (first.is_named and not rows)
+        names += [name] if is_numeric and not is_device else []
     if not names:
         found = listed([column.name for column in tables[0].columns])
         cure = request.cure("Name some with --columns to see why, or use --set data.delimiter=X.")

@@ -13,11 +13,11 @@ from common.reading.table import Request, Table
 _NO_NAME = re.compile(r"\s*(=|[-\d/.: ]+$)")
 _BRACKETED = re.compile(r"\s*(\[.*\]|\(\D.*\)|-|)\s*")
 _UNIT = (
-    r"(?:[pnuµμmcdhkMG]?(?:[msglLVAWNJST]|[WA]h|Hz|Pa|bar|mol|Ohm|Ω|bps|rad|VA|Nm|eV)|[hKCF%‰1$€£-]|"
-    r"[°º] ?\w?|% ?RH|(?i:deg\w*|db\w{0,2}|pp[mbt]|(?:milli|micro|kilo)?(?:sec|second|met(?:er|re)|volt|"
-    r"amp|ampere|watt|gram)s?|min|(?:hr|day|hour|minute|count|knot|kt|lb)s?|yr|mo|mn|ft|in|kn|px|"
-    r"mph|kph|nmi|psi|psu|ntu|rpm|bpm|lu?x|(?:mm|in)hg|celsius|kelvin|percent|pct|utc|rn|ts|usd|"
-    r"avg|smp|tot|eur|a\.?u\.?|unitless|u?int\d*|float\d*|double|string)|10\^\d)(?:\^?-?[1-3²³])?"
+    r"(?:[pnuµμmcdhkMG]?(?:[msglLVAWNJST]|[WA]h|Hz|Pa|bar|mol|Ohm|Ω|bps|rad|VA|Nm|eV)|[hKCF%‰1$€£-]"
+    r"|[°º] ?\w?|% ?RH|(?i:deg\w*|db\w{0,2}|pp[mbt]|(?:milli|micro|kilo)?(?:sec|second|met(?:er|re)"
+    r"|volt|amp|ampere|watt|gram)s?|min|(?:hr|day|hour|minute|count|knot|kt|lb)s?|yr|mo|mn|ft|in|kn"
+    r"|px|mph|kph|nmi|psi|psu|ntu|rpm|bpm|lu?x|(?:mm|in)hg|celsius|kelvin|percent|pct|utc|rn|ts|usd"
+    r"|avg|smp|tot|eur|a\.?u\.?|unitless|u?int\d*|float\d*|double|string)|10\^\d)(?:\^?-?[1-3²³])?"
 )
 _UNITS = re.compile(rf"{_UNIT}(?:[ /*·.]{_UNIT}){{0,3}}|\[.*\]|\(\D.*\)|<.*>|{{.*}}")
 _LIKELY_NAME = re.compile(r"(?i)[a-z]|min|in|ts|deg|(day|hour|minute|second|count|volt|amp)s?")

@@ -18,9 +18,8 @@ Arrays = Mapping[str, "StoredArray"]
 class StoredArray(NamedTuple):
     """An array whose shape is known before it is loaded."""
 
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # a record's fields count as an axis
     load: Callable[[], Any]
-    is_records: bool = False
 
 
 def table_of(arrays: Arrays, label: str, request: Request, has_main: bool = True) -> Table:
@@ -30,8 +29,7 @@ def table_of(arrays: Arrays, label: str, request: Request, has_main: bool = True
     asked = [] if main else list(filter(request.wants_numbers, vectors))
     beside = [n for n in arrays if n in asked or (request.wants_labels(n) and n != main)]
     lead, used = main or (asked or vectors)[0], {main}
-    shape = arrays[lead].shape
-    if len(shape) not in (1, 2) or (arrays[lead].is_records and len(shape) != 1):
+    if len(shape := arrays[lead].shape) not in (1, 2):
         cure = "It needs two axes: a row for each point, and a column for each feature."
         raise InputError(f"{label}: the array {quoted(lead)} has the shape {shape}.", cure)
     rows, width = shape[0], math.prod(shape[1:]) if main else len(beside)
@@ -48,7 +46,6 @@ def table_of(arrays: Arrays, label: str, request: Request, has_main: bool = True
         return arrays[name].load().reshape(-1)
 
     if main and (fields := (matrix := arrays[main].load()).dtype.names):
-        check_limits(label, columns=len(fields), values=rows * len(fields))
         table.columns = [column_of(name, matrix[name], label, request) for name in fields]
         beside = []
     elif main:
@@ -75,7 +72,7 @@ def _main_array(arrays: Arrays, vectors: list[str], label: str, request: Request
         return POINTS
     if 0 < len(request.column_keys) <= sum(map(request.wants_numbers, vectors)):
         return None
-    if tables := [name for name, a in arrays.items() if len(a.shape) == 2 or a.is_records]:
+    if tables := [name for name, a in arrays.items() if len(a.shape) == 2]:
         return choose_part(label, "array", tables, request)
     if not arrays:
         raise InputError(f"{label} holds no array.", 'Save a matrix named "points" in it.')

@@ -2,9 +2,9 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Iterable
-from itertools import compress
+from itertools import compress, islice, zip_longest
+from statistics import multimode
 from typing import Any, NamedTuple
 
 from common.reading.cells import is_missing, is_number
@@ -22,10 +22,6 @@ def split_lines(lines: Iterable[str], delimiter: str, strict: bool = False) -> A
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
-def commonest(counts: Iterable[int]) -> int:
-    return max(Counter(counts).items(), key=lambda pair: pair[::-1])[0]
 
 
 class Row(NamedTuple):
@@ -59,13 +55,11 @@ class Shape:
         rows = rows[len(rows) // 2 :]
         rows = rows[: max(5, _JUDGED_CELLS // len(rows[0].cells))]
         rows = [row for row in rows if any(map(is_number, row.cells))] or rows
-        self.width = commonest(len(row.cells) for row in rows)
-        self.extent = commonest(row.extent for row in rows)
-        self.filled = commonest(row.filled for row in rows)
-        self.columns = [
-            [c.strip() for r in rows for c in r.cells[at : at + 1] if not is_missing(c)]
-            for at in range(self.width)
-        ]
+        self.width = max(multimode(len(row.cells) for row in rows))
+        self.extent = max(multimode(row.extent for row in rows))
+        self.filled = max(multimode(row.filled for row in rows))
+        columns = islice(zip_longest(*(row.cells for row in rows), fillvalue=""), self.width)
+        self.columns = [[c.strip() for c in cells if not is_missing(c)] for cells in columns]
         self.is_numeric = [0 < len(c) <= 2 * sum(map(is_number, c)) for c in self.columns]
         numeric, first = compress(self.columns, self.is_numeric), self.columns[0]
         self.is_whole = [[cell.lstrip("+-").isdecimal() for cell in cells] for cells in numeric]

@@ -1,9 +1,7 @@
 """Opening a text file, compressed or not, once it is known to be within the limits."""
 
-import codecs
 import io
 import re
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -53,15 +51,14 @@ def open_text(path: Path, label: str, request: Request) -> Iterator[tuple[IO[str
 
     with open_bytes(path) as file:
         encoding = detect_encoding(counted_blocks(), label, cure) if given is None else given
-        deque(counted_blocks(file.tell()), 0)  # the rest
+        all(counted_blocks(file.tell()))  # counts the rest
         file.seek(0)
         try:
-            codec = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
-            text = io.TextIOWrapper(file, codec, "strict" if given else STRAY_BYTES)
+            codec = "utf-8-sig" if "é".encode(encoding, "replace") == "é".encode() else encoding
         except (LookupError, ValueError):
             cure = "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis."
             raise InputError(f"data.encoding cannot be {quoted(encoding)}.", cure) from None
         try:
-            yield text, lines
+            yield io.TextIOWrapper(file, codec, "strict" if given else STRAY_BYTES), lines
         except UnicodeError:
             raise InputError(f"{label} is not text in the encoding {encoding}.", cure) from None

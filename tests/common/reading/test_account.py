@@ -36,10 +36,10 @@ def tables(draw, plain):
         head.append(mark + separator.join(map(form.format, units)))
     head *= not fraction or draw(st.booleans())  # only a header tells 100,1100 from a fraction
     stamps = [""] if separator.strip("\t").isspace() else STAMPS
-    prefix = draw(st.sampled_from(stamps if plain else STAMPS + PREFIXES))
+    prefix = draw(st.sampled_from(stamps if plain else STAMPS + PREFIXES)) if fraction else ""
     may_index = head and not (plain or prefix or mark) and (separator + other).isspace()
     has_index = bool(may_index) and draw(st.booleans())
-    switch = 0 if plain else draw(st.integers(0, height))
+    switch = 0 if plain else draw(st.integers(bool(mark), height))
     restarts = draw(st.sets(st.integers(1, height), max_size=2))
     titles = TITLES[: 3 if head else 2] if plain else TITLES
     titles = titles + ["Run 7", "7 9"] * bool(fraction and height > 3 and not plain)

@@ -72,6 +72,7 @@ def test_names_in_capitals_behind_a_mark(tmp_path):
         (rows("18:02:0{n} {u},{v}"), '"column1" (such as "18:02:00 0.5")'),
         (rows("rx:{u},{v}"), '"column1" (such as "rx:0.5")'),
         (rows("$ID,{u},{v}*7C"), '"column3" (such as "31.0*7C")'),
+        ("Counts\n3,14\n2,71\n", "They are read as decimal marks"),
         ("Roof,East\nT,s\n" + rows(), "units, or more of the header"),
         ("u,v\nbushels,cubits\n" + rows(), "line 2 is read as the header"),
     ],
