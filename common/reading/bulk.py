@@ -43,10 +43,13 @@ def parse_block(data: bytes, into: Collector) -> list[Cells] | None:
         return None  # an empty line, or a comment
     for at in {*into.numbers, *into.labels} - plain:
         cells = series[at].fill_null("") if series[at].null_count() else series[at]
-        distinct = cells if at in into.numbers else cells.unique()
-        columns[at] = texts = [text.replace("\0", ".") for text in distinct.to_list()]
+        if at not in into.numbers:  # seeking new names costs as much as numbering the rows
+            known = pl.Series(list(into.labels[at][1])[:1000], dtype=pl.String)
+            if (places := cells.cast(pl.Enum(known), strict=False)).null_count():
+                places = cells.cast(pl.Enum(known := cells.unique()))
+            cells = known
+        texts = [text.replace("\0", ".") for text in cells.to_list()]
         if '"' in "".join(texts):  # polars keeps the quotes of a padded cell
             return None
-        if at not in into.numbers:
-            columns[at] = cells.cast(pl.Enum(distinct)).to_physical().to_numpy(), texts
+        columns[at] = texts if at in into.numbers else (places.to_physical().to_numpy(), texts)
     return [columns.get(at, []) for at in range(width)]

@@ -118,9 +118,10 @@ class Table:
         """A column's values, each missing (NaN) or safe to compute with."""
         flaw, values, most = column.flaw, column.values, limits.MAX_MAGNITUDE
         if flaw is None and values is not None:
-            if not (huge := (values > most) | (values < -most)).any():
+            if max(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0)) <= most:
                 return values
-            row, problem = int(huge.argmax()), f"past ±{most:g}, where sums of squares overflow"
+            row = int(np.argmax(np.abs(values) > most))
+            problem = f"past ±{most:g}, where sums of squares overflow"
             problem = f"which is {'infinite' if np.isinf(values[row]) else problem}"
             cure = "Fix the cell, empty it if it marks a missing value, or use a larger unit."
             flaw = Flaw(row, str(values[row]), problem, cure)
