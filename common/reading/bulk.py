@@ -1,7 +1,6 @@
 """Many regular lines at once, by polars. A block with any other line is read line by line."""
 
 import re
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,24 +15,24 @@ def parse_block(data: bytes, into: Collector) -> list[Cells] | None:
     import polars as pl
 
     delimiter, width, plain = into.table.delimiter, len(into.table.columns), into.plain_columns()
-    if not plain or b"\0" in data or count_of('"', data) % 2 or not delimiter.isascii():
+    has_odd_quotes = b'"' in data if delimiter == SPACES else count_of('"', data) % 2
+    if not plain or b"\0" in data or has_odd_quotes or not delimiter.isascii():
         return None
     if delimiter == SPACES:
-        if b'"' in data:
-            return None
         data = b"".join([b" ".join(line.split()) + b"\n" for line in data.splitlines()])
     if has_commas := into.mark == ",":  # polars would take a point for one too
         data = data.replace(b".", b"\0")
     number = pl.Float64 if into.mark else pl.Int64  # the first fraction must vote on the mark
-    schema, frame = {str(at): number if at in plain else pl.String for at in range(width)}, None
+    schema = {str(at): number if at in plain else pl.String for at in range(width)}
     form: Any = {"separator": delimiter, "decimal_comma": has_commas, "infer_schema": False}
-    with suppress(pl.exceptions.PolarsError):
+    try:
         frame = pl.read_csv(data, has_header=False, schema=schema, **form)
-    if frame is None or frame.height != count_of("\n", data):
+    except pl.exceptions.PolarsError:
         return None
-    series = frame.get_columns()
-    if series[-1].null_count() and count_of(delimiter, data) != frame.height * (width - 1):
-        return None  # a short row
+    series, lines = frame.get_columns(), count_of("\n", data)
+    is_short = series[-1].null_count() and count_of(delimiter, data) != lines * (width - 1)
+    if is_short or frame.height != lines:
+        return None
     columns: dict[int, Any] = {at: series[at].to_numpy().astype(float, copy=False) for at in plain}
     has_minus_zero = any(-(2**63) in values.view(np.int64) for values in columns.values())
     if has_minus_zero and re.search(rb"-0[^\d%b]" % (into.mark or ".").encode(), data):

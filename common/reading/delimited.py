@@ -21,7 +21,7 @@ from common.reading.table import Request, Table, check_limits
 
 # Fewer cells are read sooner than polars loads. A node spares its 45 MB for as long as it can.
 BULK_CELLS, NODE_BULK_CELLS = 400_000, 8_000_000
-BULK_BYTES, _BY_LINE_BYTES = 2**21, 2**16
+BULK_BYTES, _BY_LINE_BYTES = 2**22, 2**16
 # A terminal's stamp, such as "09:15:00.250 -> " or "[12.5] ".
 _STAMP = r"(?m)^(?:[\d/. T-]*\d:\d\d[\d:.]*Z? ?(?:->|>|:(?= ))|\[[\w/:. -]*\d[\w/:. -]*\]:?) *"
 
@@ -78,9 +78,14 @@ class DelimitedText:
 
     def _block(self, size: int) -> bytes:
         """`size` characters and on to the end of a line, in UTF-8."""
-        block, rest = self._file.read(size), self._file.readline(limits.MAX_LINE_LENGTH + 1)
+        if isinstance(file := self._file, io.BufferedReader):  # looking ahead spares a copy
+            file.seek(size, io.SEEK_CUR)
+            rest = file.readline(limits.MAX_LINE_LENGTH + 1)
+            file.seek(-size - len(rest), io.SEEK_CUR)
+            block = file.read(size + len(rest))
+        else:
+            block = file.read(size) + (rest := file.readline(limits.MAX_LINE_LENGTH + 1))
         check_limits(self._table.label, line_length=len(rest))
-        block += rest
         data: bytes = block if isinstance(block, bytes) else self._rewrite(block).encode()
         return data + b"\n" if block and not data.endswith(b"\n") else data
 
