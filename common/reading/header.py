@@ -76,7 +76,7 @@ def _uncommented(row: Row, shape: Shape, request: Request) -> Row:
         return row
     first, *rest = row.cells
     # A lone # may also head a column of row numbers.
-    is_extra = row.extent > shape.extent or ("#" in first and not shape.is_numbered)
+    is_extra = row.extent > shape.extent or ("%" not in first and not shape.is_numbered)
     if is_extra and first.strip() in ("#", "%", "//"):
         return row._replace(cells=rest)
     is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
@@ -113,8 +113,6 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
     if others and others[-1].line == header.line - 1 and others[-1].cells != header.cells:
         doubt = f"{table.at(header.line)} is read as the header, and the one above as a title."
         request.ledger.doubt(f"{doubt} {request.cure('To choose, give names with --columns.')}")
-    if re.search(r"(?<![\w.])\d+\.\d+\s*$", header.text):
-        request.ledger.doubt(f"{table.at(header.line)} ends in a number, but is read as a header.")
     return header
 
 

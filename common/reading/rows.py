@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable
-from itertools import compress, islice, zip_longest
+from itertools import compress
 from statistics import multimode
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ class Shape:
         self.width = max(multimode(len(row.cells) for row in rows))
         self.extent = max(multimode(row.extent for row in rows))
         self.filled = max(multimode(row.filled for row in rows))
-        columns = islice(zip_longest(*(row.cells for row in rows), fillvalue=""), self.width)
+        columns = zip(*(row.cells for row in rows if len(row.cells) == self.width), strict=True)
         self.columns = [[c.strip() for c in cells if not is_missing(c)] for cells in columns]
         self.is_numeric = [0 < len(c) <= 2 * sum(map(is_number, c)) for c in self.columns]
         numeric, first = compress(self.columns, self.is_numeric), self.columns[0]
@@ -84,18 +84,20 @@ class Shape:
     def looks_like_data(self, row: Row) -> bool:
         """It has a number where the table has them or, however it is split, mostly numbers."""
         tokens = re.findall(r"[^\s,;|]*\w[^\s,;|]*", re.sub(_TIME, "", " ".join(row.cells)))
-        numbers = sum(bool(re.match(r"\W*\d", token)) for token in tokens)
+        number = re.compile(r"\W*\d|.*\d\.\d" if tokens[1:] else r"\W*\d")  # gain=1.5 is a note
+        numbers = sum(bool(number.match(token)) for token in tokens)
         fits = len(self.numbers(row)) > len(self.words(row)) and row.extent >= self.extent
         return fits or 2 * numbers > len(tokens)
 
     def resplit(self, row: Row) -> tuple[Row, str]:
         """A row that only another delimiter makes a row of this table, and that delimiter."""
         is_short = row.text and len(row.cells) < self.width and not row.is_comment
+        is_fraction = is_short and is_number(row.text) and not all(map(all, self.is_whole))
         for delimiter in DELIMITERS if is_short else ():
             new = row.split_by(delimiter)
-            # "Survey 2024" and "150 4" are titles, and 1,5 is a number.
+            # "Survey 2024" and "150 4" are titles.
             least = 1 if delimiter != SPACES else self.width + 1 if self.is_odd(new) else 2
-            fits = len(new.cells) == self.width and not (delimiter == "," and is_number(row.text))
-            if fits and len(self.numbers(new)) >= least and not self.words(new):
+            fits = len(new.cells) == self.width and len(self.numbers(new)) >= least
+            if fits and not (self.words(new) or (delimiter == "," and is_fraction)):
                 return new, delimiter
         return row, ""
