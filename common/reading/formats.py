@@ -24,7 +24,7 @@ _NOTES = r"(?:\s|[#%].*\n)*+"
 _ARFF = _NOTES + r"@(?:relation|attribute)\s"
 _OCTAVE = r"(?:\s|[#%].*\n)*?[#%] name: .*\n[#%] type: .*(matrix|scalar|str[iu]|cell|range|bool)"
 # A few objects above other text are a table's preamble.
-_JSON = r'(?!({.*}\n+){1,4}+[^\s{])[\[\s]*{\s*".*"\s*:|\[\s*\[|\[\s*-?\d[-\d.e,\s]*],?\s*(\[|$)'
+_JSON = r'(?!({.*}\n){1,4}\s*[^\s{])[\[\s]*{\s*".*"\s*:|\[\s*\[|\[\s*-?\d[-\d.e,\s]*],?\s*(\[|$)'
 # A label, then index:value pairs that are no times of day.
 _LIBSVM = (
     r"(?:[-+\d.]+ *\n)*+[-+\d.e,]*+(?!(?:(?:[ \t]+\d\d:[0-5]\d)+|[ \t]+\d:[0-5]\d)\s*\n)"

@@ -113,6 +113,8 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
     if others and others[-1].line == header.line - 1 and others[-1].cells != header.cells:
         doubt = f"{table.at(header.line)} is read as the header, and the one above as a title."
         request.ledger.doubt(f"{doubt} {request.cure('To choose, give names with --columns.')}")
+    if re.search(r"(?<![\w.])\d+\.\d+\s*$", header.text):
+        request.ledger.doubt(f"{table.at(header.line)} ends in a number, but is read as a header.")
     return header
 
 

@@ -40,7 +40,7 @@ WHOLE = {
     "TOA5": restarted(TOA5, '"2031-02-03 04:05:00",{n},{u},{v}'),
     "serial monitor": "18:02:00.001 -> u,v\n" + rows("18:02:0{n}.125 -> {u},{v}"),
     "terminal log": "u\tv\n" + rows("[2031-02-03 18:02:0{n}.125] {u}\t{v}"),
-    "JSON above the table": '{"rate": 50}\nu,v\n' + rows(),
+    "JSON above the table": '{"rate": 50}\n{"gain": 2}\n u,v\n' + rows(),
     "notes like Octave's": "# name: roof\n# type: trial\nu,v\n" + rows(),
 }
 
