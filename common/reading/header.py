@@ -52,6 +52,8 @@ def find_header(rows: list[Row], shape: Shape, table: Table, request: Request) -
         if len(bare.cells) == shape.width and (has_names or request.device_key in keys):
             return bare, True
     if header := _row_of_words(top, shape, table, request):
+        if re.search(r"(?<![\w.])\d+\.\d+\s*$", header.text):
+            request.ledger.doubt(f"{table.at(header.line)} ends in a number, but is the header.")
         return header, True
     is_header = request.options.header or _is_numeric_header(first, shape, table, request)
     return _uncommented(first, shape, request), is_header
@@ -113,8 +115,6 @@ def _row_of_words(top: list[Row], shape: Shape, table: Table, request: Request) 
     if others and others[-1].line == header.line - 1 and others[-1].cells != header.cells:
         doubt = f"{table.at(header.line)} is read as the header, and the one above as a title."
         request.ledger.doubt(f"{doubt} {request.cure('To choose, give names with --columns.')}")
-    if re.search(r"(?<![\w.])\d+\.\d+\s*$", header.text):
-        request.ledger.doubt(f"{table.at(header.line)} ends in a number, but is read as a header.")
     return header
 
 
