@@ -9,7 +9,7 @@ import tempfile
 import time
 
 from airmeans.inputs import load_dataset
-from airmeans.report.baselines import pooled_inertia
+from airmeans.report.comparison import pooled_inertia
 from benchmarks.endurance import testbed
 
 

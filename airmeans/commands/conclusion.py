@@ -1,6 +1,7 @@
 """What every command that runs an experiment does round it."""
 
 import argparse
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -52,6 +53,7 @@ def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:
     from airmeans.run import load_run
 
     run = load_run(folder)
+    print("Drawing the report.", file=sys.stderr, flush=True)
     summary, written = run.summary, write_report(run, dataset)
     lines = [
         f"{summary['status'].capitalize()} after {summary['rounds']} rounds: "
@@ -68,6 +70,7 @@ def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:
     lines += [
         f"A round: {summary['air_resources_per_round']} tones on the air, "
         f"{summary['link_values_per_round']} numbers on the control link.",
+        *filter(None, [summary.get("cost", {}).get("verdict")]),
         f"Report: {written.path}",
     ]
     if summary["status"] == "stopped":

@@ -14,20 +14,21 @@ import numpy as np
 
 from airmeans.inputs import load_dataset, made_from, quietly
 from airmeans.report import plots
-from airmeans.report.baselines import Baselines, baselines_for
+from airmeans.report.comparison import NAMES, compared
+from airmeans.report.exact_sums import exact_inertia
 from airmeans.run import Run
 from common.arrays import Floats
 from common.dataset import Dataset
 from common.errors import InputError, plain
 from common.kmeans.kernels import PointSet
-from common.kmeans.paper.scheme import RESOURCES_PER_NUMBER
 from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
-from common.storage import write_text
+from common.storage import write_json, write_text
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import Checkpoint, read_checkpoint
+from edge_server.run.cost import RATES, cost_of
 from edge_server.run.loop import broadcast_of, round_costs
 from edge_server.run.resume_rules import flat_settings
 from edge_server.run.round_table import NODES, rows_up_to
@@ -56,13 +57,15 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
     if dataset is None:
         moved = {"data.file": data_file} if data_file else None
         dataset = _data_at_hand(load_settings(run.experiment.to_dict(), moved), checkpoint)
-    baselines = (
-        baselines_for(settings, start, dataset, checkpoint.round) if dataset else Baselines()
-    )
-    pooled = baselines.pooled_inertia
+    exact = exact_inertia(settings, start, dataset, checkpoint.round) if dataset else None
+    if dataset and "pooled_inertia" not in run.summary:
+        run.summary.update(compared(run, dataset))
+        if "cost" in run.summary and (folder / run_folder.SUMMARY).exists():
+            write_json(folder / run_folder.SUMMARY, run.summary)
+    pooled = run.summary.get("pooled_inertia")
     ratio = run.inertia / pooled if pooled and run.inertia is not None else None
     ratio = None if run.summary.get("unscored_nodes") else ratio
-    figures = _figures(run, folder, checkpoint, dataset, baselines)
+    figures = _figures(run, folder, checkpoint, dataset, exact)
     templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans"), autoescape=True)
     templates.filters["plain"] = plain
     templates.filters["number"] = _number
@@ -74,13 +77,15 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
         features=run.features,
         clusters=len(run.centroids),
         centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
-        costs=_costs(checkpoint),
+        costs=(costs := _costs(checkpoint)),
+        cost=run.summary.get("cost") or cost_of(settings, costs, checkpoint.round),
+        digital_names=NAMES,
         real_radio=is_real(settings.radio.backend),
-        resources_per_number=RESOURCES_PER_NUMBER,
+        rates=RATES,
         pooled=pooled,
         ratio=ratio,
         has_points=dataset is not None,
-        has_exact=baselines.exact_inertia is not None,
+        has_exact=exact is not None,
         warnings=_warnings(folder / run_folder.EVENTS),
         images={name: plots.as_data_uri(figure) for name, figure in figures.items()},
     )
@@ -116,7 +121,7 @@ def _data_at_hand(settings: Settings, checkpoint: Checkpoint) -> Dataset | None:
 
 
 def _figures(
-    run: Run, folder: Path, checkpoint: Checkpoint, dataset: Dataset | None, baselines: Baselines
+    run: Run, folder: Path, checkpoint: Checkpoint, dataset: Dataset | None, exact: Floats | None
 ) -> dict[str, Any]:
     settings, scale = checkpoint.settings, checkpoint.start.scale
     points, labels = dataset.points if dataset else None, run.labels
@@ -125,7 +130,7 @@ def _figures(
     figures = {"map": plots.map_figure(run.features, run.centroids, scale, points, labels)}
     if np.isfinite(inertia := run.rounds["inertia"]).any():
         label = "exact sums" if settings.channel.model == "exact" else "over the air"
-        exact, pooled = baselines.exact_inertia, baselines.pooled_inertia
+        pooled = run.summary.get("pooled_inertia")
         figures["convergence"] = plots.convergence_figure(inertia, label, exact, pooled)
     if (path := folder / run_folder.TONES).exists():
         with _if_readable(path), path.open(encoding="utf-8-sig", newline="") as file:

@@ -90,7 +90,7 @@ def legend_below(figure: Figure, columns: int, title: str | None = None) -> None
         str(line.get_label()): line
         for axes in figure.axes
         for line in axes.lines
-        if not str(line.get_label()).startswith("_child")
+        if line.get_label() and not str(line.get_label()).startswith("_child")
     }
     # An older matplotlib drops a label that starts with an underscore.
     labels = [f" {label}" if label.startswith("_") else label for label in lines]

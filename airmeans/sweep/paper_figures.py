@@ -25,10 +25,10 @@ from airmeans.sweep.paper import (
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
 from common.arrays import Floats
-from common.kmeans.paper.scheme import RESOURCES_PER_NUMBER
 from common.kmeans.schemes import new_scheme
 from common.scenarios import builtin_dataset, mall_tile_centres
 from common.storage import csv_text, write_text
+from edge_server.run.cost import RATES
 
 log = logging.getLogger("airmeans")
 
@@ -163,7 +163,7 @@ def _draw_resources(folder: SweepFolder) -> None:
         for point in (air_point(0, "awgn", 20.0, 5, 2), adaptive_point("awgn", 20.0))
     )
     devices = np.geomspace(1, 10_000, 100)
-    per_number = RESOURCES_PER_NUMBER * devices
+    per_number = RATES["compressed"] * devices
     updates = clusters * features * per_number
     lines = [
         (updates + clusters * per_number, "black", "-", "Without the air"),

@@ -40,23 +40,35 @@ def _draw_final(folder: SweepFolder) -> None:
     texts = {value_text(point[key]): point[key] for point in grid.points}
     numeric = all(type(value) in (int, float) for value in texts.values())
     x_of = {text: value if numeric else n for n, (text, value) in enumerate(texts.items())}
+    log_scale = numeric and 0 < 100 * min(x_of.values()) <= max(x_of.values())
     panels = _groups(grid, range(len(grid.points)), others[1:], _MAX_PANELS)
     with drawing.saved_figure(folder, "final", *_size_in(len(panels))) as figure:
         for axes, places in _panels(figure, panels, others[1:], key, "final inertia"):
-            for label, line, colour in _lines(grid, places, others[:1]):
+            lines = list(_lines(grid, places, others[:1]))
+            step = min(np.diff(np.unique(list(x_of.values()))), default=1)
+            for number, (label, line, colour) in enumerate(lines):
                 spreads = [
                     (x_of[value_text(grid.points[place][key])], *drawing.quartiles(finals))
                     for place in line
                     if (finals := [r.summary["inertia"] for r in folder.results_at(place)])
                 ]
                 x, low, median, high = np.array(sorted(spreads)).reshape(-1, 4).T
+                aside = 0.3 * (number - (len(lines) - 1) / 2) / max(len(lines), 3)
+                x = x * 2**aside if log_scale else x + step * aside  # or equal points would hide
                 axes.vlines(x, low, high, color=colour, linewidth=4, alpha=0.35)
                 axes.plot(x, median, "o-" if numeric else "o", color=colour, label=label)
+                pooled = [
+                    _pooled(
+                        folder, [p for p in line if x_of[value_text(grid.points[p][key])] == at]
+                    )
+                    for at in sorted(x_of.values())
+                ]
+                _draw_pooled(axes, sorted(x_of.values()), pooled)
             if not numeric:
                 labels = [_label(key, text) for text in texts]
                 axes.set_xticks(range(len(texts)), labels, rotation=20, ha="right")
                 axes.set_xlim(-0.5, len(texts) - 0.5)
-            elif min(x_of.values()) > 0 and max(x_of.values()) >= 100 * min(x_of.values()):
+            elif log_scale:
                 drawing.use_log_scale(axes, "x", (1,))
         _finish(figure, grid, others[:1])
 
@@ -72,7 +84,18 @@ def _draw_convergence(folder: SweepFolder) -> None:
                 if results := folder.results_at(place):
                     rounds, inertia = drawing.curves(results, "inertia")
                     drawing.draw_spread(axes, rounds, inertia, colour, label=label)
+                    _draw_pooled(axes, rounds[[0, -1]], [_pooled(folder, [place])] * 2)
         _finish(figure, grid, line_keys)
+
+
+def _pooled(folder: SweepFolder, places: list[int]) -> float:
+    found = (r.summary.get("pooled_inertia") for place in places for r in folder.results_at(place))
+    return float(np.median(list(filter(None, found)) or np.nan))
+
+
+def _draw_pooled(axes: Axes, x: Any, inertia: list[float]) -> None:
+    if np.isfinite(inertia).any():
+        axes.plot(x, inertia, "_--", color="0.35", linewidth=0.8, zorder=1, label="pooled k-means")
 
 
 def _groups(grid: Grid, places: Sequence[int], keys: Sequence[str], most: int) -> Groups:
@@ -132,5 +155,4 @@ def _finish(figure: Figure, grid: Grid, line_keys: Sequence[str]) -> None:
             drawing.use_log_scale(axes, steps=(1, 2, 5) if high < 300 * low else (1,))
     seeds = len(grid.seeds)
     figure.suptitle(f"Median and quartiles of {seeds} seeds" if seeds > 1 else "One seed")
-    if line_keys:
-        drawing.legend_below(figure, 4, plain(line_keys[0]))
+    drawing.legend_below(figure, 4, plain(line_keys[0]) if line_keys else None)

@@ -13,7 +13,7 @@ from airmeans.sweep.dispatch import run_all
 from airmeans.sweep.folder import SweepFolder, claim
 from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.orders import Orders
-from airmeans.sweep.table import write_results
+from airmeans.sweep.table import medians_text, write_results
 from airmeans.sweep.task import Result
 from edge_server.run.run_folder import Destination
 
@@ -53,6 +53,8 @@ def run_sweep(
             finally:
                 write_results(folder, failures)
             if len(failures) < total:
+                print(medians_text(folder), flush=True)
+                log.info("Drawing the plots.")
                 _draw(folder)
     return failures
 

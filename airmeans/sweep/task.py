@@ -9,8 +9,9 @@ import numpy as np
 
 from airmeans import __version__
 from airmeans.inputs import load_dataset
+from airmeans.report.comparison import compared
 from airmeans.simulation import run_simulation
-from common.dataset import Dataset
+from common.dataset import Account, Dataset
 from common.errors import InputError, PeerError, PluginError
 from common.kmeans.schemes import SCHEMES
 from common.plugins.loading import load_plugins
@@ -43,16 +44,16 @@ class Result(msgspec.Struct, frozen=True):
 def pack_dataset(dataset: Dataset) -> bytes:
     arrays = (dataset.points.astype("<f8").tobytes(), dataset.device.astype("<i8").tobytes())
     names = (dataset.features, dataset.device_names)
-    return msgspec.msgpack.encode((*arrays, *names, dataset.skipped_rows))
+    return msgspec.msgpack.encode((*arrays, *names, dataset.skipped_rows, dataset.account))
 
 
 def _unpack_dataset(packed: bytes) -> Dataset:
-    points, device, features, device_names, skipped_rows = msgspec.msgpack.decode(
-        packed, type=tuple[bytes, bytes, tuple[str, ...], tuple[str, ...], int]
+    points, device, features, device_names, skipped_rows, account = msgspec.msgpack.decode(
+        packed, type=tuple[bytes, bytes, tuple[str, ...], tuple[str, ...], int, Account]
     )
     table = np.frombuffer(points, "<f8").reshape(-1, len(features)).astype(np.float64)
     owners, rows = np.frombuffer(device, "<i8").astype(np.int64), np.arange(1, len(table) + 1)
-    return Dataset(table, features, owners, device_names, rows, skipped_rows)
+    return Dataset(table, features, owners, device_names, rows, skipped_rows, account)
 
 
 def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | None) -> bytes:
@@ -74,6 +75,7 @@ def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | 
         else:
             dataset = shared_out(_unpack_dataset(packed_dataset), settings)
         run = run_simulation(settings, dataset=dataset, init=init)
+        summary = run.summary | compared(run, dataset)
     except PluginError as error:  # only its text comes back
         raise InputError(f"{error} {error.trace}".strip()) from None
     finally:
@@ -84,7 +86,7 @@ def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | 
     )
     result = Result(
         FORMAT_VERSION,
-        run.summary,
+        summary,
         run.centroids.tolist(),
         round.astype(int).tolist(),
         inertia.tolist(),

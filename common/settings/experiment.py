@@ -59,7 +59,7 @@ class Update(Section, frozen=True):
 
 
 class Adaptive(Section, frozen=True):
-    tone_budget: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)] = 1000
+    tone_budget: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)] | None = None
     early_stop: bool = False
 
 

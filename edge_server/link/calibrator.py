@@ -200,6 +200,7 @@ class Calibrator:
         self, name: str, kind: _Kind, gain_db: float, offset_ppm: float, start_s: float | None
     ) -> None:
         self._dispatcher.silence(keep=[name])
+        self._receiver.resources += len(self._grid.probe_bins(kind, name))
         offset_hz = -offset_ppm * 1e-6 * self._grid.carrier_hz
         if not self._dispatcher.ask({name: m.Probe(kind, gain_db, offset_hz, start_s)}):
             raise NotCalibrated("it stopped answering")

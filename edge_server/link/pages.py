@@ -99,6 +99,9 @@ class PageCapturer:
         if len(answers) < at_least:
             return answers, None
         heard, playing = self._receiver.hear(start_s), list(answers)
+        self._receiver.resources += len(layout.payload) + sum(
+            len(layout.pilots[n]) for n in playing
+        )
         reports = self._dispatcher.ask(dict.fromkeys(playing, m.Mute()))
         expected = layout.expected(self._grid, playing, self._calibration)
         found = best_detection(self._grid, heard.spectra(), expected)

@@ -53,6 +53,7 @@ class Receiver:
         self._open_radio, self._grid, self._patience_s = open_radio, grid, patience_s
         self.pause: Callable[[float], None] = lambda seconds: None
         self.captures = self.openings = 0
+        self.resources = 0  # tones that nodes were told to use; whoever tells them adds to it
         self.airtime_s, self.antennas = 0.0, Antennas(antennas)
         self._open()
         self.gain_db = self.limit_gain(40.0)

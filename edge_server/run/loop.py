@@ -24,6 +24,7 @@ from common.settings.experiment import Settings, filled
 from common.storage import csv_text, write_json, write_text
 from edge_server.run import run_folder
 from edge_server.run.checkpoint import Checkpoint, write_checkpoint
+from edge_server.run.cost import BROADCAST, LINK_NUMBERS, cost_of
 from edge_server.run.round_table import RoundTables
 from edge_server.run.run_folder import RunFolder
 
@@ -104,6 +105,11 @@ class KMeansRun:
         if resumed:
             self.scheme.restore(resumed.state)
             self.tallies.update(resumed.tallies)
+        if LINK_NUMBERS not in self.tallies:  # the census; and the rounds of an older checkpoint
+            census = 1 + (0 if settings.data.range else 2 * len(start.features))
+            costs = round_costs(self.scheme, broadcast_of(self.scheme, 1) if self.round else {})
+            self.tallies[LINK_NUMBERS] = start.devices * (census + self.round * costs["reported"])
+            self.tallies[BROADCAST] = self.round * costs["broadcast"]
         if not (plugin := SCHEMES[settings.scheme]).built_in:
             if self.digests.get(_SCHEME_VERSION, plugin.need.version) != plugin.need.version:
                 log.warning("The %s has changed since round %d.", plugin, self.round)
@@ -158,7 +164,9 @@ class KMeansRun:
                 difference = pull.ravel() - size
                 error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
         row = (self.round, result.inertia, loss, result.heard.devices, error, *result.radio_columns)
-        self.last_heard = result.heard
+        self.last_heard = heard = result.heard
+        self.tallies[BROADCAST] += sum(np.size(array) for array in heard.sent.values())
+        self.tallies[LINK_NUMBERS] += self.scheme.reported() * heard.devices
         if self._tables:
             self._tables.append(row, result.node_rows)
         else:
@@ -202,6 +210,9 @@ class KMeansRun:
             "loss": None,
             "air_resources_per_round": self.scheme.tones(),
             "link_values_per_round": self.scheme.reported() * self.start.devices,
+            "cost": cost_of(
+                self.settings, self.tallies | {"tones": self.scheme.tones()}, self.round
+            ),
         } | scores
         if self._folder:
             path = self._folder.path

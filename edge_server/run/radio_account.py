@@ -11,6 +11,7 @@ from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import RadioSum
 from edge_server.phy.capture_check import FAULTS
 from edge_server.run.checkpoint import NODE_SKIPPED, under
+from edge_server.run.cost import AIR_RESOURCES, AIRTIME
 
 
 def radio_columns(summed: RadioSum) -> tuple[float, ...]:
@@ -26,9 +27,21 @@ def node_rows(summed: RadioSum) -> list[tuple[Any, ...]]:
 
 
 class RadioAccount:
-    def __init__(self, link: RadioLink, tallies: dict[str, float]) -> None:
+    def __init__(self, link: RadioLink, tallies: dict[str, float], resumed_rounds: int = 0) -> None:
         """`tallies` are the running totals, and start at 0."""
         self._link, self._tallies, self._grid = link, tallies, ToneGrid(link.settings.radio)
+        # An older checkpoint has its rounds' figures alone.
+        earlier = tallies["pilots"] + tallies.get("tones", 0) * resumed_rounds
+        self._before = (
+            tallies.get(AIR_RESOURCES, earlier),
+            tallies.get(AIRTIME, tallies["airtime_s"]),
+        )
+        self._note_totals()
+
+    def _note_totals(self) -> None:
+        receiver, tallies = self._link.receiver, self._tallies
+        tallies[AIR_RESOURCES] = self._before[0] + receiver.resources
+        tallies[AIRTIME] = self._before[1] + receiver.airtime_s
 
     def summary(self, rounds: int) -> dict[str, Any]:
         tallies, grid, calibration = self._tallies, self._grid, self._link.calibration
@@ -68,6 +81,7 @@ class RadioAccount:
 
     def note(self, summed: RadioSum) -> None:
         tallies = self._tallies
+        self._note_totals()
         for fault, count in summed.faults.items():
             tallies[fault] += count
         for page in summed.pages:

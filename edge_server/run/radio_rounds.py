@@ -52,7 +52,7 @@ class RadioRounds:
     def __init__(self, link: RadioLink, run: KMeansRun, recorder: Recorder) -> None:
         self._link, self._run, self._recorder = link, run, recorder
         self._points = link.dispatcher.membership.points
-        self.account = RadioAccount(link, run.tallies)
+        self.account = RadioAccount(link, run.tallies, run.round)
 
     def play(self, round: int, sent: Sent) -> RoundResult:
         request = tasks.request_for(tasks.ROUND, round, sent, self._run.start.scale)

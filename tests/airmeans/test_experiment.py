@@ -40,8 +40,7 @@ def test_a_data_frame_is_read_by_its_column_names():
         rounds=1,
     )
     assert (run.summary["devices"], run.rounds["inertia"][0]) == (2, 2)
-    with pytest.raises(airmeans.AirmeansError, match=r"data\.columns"):
-        airmeans.simulate(points=frame)
+    assert airmeans.simulate(points=frame, clusters=2).features == ("a", "dev", "b")
     for misuse in (lambda: airmeans.simulate(frame), lambda: airmeans.simulate(data=frame)):
         with pytest.raises(airmeans.AirmeansError, match="points="):
             misuse()

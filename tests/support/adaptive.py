@@ -29,7 +29,7 @@ def strips(points, devices):
 
 
 class Rig:
-    def __init__(self, points, clusters, keys=None, *, devices=None, init=None):
+    def __init__(self, points, clusters, keys=None, *, devices=None, init=None, survey=True):
         self.points = np.asarray(points, dtype=float)
         self.settings = settings_with({"clusters": clusters, "rounds": 100} | (keys or {}))
         dataset = dataset_from_arrays(self.settings, self.points, devices)
@@ -37,6 +37,9 @@ class Rig:
         self.start = start_for(self.settings, dataset, first)
         self.devices = SimulatedDevices(self.settings, dataset, self.start)
         self.server = started_scheme(self.settings, self.start)
+        if not survey:  # as a run with many features, or one of the first release, goes
+            state = self.server.state()
+            self.server.restore({k: x for k, x in state.items() if not k.startswith("survey.")})
         self.round = 0
 
     def run(self, until=None, tamper=lambda outcome: outcome):
@@ -44,9 +47,9 @@ class Rig:
         while self.round < (until or self.settings.rounds) and not self.server.converged:
             self.round += 1
             sent = broadcast_of(self.server, self.round)
-            assert sent["scales"].shape == (self.server.scales,)
-            assert np.isfinite(sent["scales"]).all()
-            assert (sent["scales"] > 0).all()
+            (scales,) = (values for name, values in sent.items() if name.endswith("scales"))
+            assert all(np.isfinite(values).all() for values in sent.values())
+            assert (scales > 0).all()
             update(self.server, tamper(self.devices.play(self.round, sent)))
         assert np.isfinite(self.server.centroids).all()
         return self.server.centroids

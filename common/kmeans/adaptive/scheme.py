@@ -13,7 +13,7 @@ from common.kmeans.adaptive.schedule import Schedule
 from common.kmeans.adaptive.search import Search
 from common.kmeans.adaptive.survey.server import Survey, counting_rounds
 from common.kmeans.adaptive.survey.tones import SurveyDevice
-from common.kmeans.adaptive.tone_map import adaptive_numerals
+from common.kmeans.adaptive.tone_map import USUAL_BUDGET, adaptive_numerals
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
@@ -76,7 +76,9 @@ class AdaptiveScheme(SumsScheme):
         if counting_rounds(settings, census, self.clusters, self.tones()):
             self._survey = Survey(settings, census, self.centroids, self.tones())
         _warn_of_paper_keys(settings.update)
-        _warn_of_few_sweeps(settings, self._usual_looks)
+        _warn_of_few_sweeps(settings, self.tones(), self._usual_looks)
+        if not settings.adaptive.tone_budget and self.tones() > USUAL_BUDGET:
+            log.info("So wide a table takes %d tones a round (adaptive.tone_budget).", self.tones())
 
     def broadcast(self, round: int) -> dict[str, Floats]:
         if self._survey:
@@ -86,7 +88,7 @@ class AdaptiveScheme(SumsScheme):
     def update(self, heard: Heard) -> Floats | None:
         if not (survey := self._survey):
             return super().update(heard)
-        if heard.energy.max() < SILENCE:
+        if heard.energy.max() < SILENCE and not survey.expects_silence:
             return None
         pull = survey.absorb(heard)
         self._follow(survey)
@@ -158,12 +160,12 @@ def _warn_of_paper_keys(update: Update) -> None:
         log.warning("The adaptive scheme ignores %s: that needs `scheme: paper`.", ", ".join(keys))
 
 
-def _warn_of_few_sweeps(settings: Settings, looks: float) -> None:
+def _warn_of_few_sweeps(settings: Settings, tones: int, looks: float) -> None:
     if looks < 0.5 and looks * settings.rounds < _FEW_SWEEPS:
         log.warning(
             "In %d tones the whole update takes %.1f rounds, so %d rounds may not be enough. "
             "Raise adaptive.tone_budget or rounds.",
-            settings.adaptive.tone_budget,
+            tones,
             1 / looks,
             settings.rounds,
         )

@@ -24,9 +24,10 @@ from common.phy.numerals import NumeralCode
 from common.settings.experiment import Settings, filled
 
 MAX_TONE_ENERGY = 4.0
+USUAL_BUDGET = 1000
 
 _MAX_REPEATS = 64  # of the whole payload; more would cost airtime and gain nothing
-_MAX_TURNS = 10  # rounds to send the whole payload once
+_GOOD_TURNS, _MAX_TURNS = 3, 10  # rounds to send the whole payload once
 # A part's share of the tones is its weight times the square root of its length,
 # which is what makes a weighted sum of the parts' errors least.
 _WEIGHTS = (1.0, 0.8, 1.3, 5.0)
@@ -49,18 +50,19 @@ def _lengths_and_widths(
     settings: Settings, clusters: int, features: int
 ) -> tuple[list[int], list[int]]:
     """Each part's number of slots, and of tones."""
-    code, budget = adaptive_numerals(settings).code, settings.adaptive.tone_budget
+    code = adaptive_numerals(settings).code
     per_value = [1, 1, (code.base - 1) * code.digits, 2]
     values = [2 * clusters, clusters * features, clusters * features, 1]
     lengths = [count * size for count, size in zip(values, per_value, strict=True)]
     needed = math.ceil(sum(lengths) / _MAX_TURNS) + 2 * sum(per_value)
+    enough = max(math.ceil(sum(lengths) / _GOOD_TURNS), needed)
+    budget = settings.adaptive.tone_budget or min(max(enough, USUAL_BUDGET), MAX_TONES)
     if budget < needed:
         raise InputError(
-            f"{clusters} clusters of {features} features need at least {needed} tones, "
+            f"{clusters} clusters of {features} features need {enough} tones to cluster well, "
             f"but adaptive.tone_budget is {budget}.",
-            f"Set adaptive.tone_budget to {needed} or more ({sum(lengths)} would carry everything "
-            "in every round), or use fewer clusters or features."
-            if needed <= MAX_TONES
+            f"Set it to {enough} or more, or leave it out; or use fewer clusters or features."
+            if enough <= MAX_TONES
             else f"The limit is {MAX_TONES} tones: use fewer clusters, features or numerals.",
         )
     tones = min(budget, _MAX_REPEATS * sum(lengths))

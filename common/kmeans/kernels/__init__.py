@@ -27,8 +27,8 @@ class Search(Protocol):
 class PointSet:
     """Points (points, features) of one or more devices, prepared once for many steps."""
 
-    def __init__(self, points: Floats, device: Ints, *, in_order: bool = False) -> None:
-        """`in_order` says that neighbours already lie next to each other."""
+    def __init__(self, points: Floats, device: Ints, *, in_order: bool | None = None) -> None:
+        """`in_order` is for the server's own points: whether neighbours lie next to each other."""
         self._in_order = in_order
         points, device = np.asarray(points, np.float64), np.asarray(device, np.int64)
         self._order: Ints | None = None
@@ -65,7 +65,7 @@ class PointSet:
         return np.ascontiguousarray(centroids, np.float64)
 
     def _is_small(self, centroids: Floats) -> bool:
-        many = len(self._devices) > 1 or self._in_order
+        many = len(self._devices) > 1 or self._in_order is not None
         limit = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
         return self.points.size * len(centroids) <= limit
 
@@ -79,6 +79,6 @@ class PointSet:
 
             few = self.points.shape[1] <= _MAX_BOX_FEATURES
             self._search = (
-                BoxSearch(self.points, self._in_order) if few else ProductSearch(self.points)
+                BoxSearch(self.points, bool(self._in_order)) if few else ProductSearch(self.points)
             )
         return self._search.nearest(centroids, with_gaps)

@@ -18,9 +18,6 @@ from common.settings.experiment import Settings, filled
 
 log = logging.getLogger("airmeans")
 
-# The paper's cost of a number on a digital link: 8 bits, compressed to a fifth, at 1 bit/s/Hz.
-RESOURCES_PER_NUMBER = 8 / 5
-
 _LARGEST_VALUE = 1e140
 _V_MAX_FLOOR = 1e-12  # of the data's spread
 _ROUNDS_TO_STARVE = 12  # in a row, while some devices are missing

@@ -22,13 +22,12 @@ class Fit:
 
 
 class Cloud:
-    """Weighted points, with neighbours next to each other."""
-
-    def __init__(self, points: Floats, weights: Floats) -> None:
+    def __init__(self, points: Floats, weights: Floats, *, in_order: bool = True) -> None:
+        """`in_order` says that neighbours lie next to each other."""
         self.points, self.weights = points, weights
         self._columns = np.ascontiguousarray(points.T)
         self._moments = self._columns * weights
-        self._set = PointSet(points, np.zeros(len(points), np.int64), in_order=True)
+        self._set = PointSet(points, np.zeros(len(points), np.int64), in_order=in_order)
 
     def lloyd(self, centroids: Floats, steps: int, labels: Ints | None = None) -> Fit:
         """Each step ends on the clusters' means. `labels` saves the first step's search."""

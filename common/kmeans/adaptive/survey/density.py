@@ -23,6 +23,8 @@ _DISTANCE_WORTH = 0.3  # a point that is missed costs its squared distance from 
 _EVEN, _ONE_SIDED = 0.5, 0.15
 _PARENT_MAY_ERR = 0.02
 _HIDES_TOO_MUCH = 3.0  # times the mean: such a cell is cut even if there is no room
+# Squared widths. A cell is cut no finer, and is worth asking about however fine it is.
+_FINEST, _LEAST_WORTH = 1e-7, 1e-4
 _LEAST_SCALE = 1 / 3
 
 
@@ -74,11 +76,13 @@ class Density:
         """Which cells to ask about, on what scale, and with how many tones each."""
         mean, variance = self.mean, self.variance
         # Share out the looks so that the centroids' expected error is least.
-        width = np.minimum(self.cells.widths, len(self._census.std)) + 1e-300
+        width = np.minimum(self.cells.widths, len(self._census.std)) + _LEAST_WORTH
         level = mean + 0.5 * np.sqrt(variance)
         worth = level * np.sqrt((width + _DISTANCE_WORTH * self._notes[3]) / (mean + 0.5))
         known = level**2 / variance  # in looks
         most = max(4, 4 * self._tones / len(self.occupied))
+        if np.isnan(self._notes[4]).all():  # nothing is known yet, so ask about all
+            most = self._tones / len(mean)
         low, high = math.log(known.min() / worth.max()), math.log(1e9 * most / worth.max())
         for _ in range(14):
             middle = (low + high) / 2
@@ -139,7 +143,8 @@ class Density:
         for _ in range(3):
             occupied = self.occupied
             room = int(most) * (self.blur > _FINE_ENOUGH * inertia) - len(occupied)
-            hidden = (self.mean * self.cells.widths * (self.cells.depth < CUTS))[occupied]
+            cuttable = (self.cells.depth < CUTS) & (self.cells.widths > _FINEST)
+            hidden = (self.mean * self.cells.widths * cuttable)[occupied]
             least = np.sort(hidden)[-min(room, len(hidden))] if room > 0 else np.inf
             least = max(
                 min(least, _HIDES_TOO_MUCH * hidden.mean()), 0.8 * np.median(hidden), 1e-300

@@ -67,6 +67,13 @@ class Survey:
         sure = self.polish and self._polished >= 2 and self.polish.excess < _LITTLE_DOUBT
         return bool(sure and self._may_stop)
 
+    @property
+    def expects_silence(self) -> bool:
+        """It asks only about cells that it takes to be empty, or it has arrived."""
+        if self.polish:
+            return self._polished > 0
+        return not np.isin(self._asked, self._density.occupied).any()
+
     def gives_way_to_trials(self, round: int) -> bool:
         polish_rounds = _POLISH_ROUNDS * (4 if self._may_stop else 1)
         left = self._settings.rounds - round

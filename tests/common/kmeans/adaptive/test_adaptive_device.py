@@ -17,7 +17,7 @@ CODES = [(3, 1), (5, 1), (3, 2), (5, 3)]
 
 
 def a_round(keys=None, after=30):
-    rig = Rig(POINTS, 4, keys, devices=strips(POINTS, len(IDS)))
+    rig = Rig(POINTS, 4, keys, devices=strips(POINTS, len(IDS)), survey=False)
     rig.run(after)
     sent = rig.server.broadcast(after + 1)
     sums = rig.devices.points.sums(sent["centroids"], utility=True)

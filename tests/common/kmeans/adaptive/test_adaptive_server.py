@@ -48,20 +48,24 @@ def test_a_payload_wider_than_the_budget_goes_in_turns():
 
 def test_relocation_leaves_a_local_minimum_of_lloyds_algorithm():
     points = blobs([[0, 0], [100, 0], [130, 0]])
-    rig = Rig(points, 3, FADING, init=[[0, -0.8], [0, 0.8], [115, 0]])
+    rig = Rig(points, 3, FADING, init=[[0, -0.8], [0, 0.8], [115, 0]], survey=False)
     assert np.sort(rig.run()[:, 0]) == pytest.approx([0, 100, 130], abs=0.5)
 
 
 def test_a_lone_outlier_gets_a_centroid_that_no_split_would_give_it():
     outlier = [0, 70.0]
     points = np.vstack([blobs([[0, 0]], each=2000), outlier])
-    rig = Rig(points, 2, FADING | {"rounds": 300}, init=[[-0.8, 0], [0.8, 0]])
+    rig = Rig(points, 2, FADING | {"rounds": 300}, init=[[-0.8, 0], [0.8, 0]], survey=False)
     assert np.abs(rig.run() - outlier).sum(axis=1).min() < 1
 
 
 def test_moves_away_from_the_best_centroids_are_undone():
     centres = [[0, 0], [5, 0], [0, 5], [5, 5]]
-    rig, on_air, if_stopped = Rig(blobs(centres), 4, {"rounds": 200}, init=centres), [], []
+    rig, on_air, if_stopped = (
+        Rig(blobs(centres), 4, {"rounds": 200}, init=centres, survey=False),
+        [],
+        [],
+    )
     for round in range(1, 201):
         rig.run(round, tamper=lambda outcome: on_air.append(outcome.inertia) or outcome)
         if_stopped.append(rig.inertia())
@@ -101,9 +105,9 @@ def test_noise_alone_leaves_the_centroids_finite():
 
 
 def test_decoding_changes_no_state():
-    rig = grid_rig()
+    rig = grid_rig(survey=False)
     rig.server.decode(rig.devices.play(1, rig.server.broadcast(1)).heard)
-    assert np.array_equal(rig.run(), grid_rig().run())
+    assert np.array_equal(rig.run(), grid_rig(survey=False).run())
 
 
 @pytest.mark.parametrize("keys", [{}, {"network.dropout": 0.2}, {"adaptive.early_stop": True}])
@@ -117,7 +121,7 @@ def test_a_run_resumed_after_every_round_equals_an_unbroken_one(keys):
 
 
 def test_a_finished_run_takes_up_its_search_again_with_more_rounds():
-    short = grid_rig({"rounds": 6}, init=GRID[:1] + 0.1 * GRID[12:24])
+    short = grid_rig({"rounds": 6}, init=GRID[:1] + 0.1 * GRID[12:24], survey=False)
     short.run()
     longer = grid_rig({"rounds": 200})
     longer.take_over_from(short)
@@ -135,7 +139,7 @@ def test_early_stop_ends_a_converged_run():
 
 def test_the_learning_rate_scales_the_step():
     def first_step(rate):
-        rig = grid_rig({"update.learning_rate": rate})
+        rig = grid_rig({"update.learning_rate": rate}, survey=False)
         return rig.run(1) - rig.start.centroids
 
     assert first_step(0.02) == pytest.approx(2 * first_step(0.01))

@@ -1,0 +1,113 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from common.errors import PeerError
+from common.kmeans.adaptive.survey.grid import Cells, CodedPoints, Grid, unsqueezed
+from common.kmeans.adaptive.survey.tones import pull_looks
+from common.scenarios import builtin_dataset
+from edge_server.run.loop import broadcast_of
+from tests.support.adaptive import FADING, Rig, blobs, strips
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+GRID = blobs([[10 * x, 10 * y] for x in range(4) for y in range(3)], each=40)
+
+
+def grid_rig(keys):
+    return Rig(GRID, 12, FADING | keys, devices=strips(GRID, 6))
+
+
+@given(st.integers(0, 1000), st.integers(1, 4))
+@settings(max_examples=25, deadline=None, derandomize=True)
+def test_a_cells_count_is_that_of_the_points_inside_it(seed, features):
+    rng = np.random.default_rng(seed)
+    frame = np.array([rng.normal(size=features), rng.uniform(0.1, 5, features)])
+    cells, points = Cells(Grid(frame)), rng.standard_t(2, (300, features))
+    for _ in range(12):
+        cells = cells.halved(np.flatnonzero(rng.random(len(cells.names)) < 0.5))[0]
+    device = rng.integers(3, size=300)
+    asked = np.flatnonzero(rng.random(len(cells.names)) < 0.8)
+    found = np.zeros((3, len(asked)), int)
+    who, cell, count = CodedPoints(cells.grid, frame[0] + frame[1] * points, device).counts(
+        cells.names[asked]
+    )
+    found[who, cell] = count
+    low, high = unsqueezed(np.array([cells.low, cells.low + cells.step]))[:, asked]
+    inside = ((points[:, None] >= low) & (points[:, None] < high)).all(axis=2)
+    assert (found == [inside[device == k].sum(axis=0) for k in range(3)]).all()
+
+
+@pytest.mark.parametrize(("values", "tones"), [(12, 1000), (200, 1001), (700, 1000)])
+def test_pulls_share_the_tones_evenly_over_the_rounds(values, tones):
+    looks = np.array([pull_looks(values, tones, round) for round in range(1, 30)])
+    assert (looks.sum(axis=1) == tones // 2 * 2).all()
+    assert np.ptp(looks.sum(axis=0)) <= 1
+
+
+def test_the_mall_is_clustered_in_thirty_rounds():
+    ratios = []
+    for seed in range(3):
+        mall = builtin_dataset("mall", seed)
+        rig = Rig(mall.points, 100, FADING | {"rounds": 30, "seed": seed}, devices=mall.device)
+        rig.run()
+        ratios.append(rig.ratio_to_pooled())
+    assert np.median(ratios) < 1.01
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"channel.model": "exact"}, {"channel.model": "flat"}, {"network.dropout": 0.2}]
+)
+def test_a_small_problem_takes_a_few_rounds(keys):
+    rig = grid_rig({"rounds": 20 if keys else 10} | keys)
+    rig.run()
+    assert rig.ratio_to_pooled() < 1.02
+
+
+def test_many_wide_features_get_no_survey_but_many_narrow_ones_do():
+    points = blobs(np.random.default_rng(0).normal(0, 5, (4, 12)))
+    assert "cells" not in broadcast_of(Rig(points, 4).server, 1)
+    assert "cells" in broadcast_of(Rig(points * 0.3 ** np.arange(12), 4).server, 1)
+
+
+def test_an_easy_problem_stops_early_and_well():
+    bench = builtin_dataset("bench", 0)
+    rig = Rig(bench.points, 6, {"rounds": 300, "adaptive.early_stop": True}, devices=bench.device)
+    rig.run()
+    assert rig.round <= 12
+    assert rig.ratio_to_pooled() < 1.005
+
+
+def test_erased_tones_are_not_taken_for_empty_cells():
+    def erase(result):
+        erased = np.random.default_rng(result.heard.round).random(len(result.heard.energy)) < 0.4
+        heard = dataclasses.replace(
+            result.heard, energy=result.heard.energy * ~erased, erased=erased
+        )
+        return dataclasses.replace(result, heard=heard)
+
+    rig = grid_rig({"rounds": 100})
+    rig.run(25, tamper=erase)
+    assert rig.server.state()["survey.size"].sum() == pytest.approx(len(GRID), rel=0.12)
+    rig.run(tamper=erase)
+    assert rig.ratio_to_pooled() < 1.01
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda sent: {"cells": sent["cells"][::-1]},
+        lambda sent: {"cells": sent["cells"] * 1.0},
+        lambda sent: {"looks": sent["looks"] * 10**6},
+        lambda sent: {"cell_scales": 0 * sent["cell_scales"]},
+        lambda sent: {"frame": -sent["frame"]},
+    ],
+)
+def test_a_node_refuses_a_survey_that_makes_no_sense(spoil):
+    rig = grid_rig({})
+    sent = broadcast_of(rig.server, 1)
+    with pytest.raises(PeerError):
+        rig.devices.play(1, sent | spoil(sent))
