@@ -81,6 +81,11 @@ def open_air(
     plugin_flags = load_plugins(plugins)
     settings = Experiment(experiment, **keys_for_arrays(keys, points, devices))._settings
     settings = with_air_resolved(settings)
+    if settings.privacy.epsilon:
+        raise InputError(
+            "privacy.epsilon is set, but nothing is known of what your own task discloses.",
+            "Leave it out, and add noise in the task itself.",
+        )
     if settings.radio.record and fidelity != "simulate" and out is None:
         raise InputError("radio.record needs a folder.", "Name one with out.")
     plugin = TASKS[task]

@@ -11,12 +11,14 @@ from common.dataset import Dataset
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
+from common.kmeans.private.release import seeded_releaser
+from common.kmeans.private.scheme import PrivateScheme
 from common.kmeans.scheme import Heard, Sent, SumsScheme
 from common.kmeans.schemes import new_scheme
 from common.kmeans.start import Start, census_from_range, choose_start
 from common.kmeans.tasks import ROUND, request_for
 from common.phy.tone_channel import receive
-from common.phy.tones import Reception
+from common.phy.tones import LitTones, Reception
 from common.protocol.attendance import roll_calls
 from common.randomness import device_ids
 from common.settings.experiment import Settings
@@ -40,7 +42,8 @@ class SimulatedDevices:
         self._scheme = new_scheme(settings, clusters, features)
         self.tones = self._scheme.tones()
         self._nodes = None
-        if not isinstance(self._scheme, SumsScheme):
+        self._release = seeded_releaser(settings.seed, self._ids)
+        if not isinstance(self._scheme, SumsScheme | PrivateScheme):
             unscored = msgspec.structs.replace(settings, telemetry=False, audit=False)
             self._nodes = SimulatedNodes(unscored, dataset)
         self.points = PointSet(dataset.points / start.scale, dataset.device)
@@ -67,7 +70,10 @@ class SimulatedDevices:
         if present is not None:
             sums = sums.select(np.flatnonzero(present[sums.device]))
             devices, share = int(present.sum()), self._held[present].sum() / self._held.sum()
-        if isinstance(scheme, SumsScheme):
+        if isinstance(scheme, PrivateScheme):
+            lit = scheme.encode_release(self._release, self.points, sent, round)
+            got, reports = self._received(lit, round, present), np.zeros((1, 0))
+        elif isinstance(scheme, SumsScheme):
             got = self._transmit(scheme, sums, sent, round, present)
             reports = scheme.report_sums(sums)[None]
         heard = Heard.of(round, sent, got, devices, share, reports)
@@ -76,10 +82,12 @@ class SimulatedDevices:
     def _transmit(
         self, scheme: SumsScheme, sums: LocalSums, sent: Sent, round: int, present: Bools | None
     ) -> Reception:
-        settings = self._settings
-        if settings.channel.model == "exact" and "scales" in sent:  # the true totals will do
+        if self._settings.channel.model == "exact" and "scales" in sent:  # the true totals will do
             return Reception.whole(np.zeros(0), 0.0)
-        lit = scheme.encode_all(self.points, sums, sent, round)
+        return self._received(scheme.encode_all(self.points, sums, sent, round), round, present)
+
+    def _received(self, lit: LitTones, round: int, present: Bools | None) -> Reception:
+        settings = self._settings
         if present is not None:
             lit = dataclasses.replace(lit, energy=lit.energy * present[lit.device])
         return receive(lit, self.tones, self._ids, settings.channel, settings.seed, round)

@@ -20,6 +20,7 @@ from common.protocol.wire import pack_arrays
 from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
+from edge_node.consent import Consent
 from edge_node.task_runner import TaskRunner, require
 from hardware.safety import Transmitter
 
@@ -50,14 +51,16 @@ class Agent:
         hello: m.Hello,
         data_source: DataSource,
         transmitter: Transmitter,
+        consent: Consent,
         on_labels: Callable[[Dataset, Ints], None] = lambda dataset, labels: None,
     ) -> None:
         self._hello, self._data_source = hello, data_source
         self._transmitter, self._on_labels = transmitter, on_labels
-        self._failures = Failures()
+        self._consent, self._failures = consent, Failures()
         self._ids = device_ids([hello.name])
         self._joined: _Membership | None = None
         self.dismissed = False
+        self.may_quote_data = False  # in the reason that it gives for leaving
 
     def hello(self) -> m.Hello:
         return msgspec.structs.replace(self._hello, run=self._joined.run if self._joined else 0)
@@ -156,23 +159,34 @@ class Agent:
             settings = load_settings(msgspec.to_builtins(welcome.settings))
         except InputError as error:
             raise PeerError(f"settings that are not valid: {error}") from None
+        self.may_quote_data = False
+        terms = self._consent.agree(welcome, settings)
+        settings, self.may_quote_data = terms.settings, terms.settings.telemetry
         for need in welcome.needs:
             require(need)
         dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
         info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
-        tasks = TaskRunner(
-            Node(self._hello.name, dataset.points, dataset.features, settings=settings)
+        node = Node(
+            self._hello.name,
+            dataset.points,
+            dataset.features,
+            settings=settings,
+            release=terms.release,
         )
-        self._joined = _Membership(welcome.run, settings, grid, dataset, tasks)
-        log.info("Joined the run with %d points.", len(dataset.points))
+        self._joined = _Membership(
+            welcome.run, settings, grid, dataset, TaskRunner(node, terms.check)
+        )
+        log.info(
+            "Joined the run%s.", f" with {len(dataset.points)} points" * bool(welcome.features)
+        )
         return m.Joined(
             run=welcome.run,
-            points=len(dataset.points),
-            digest=dataset.digest(),
+            points=len(dataset.points) * terms.tells_count,
+            digest=dataset.digest() * terms.tells_count,
             serial=info.serial,
             sample_rate_hz=info.sample_rate_hz,
             min_gain_db=info.tx_gain_range_db[0],
             max_gain_db=info.tx_gain_range_db[1],
             timing=info.timing,
-            skipped_rows=dataset.skipped_rows,
+            skipped_rows=dataset.skipped_rows * terms.tells_count,
         )

@@ -15,8 +15,11 @@ from common.protocol import messages as m
 from common.protocol.keys import read_keys
 from common.protocol.sockets import Security
 from common.protocol.wire import VersionError
+from common.randomness import stream_key
 from edge_node.agent import Agent, TurnedAway
 from edge_node.connection import ServerConnection, connect_to_server
+from edge_node.consent import Consent
+from edge_node.ledger import Ledger, NotAllowed
 from edge_node.own_data import OwnData
 from edge_node.settings import NodeSettings
 from hardware.backends import RADIOS, is_real, radio_opener
@@ -42,6 +45,7 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
         _check_labels_path(Path(settings.labels), settings.data.file)
     security = Security(read_keys(settings.keys), settings.insecure)
     data = OwnData(name, settings.data)
+    consent = Consent(Ledger(_ledger_path(settings), settings.max_epsilon), settings.allow)
     choice = RadioChoice(name, radio.backend, radio.address, radio.clock_source, radio.time_source)
     limits = TransmitLimits(radio.carrier_hz, radio.max_tx_gain_db, radio.max_sample_rate_hz)
 
@@ -56,17 +60,30 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
     ):
         transmitter.radio  # noqa: B018  Opens it, so that a wrong address shows at once.
         hello = m.Hello(name, secrets.randbits(63), 0, data.features)
-        agent = Agent(hello, data.for_run, transmitter, keep_labels)
+        agent = Agent(hello, data.for_run, transmitter, consent, keep_labels)
         log.info("Waiting for the server at %s.", settings.server)
         try:
             _Loop(settings, connection, agent, transmitter).run(stop)
         except (InputError, RadioError, OSError) as error:
-            connection.send(_leaving(error))
+            # What went wrong with a file may quote a cell of it.
+            harmless = agent.may_quote_data or isinstance(error, NotAllowed | RadioError)
+            connection.send(
+                _leaving(error if harmless else "it met a fault, which its own log names")
+            )
             raise
         if agent.dismissed:
             log.info("The run is over.")
         else:
             connection.send(m.Leaving("it was stopped"))
+
+
+def _ledger_path(settings: NodeSettings) -> Path:
+    """Beside the data, so that the same points meet the same ledger under any name or folder."""
+    if settings.ledger:
+        return Path(settings.ledger).absolute()
+    if settings.data.file:
+        return Path(f"{Path(settings.data.file).resolve()}.ledger")
+    return Path(f"airmeans-{stream_key(0, settings.name or ''):016x}.ledger").absolute()
 
 
 def _check_labels_path(labels: Path, data_file: str | None) -> None:

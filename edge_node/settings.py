@@ -1,6 +1,6 @@
 """What a node is told locally. It learns the rest of the experiment from the server."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta, field
@@ -8,6 +8,7 @@ from msgspec import Meta, field
 from common.settings.experiment import (
     CarrierHz,
     Data,
+    Epsilon,
     GainDb,
     Name,
     PluginName,
@@ -18,7 +19,9 @@ from common.settings.experiment import (
 from common.settings.experiment_file import convert_section, load_section
 
 FORMAT_VERSION = 1
-_PATH_KEYS = ("data.file", "keys", "labels")
+_PATH_KEYS = ("data.file", "keys", "labels", "ledger")
+Permission = Literal["audit", "telemetry", "census", "sizes", "none"]
+PERMISSIONS: tuple[Permission, ...] = ("audit", "telemetry", "census", "sizes")
 
 
 class OwnRadio(Section, frozen=True):
@@ -40,6 +43,9 @@ class NodeSettings(Section, frozen=True):
     silence_s: Seconds = 10.0
     patience_s: Seconds | None = None
     labels: str | None = None
+    allow: tuple[Permission, ...] = PERMISSIONS
+    max_epsilon: Epsilon | None = None
+    ledger: str | None = None
     data: Data = field(default_factory=Data)
     radio: OwnRadio = field(default_factory=OwnRadio)
 

@@ -1,5 +1,6 @@
 """From a request to tone energies. The simulator's nodes run this too."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from common.plugins.registry import Need, Registry
 from common.protocol import messages as m
 from common.protocol.tasks import TASKS, Answer, Node
 from common.protocol.wire import unpack_arrays
+from edge_node.ledger import NotAllowed
 
 _OWN_SHARE_OF_DEADLINE = 0.8  # so that the server hears of a hang before it gives the node up
 _REGISTRIES: dict[str, Registry[Any]] = {"task": TASKS, "encoding": ENCODINGS, "scheme": SCHEMES}
@@ -24,11 +26,18 @@ def require(need: Need) -> None:
     """Raises `InputError` unless this node has just what the server has."""
     if need.kind not in _REGISTRIES:
         raise PeerError(f"a request for a {need.kind}")
-    _REGISTRIES[need.kind].matching(need)
+    try:
+        _REGISTRIES[need.kind].matching(need)
+    except InputError as error:
+        raise NotAllowed(str(error)) from None
 
 
 class TaskRunner:
-    def __init__(self, node: Node) -> None:
+    def __init__(
+        self, node: Node, check: Callable[[m.Request], None] = lambda request: None
+    ) -> None:
+        """`check` raises `InputError` at a request that the node's owner does not allow."""
+        self._check = check
         network = node.settings.network
         self._deadline_s = _OWN_SHARE_OF_DEADLINE * network.deadline_s
         node.settings = replace(
@@ -43,6 +52,7 @@ class TaskRunner:
         """Worked out once, however many pages and retakes it is sent in."""
         if self._latest is None or self._latest[0] != request:
             try:
+                self._check(request)
                 self._latest = (request, self._run(request))
             except InputError as error:  # it lacks what the request names
                 raise PluginError(str(error).replace("\n", " ").rstrip(".")) from None

@@ -20,7 +20,7 @@ from edge_server.link.preconditions import require_frequency_lock
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.receiver import Receiver
 from edge_server.run import run_folder
-from edge_server.run.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, under
+from edge_server.run.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, SERIES, under
 from edge_server.run.loop import Control, KMeansRun, NodeStatus
 from edge_server.run.radio_rounds import RadioRounds, start_from_nodes
 from edge_server.run.recording import Recorder
@@ -90,6 +90,7 @@ def run_on_radios(
         known_points = {name: int(n) for name, n in under(NODE_POINTS, resumed.tallies).items()}
         admission.names = tuple({*admission.names, *admission.digests})
         admission.count = max(admission.count, len(admission.digests))
+        admission.series = int(resumed.digests.get(SERIES, admission.series))
     with assembled(site, control) as (dispatcher, receiver):
         dispatcher.membership.points |= known_points
         run = _open_run(dispatcher, folder, fidelity)
@@ -132,6 +133,7 @@ def _open_run(dispatcher: Dispatcher, folder: RunFolder, fidelity: str) -> KMean
     start = folder.resumed.start if folder.resumed else start_from_nodes(dispatcher, init)
     run = KMeansRun(dispatcher.settings, start, fidelity, folder)
     run.pin_init(init)
+    run.digests[SERIES] = str(dispatcher.membership.admission.series)
     return run
 
 

@@ -70,7 +70,10 @@ def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:
     lines += [
         f"A round: {summary['air_resources_per_round']} tones on the air, "
         f"{summary['link_values_per_round']} numbers on the control link.",
-        *filter(None, [summary.get("cost", {}).get("verdict")]),
+        *filter(
+            None,
+            [summary.get("cost", {}).get("verdict"), summary.get("privacy", {}).get("statement")],
+        ),
         f"Report: {written.path}",
     ]
     if summary["status"] == "stopped":

@@ -14,6 +14,9 @@ _FLAGS = {
     "--columns": ("data.columns", "A,B,...", "the features (default: all numeric)"),
     "--device-column": ("data.device_column", "NAME", "use the rows that name this node"),
     "--labels": ("labels", "FILE", "write each row's cluster here when the run ends"),
+    "--allow": ("allow", "LIST", "of audit, telemetry, census, sizes; or none. Default: all"),
+    "--max-epsilon": ("max_epsilon", "E", "private runs only, and this much in all, for ever"),
+    "--ledger": ("ledger", "FILE", "keeps what was spent (default: beside the data)"),
     "--backend": ("radio.backend", "B", "loopback (default), pluto, usrp, virtual-pluto, ..."),
     "--address": ("radio.address", "ADDRESS", "of the radio, or of the simulated air"),
     "--carrier": ("radio.carrier_hz", "HZ", "the only frequency that it may transmit on"),
@@ -39,6 +42,8 @@ def run(args: argparse.Namespace) -> int:
 
         keys = [*(key for key, _, _ in _FLAGS.values()), "keys", "insecure"]
         flags = {key: value for key in keys if (value := getattr(args, key)) is not None}
+        if flags.get("allow") == "":
+            flags["allow"] = "none"
         run_node(
             load_node_settings(args.settings, flags | dict(map(parse_assignment, args.set))), stop
         )

@@ -45,7 +45,12 @@ def compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     )
     scale = np.where(scale > 0, scale, 1)
     added: dict[str, Any] = {"pooled_inertia": pooled_inertia(points, clusters, scale)}
-    if "cost" not in run.summary or not run.summary["rounds"] or settings.channel.model == "exact":
+    if (
+        "cost" not in run.summary
+        or not run.summary["rounds"]
+        or settings.channel.model == "exact"
+        or settings.privacy.epsilon
+    ):
         return added
     centre = points[0] + (points - points[0]).mean(axis=0)
     unit = float(np.abs((points - centre) / scale).max()) or 1.0

@@ -5,6 +5,7 @@ from common.kmeans.adaptive.scheme import AdaptiveScheme
 from common.kmeans.guarded_scheme import GuardedScheme
 from common.kmeans.options import options_of, with_options
 from common.kmeans.paper.scheme import PaperScheme
+from common.kmeans.private.scheme import PrivateScheme
 from common.kmeans.scheme import Scheme
 from common.kmeans.start import Start
 from common.limits import MAX_TONES
@@ -31,12 +32,34 @@ register_scheme("adaptive", AdaptiveScheme)
 
 def with_scheme_defaults(settings: Settings) -> Settings:
     plugin = SCHEMES[settings.scheme]
+    if settings.privacy.epsilon:
+        _check_private(settings)
     for name in () if plugin.built_in else settings.schemes:
         SCHEMES[name]  # a misspelt name would leave its keys unused
     return plugin.value.with_defaults(with_options(settings, plugin.value.Options))
 
 
+def _check_private(settings: Settings) -> None:
+    for wrong, cause, cure in (
+        (
+            settings.scheme != "adaptive",
+            f"the scheme {settings.scheme!r} adds no noise",
+            "Set scheme to adaptive.",
+        ),
+        (settings.audit, "audit would send exact sums", "Set audit to false."),
+        (
+            not settings.data.range,
+            "the points need public bounds",
+            "Give data.range for every feature, as in {x: [0, 100]}.",
+        ),
+    ):
+        if wrong:
+            raise InputError(f"privacy.epsilon is set, but {cause}.", cure)
+
+
 def new_scheme(settings: Settings, clusters: int, features: int, patience_s: float = 0) -> Scheme:
+    if settings.privacy.epsilon:
+        return PrivateScheme(settings, clusters, features)
     plugin = SCHEMES[settings.scheme]
     guard = Guard(plugin, settings.network.deadline_s, patience_s)
     scheme = guard.call(plugin.value, settings, clusters, features)

@@ -8,6 +8,7 @@ from common.errors import InputError, PeerError
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
+from common.kmeans.private.scheme import PrivateScheme
 from common.kmeans.scheme import Scheme, Sent, SumsScheme
 from common.kmeans.schemes import new_scheme
 from common.phy.tones import LitTones
@@ -32,6 +33,8 @@ def play_round(node: Node, sent: Sent) -> Answer:
         except InputError:
             raise PeerError("more centroids than the experiment has tones for") from None
     scheme = node.state["scheme"]
+    if isinstance(scheme, PrivateScheme):
+        return Answer(scheme.encode_release(node.release, points, sent, node.round), {"report": ()})
     if not isinstance(scheme, SumsScheme):
         return _play_on_points(node, scheme, sent, points.sums(centroids))
     sums = points.sums(centroids, utility=scheme.needs_utility).with_empty_pairs(1, len(centroids))
@@ -74,7 +77,9 @@ def _prepared(node: Node, sent: Sent) -> tuple[PointSet, Floats]:
         raise PeerError("a feature scale that is not positive, or a centroid out of range")
     if node.state.get("scale") != scale.tobytes():
         only_device = np.zeros(len(node.points), np.int64)
-        node.state |= {"scale": scale.tobytes(), "set": PointSet(node.points / scale, only_device)}
+        with np.errstate(over="ignore"):  # no scale may make one point's fault stop the node
+            points = np.clip(node.points / scale, -1e130, 1e130)
+        node.state |= {"scale": scale.tobytes(), "set": PointSet(points, only_device)}
     return node.state["set"], centroids
 
 

@@ -93,6 +93,7 @@ class Welcome(Message, frozen=True):
     settings: Settings
     features: Features
     needs: Annotated[tuple[Need, ...], Meta(max_length=8)] = ()
+    series: Counter = 0  # the same for all the server processes of one run
 
 
 class Hold(Message, frozen=True):

@@ -27,6 +27,7 @@ class Node:
     round: int = 0  # from 1
     state: dict[str, Any] = field(default_factory=dict)  # the task's own, kept between rounds
     settings: Settings = field(default_factory=Settings, repr=False)  # for the built-in tasks
+    release: Any = field(default=None, repr=False)  # likewise: its ledger's, in a private run
 
 
 @dataclass(frozen=True)

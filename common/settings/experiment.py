@@ -16,6 +16,8 @@ Name = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
 Positive = Annotated[float, Meta(gt=0, le=limits.MAX_MAGNITUDE)]
 Seconds = Annotated[float, Meta(gt=0, le=1e6)]
 GainDb = Annotated[float, Meta(ge=-100, le=100)]
+Epsilon = Annotated[float, Meta(ge=0.01, le=1000)]
+DEFAULT_DELTA = 1e-6
 Share = Annotated[float, Meta(ge=0, le=1)]
 CarrierHz = Annotated[float, Meta(ge=1e6, le=1e10)]
 Coordinate = Annotated[float, Meta(ge=-limits.MAX_MAGNITUDE, le=limits.MAX_MAGNITUDE)]
@@ -61,6 +63,11 @@ class Update(Section, frozen=True):
 class Adaptive(Section, frozen=True):
     tone_budget: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)] | None = None
     early_stop: bool = False
+
+
+class Privacy(Section, frozen=True):
+    epsilon: Epsilon | None = None
+    delta: Annotated[float, Meta(ge=1e-30, le=0.1)] = DEFAULT_DELTA
 
 
 class Channel(Section, frozen=True):
@@ -160,6 +167,7 @@ class Settings(Section, frozen=True):
     update: Update = field(default_factory=Update)
     adaptive: Adaptive = field(default_factory=Adaptive)
     schemes: dict[PluginName, dict[Name, Any]] = field(default_factory=dict)
+    privacy: Privacy = field(default_factory=Privacy)
     channel: Channel = field(default_factory=Channel)
     radio: Radio = field(default_factory=Radio)
     air: Air = field(default_factory=Air)

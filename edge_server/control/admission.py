@@ -1,6 +1,7 @@
 """Which nodes a run is for, and what it demands of them. Each check raises its reason."""
 
 import collections
+import secrets
 from dataclasses import dataclass, field
 
 import msgspec
@@ -28,6 +29,7 @@ class Admission:
     needs: tuple[Need, ...] = ()
     digests: dict[str, str] = field(default_factory=dict)  # by name, of nodes seen before
     changed_data: list[str] = field(default_factory=list)
+    series: int = field(default_factory=lambda: secrets.randbits(62))  # a resumed run keeps it
 
     def shared_settings(self) -> Settings:
         """The experiment without the server's paths and addresses."""
@@ -36,6 +38,7 @@ class Admission:
         return replace(
             own,
             init=None,
+            air=replace(own.air, interference=None),
             data=data,
             radio=replace(own.radio, address=None, calibration=None),
             network=Network(deadline_s=own.network.deadline_s, dropout=own.network.dropout),

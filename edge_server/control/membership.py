@@ -142,7 +142,8 @@ class Membership:
     def _welcome(self, member: Member) -> None:
         self.admission.check_features(member.hello)
         settings, features = self.admission.shared_settings(), self.admission.features or ()
-        self.send(member.hello.name, m.Welcome(self.run, settings, features, self.admission.needs))
+        needs, series = self.admission.needs, self.admission.series
+        self.send(member.hello.name, m.Welcome(self.run, settings, features, needs, series))
 
     def _from_member(self, name: str, message: m.Joined | m.Ready | m.Leaving) -> None:
         member = self.members[name]

@@ -21,6 +21,7 @@ ValueT = TypeVar("ValueT")
 
 FORMAT_VERSION = 2
 DATA_DIGEST = "the data"
+SERIES = "the series"
 NODE_DIGEST = "the data of node "  # and its name
 NODE_POINTS = "the points of node "
 NODE_INERTIA = "the latest inertia of node "

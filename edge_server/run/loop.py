@@ -16,6 +16,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import changed_since_start
 from common.kmeans.local_sums import Totals
+from common.kmeans.private.scheme import PrivateScheme
 from common.kmeans.result_files import write_centroids
 from common.kmeans.scheme import Heard, Scheme, Sent, SumsScheme
 from common.kmeans.schemes import SCHEMES, started_scheme
@@ -84,6 +85,19 @@ def round_costs(scheme: Scheme, sent: Sent) -> dict[str, float]:
     return {"tones": scheme.tones(), "reported": scheme.reported(), "broadcast": broadcast}
 
 
+def privacy_summary(guarantee: dict[str, Any], fidelity: str) -> dict[str, Any]:
+    terms = f"(ε = {guarantee['epsilon']:g}, δ = {guarantee['delta']:g})-differential privacy"
+    statement = f"All that left each node has {terms}, for adding or removing one point."
+    if fidelity == "testbed":
+        statement += (
+            " The scores, labels and pictures here come from the data itself, and have none."
+        )
+    elif fidelity == "simulate":
+        statement = f"This shows the quality under {terms}, but protects nothing"
+        statement += ": its noise follows from the seed."
+    return guarantee | {"protects": fidelity != "simulate", "statement": statement}
+
+
 class KMeansRun:
     def __init__(
         self, settings: Settings, start: Start, fidelity: str, folder: RunFolder | None
@@ -106,7 +120,9 @@ class KMeansRun:
             self.scheme.restore(resumed.state)
             self.tallies.update(resumed.tallies)
         if LINK_NUMBERS not in self.tallies:  # the census; and the rounds of an older checkpoint
-            census = 1 + (0 if settings.data.range else 2 * len(start.features))
+            census = (not settings.privacy.epsilon) + (not settings.data.range) * 2 * len(
+                start.features
+            )
             costs = round_costs(self.scheme, broadcast_of(self.scheme, 1) if self.round else {})
             self.tallies[LINK_NUMBERS] = start.devices * (census + self.round * costs["reported"])
             self.tallies[BROADCAST] = self.round * costs["broadcast"]
@@ -151,7 +167,8 @@ class KMeansRun:
             self.round += 1
             self._record(result, pull)
             control.on_round(self.round, result.inertia)
-            if time.monotonic() - saved_s > SAVE_EVERY_S:
+            must = isinstance(self.scheme, PrivateScheme) and self.scheme.asks_anew
+            if must or time.monotonic() - saved_s > SAVE_EVERY_S:
                 self._save()
                 saved_s = time.monotonic()
 
@@ -195,7 +212,7 @@ class KMeansRun:
     def finish(self, scores: dict[str, Any]) -> dict[str, Any]:
         """Write the final files, and return the summary. `scores` is added to it."""
         status = "converged" if self.round < self.settings.rounds else "finished"
-        summary = {
+        summary: dict[str, Any] = {
             "format_version": SUMMARY_VERSION,
             "status": status if self.done else "stopped",
             "fidelity": self._fidelity,
@@ -214,6 +231,9 @@ class KMeansRun:
                 self.settings, self.tallies | {"tones": self.scheme.tones()}, self.round
             ),
         } | scores
+        if isinstance(self.scheme, PrivateScheme):
+            summary["privacy"] = privacy_summary(self.scheme.guarantee(), self._fidelity)
+            summary["points"] = summary["points"] or summary["privacy"]["points_estimate"]
         if self._folder:
             path = self._folder.path
             self._save()

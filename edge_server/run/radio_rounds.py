@@ -11,7 +11,7 @@ from common.kmeans.census import Census
 from common.kmeans.local_sums import Totals
 from common.kmeans.scheme import Heard, Sent, SumsScheme
 from common.kmeans.start import Start, census_from_range, choose_start
-from common.limits import MAX_MAGNITUDE
+from common.limits import MAX_MAGNITUDE, MAX_ROWS
 from common.protocol.wire import floats_in
 from edge_server.control.orders import Dispatcher
 from edge_server.link.radio_link import RadioLink
@@ -39,7 +39,9 @@ def start_from_nodes(dispatcher: Dispatcher, init: Floats | None) -> Start:
     if settings.data.range is None:
         parts = dispatcher.query(tasks.request_for(tasks.CENSUS, 0, {}), census_of)
         names = list(parts)
-    if not (count := sum(points[name] for name in names)):
+    # A private node keeps its count to itself, and the private scheme needs none.
+    count = MAX_ROWS if settings.privacy.epsilon else sum(points[name] for name in names)
+    if not count:
         raise InputError("No node holds any point.", "Start the nodes with --data.")
     if settings.data.range is None:
         census = Census.merged(list(parts.values()))
@@ -65,7 +67,10 @@ class RadioRounds:
             takes_erasures=scheme.takes_erasures,
         )
         told = summed.answers
-        share = sum(self._points[name] for name in told) / sum(self._points.values())
+        total = sum(self._points.values())
+        share = (
+            sum(self._points[n] for n in told) / total if total else len(told) / len(self._points)
+        )
         reports = np.array([each["report"] for each in told.values()])
         heard = Heard.of(round, sent, summed.reception, len(told), share, reports)
         self.account.note(summed)

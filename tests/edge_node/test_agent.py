@@ -1,6 +1,7 @@
 """A node checks the server, and keeps its own limits whatever it is asked."""
 
 import contextlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from common.protocol.wire import encode, unpack_arrays
 from common.scenarios import builtin_dataset
 from common.settings.experiment import Numerals, Radio, Settings
 from edge_node.agent import Agent
+from edge_node.consent import Consent
+from edge_node.ledger import Ledger
 from hardware.air.loopback import LoopbackRadio
 from hardware.safety import TransmitLimits, Transmitter
 
@@ -47,7 +50,8 @@ def node(carrier_hz=None, max_gain_db=None):
     air, data = Antenna(), builtin_dataset("bench", 0).share_of("d1")
     limits = TransmitLimits(carrier_hz, max_gain_db, 4e6)
     transmitter = Transmitter(lambda: LoopbackRadio(air, "d1"), limits)
-    return Agent(m.Hello("d1", 1, 0, data.features), lambda *_: data, transmitter), air
+    consent = Consent(Ledger(Path("unused"), None))
+    return Agent(m.Hello("d1", 1, 0, data.features), lambda *_: data, transmitter, consent), air
 
 
 @pytest.mark.parametrize(("ceiling_db", "sent_db"), [(-25, -25), (None, -10), (50, 0)])

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from common.protocol.wire import encode
 from common.settings.experiment_file import load_settings
 from common.sharing import with_features
 from edge_node.agent import Agent
+from edge_node.consent import Consent
+from edge_node.ledger import Ledger, NotAllowed
+from edge_node.settings import PERMISSIONS
 from edge_server.control.admission import Admission
 from edge_server.control.router import Incoming
 from edge_server.main import Site, assembled, calibrated, run_on_radios
@@ -34,9 +39,13 @@ class MemoryNode:
         self.refusal = None
         self.tamper = lambda reply: reply
         self.transmitter = Transmitter(lambda: self.radio, TransmitLimits(None, max_gain_db, 4e6))
+        self.consent = lab.consent_of(name)
         hello = m.Hello(name, int(peer), 0, dataset.features)
         self.agent = Agent(
-            hello, lambda _, features: with_features(dataset, features), self.transmitter
+            hello,
+            lambda _, features: with_features(dataset, features),
+            self.transmitter,
+            self.consent,
         )
         self._lab = lab
 
@@ -50,6 +59,10 @@ class MemoryNode:
             self.received = [*self.received[-20:], message]
             try:
                 reply = self.agent.handle(message)
+            except NotAllowed as error:
+                self.say(m.Leaving(str(error)))
+                self.refusal, self.dead = str(error), True
+                return
             except PeerError as error:
                 self.refusal, self.dead = str(error), True
                 self.transmitter.close()
@@ -59,7 +72,9 @@ class MemoryNode:
 
 
 class MemoryLab:
-    def __init__(self, source="bench", overrides=None):
+    def __init__(
+        self, source="bench", overrides=None, allow=PERMISSIONS, max_epsilon=None, ledgers=None
+    ):
         self.settings = resolved(load_settings(source, overrides))
         self.dataset = load_dataset(self.settings)
         self.grid = ToneGrid(self.settings.radio)
@@ -71,8 +86,14 @@ class MemoryLab:
         self.control, self.needs = Control(), ()
         self.clock_s, self._heartbeat_s = 0.0, -1e9
         self.peers, self.nodes = {}, {}
+        self._scratch = tempfile.TemporaryDirectory()
+        self.ledgers, self._limits = Path(ledgers or self._scratch.name), (allow, max_epsilon)
         for name in self.dataset.device_names:
             self.start_node(name)
+
+    def consent_of(self, name):
+        allow, max_epsilon = self._limits
+        return Consent(Ledger(self.ledgers / f"{name}.ledger", max_epsilon), allow)
 
     def start_node(self, name, dataset=None, radio_name=None, max_gain_db=None):
         peer = str(len(self.peers) + 1).encode()

@@ -41,7 +41,7 @@ class SurveyDevice:
         if not (self._coded and self._coded[0] is points and (self._coded[1].frame == frame).all()):
             self._coded = points, CodedPoints(Grid(frame), points.points, points.device)
         device, cell, count = self._coded[1].counts(names)
-        return _lit(
+        return lit_by_slot(
             device, cell, np.minimum(count, MAX_TONE_ENERGY * scales[cell]) / scales[cell], looks
         )
 
@@ -56,7 +56,7 @@ class SurveyDevice:
         )
         slot = 2 * (features * sums.cluster[:, None] + np.arange(features)) + (sums.pull > 0)
         looks = pull_looks(clusters * features, self._tones, round)
-        return _lit(sums.device.repeat(features), slot.ravel(), energy.ravel(), looks)
+        return lit_by_slot(sums.device.repeat(features), slot.ravel(), energy.ravel(), looks)
 
 
 def pull_looks(values: int, tones: int, round: int) -> Ints:
@@ -67,7 +67,7 @@ def pull_looks(values: int, tones: int, round: int) -> Ints:
     ).repeat(2)
 
 
-def _lit(device: Ints, slot: Ints, energy: Floats, looks: Ints) -> LitTones:
+def lit_by_slot(device: Ints, slot: Ints, energy: Floats, looks: Ints) -> LitTones:
     each = looks[slot] * (energy > 0)
     look = (looks.cumsum()[slot] - each.cumsum() - looks[slot] + each).repeat(each)
     tone = _tone_of_look(int(looks.sum()))[look + np.arange(len(look))]

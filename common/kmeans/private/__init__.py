@@ -1,0 +1,1 @@
+"""k-means with differential privacy: a few noisy releases, each repeated over the air."""

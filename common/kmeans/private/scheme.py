@@ -1,0 +1,175 @@
+"""The private scheme at either end. Of the data, the server is told only its range."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Floats
+from common.errors import InputError
+from common.kmeans.adaptive.survey.tones import averaged, lit_by_slot, pull_looks
+from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, USUAL_BUDGET
+from common.kmeans.census import Census
+from common.kmeans.kernels import PointSet
+from common.kmeans.private.mechanism import deviation_for, epsilon_of, rho_for
+from common.kmeans.private.plan import Plan, noise_of_counts, releases_for
+from common.kmeans.private.release import MOST_VALUES, Question, Releaser
+from common.kmeans.scheme import Heard, Scheme, Sent, scales_in
+from common.phy.tones import LitTones
+from common.randomness import generator
+from common.settings.experiment import Settings
+
+_UNSPENT = 1e-6  # of the budget, for rounding
+_AIR_ERROR = 0.05  # the variance that the air may add to a release, over that of its noise
+_LEAST_ROUNDS = 3  # of a release, if there are as many: the first ones find its scales
+
+
+class PrivateScheme(Scheme):
+    takes_erasures = True
+
+    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
+        super().__init__(settings, clusters, features)
+        if clusters * features > MOST_VALUES:
+            raise InputError(
+                f"A private run takes {MOST_VALUES} values at most.", "Use fewer clusters."
+            )
+        self._settings, self._answered = settings, ("", np.zeros(0))
+        self._tones = max(
+            settings.adaptive.tone_budget or max(USUAL_BUDGET, clusters * features), 2
+        )
+
+    def tones(self) -> int:
+        return self._tones
+
+    def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
+        raise NotImplementedError("A private scheme's points go through a releaser.")
+
+    def encode_release(
+        self, release: Releaser, points: PointSet, sent: Sent, round: int
+    ) -> LitTones:
+        """At the devices: one tone for each sign of each value of the answer."""
+        question = Question.of(sent)
+        scales = scales_in(sent, "value_scales", (question.size,))
+        if self._answered[0] != question.key:
+            answers = release(question, points.points, points.device)
+            self._answered = question.key, question.to_send(answers)
+        values = self._answered[1]
+        energy = np.minimum(np.abs(values), MAX_TONE_ENERGY * scales) / scales
+        slot = 2 * np.arange(question.size) + (values > 0)
+        device = np.arange(len(values)).repeat(question.size)
+        return lit_by_slot(
+            device, slot.ravel(), energy.ravel(), pull_looks(question.size, self._tones, round)
+        )
+
+    def start(self, census: Census, devices: int) -> None:
+        """The census is that of the range. Its count is not used."""
+        privacy, half = self._settings.privacy, math.sqrt(3) * census.std
+        self._rho = (1 - _UNSPENT) * rho_for(privacy.epsilon or 0, privacy.delta)
+        self._devices, self._middle, self._unit = devices, census.mean, float(half.max()) or 1.0
+        box = np.array([-half, half]) / self._unit
+        self._releases = releases_for(box)
+        if self.rounds < len(self._releases):
+            raise InputError(
+                f"rounds is {self.rounds}, but this run makes {len(self._releases)} releases.",
+                "Raise rounds: 100 or more lets each be heard well.",
+            )
+        self._plan = Plan(box, np.clip((self.centroids - self._middle) / self._unit, *box))
+        self._stage = 0
+        self._ask()
+
+    def broadcast(self, round: int) -> dict[str, Any]:
+        return self._question().arrays() | {"value_scales": self._heard[0]}
+
+    def update(self, heard: Heard) -> None:
+        scales, sums, gross, weights, variance = self._heard
+        energy, looks = averaged(heard, pull_looks(len(scales), self._tones, heard.round), 1.0)
+        values = energy.reshape(-1, 2) * (scales * self._devices / heard.devices)[:, None]
+        looks = looks.reshape(-1, 2).min(axis=1)
+        self._age += 1
+        weight = self._age * looks  # early rounds may have clipped
+        weights += weight
+        sums += weight * (values[:, 1] - values[:, 0])
+        gross += weight * values.sum(axis=1)
+        level = np.maximum(gross / np.maximum(weights, 1e-300), 0)
+        variance += weight * self._age * (level + 2 * heard.noise_power * scales) ** 2
+        own = deviation_for(self._question().rho)
+        scales[:] = np.where(
+            looks > 0, np.maximum(np.maximum(0.7 * scales, level / 1.2), 1.5 * own), scales
+        )
+
+        error = np.where(weights > 0, variance / np.maximum(weights, 1e-100) ** 2, np.inf).mean()
+        shares = [rounds for _, _, rounds in self._releases[self._stage :]]
+        left = self.rounds - heard.round
+        out_of_time = self._age >= (left + self._age) * shares[0] / sum(shares) or left < len(
+            shares
+        )
+        if out_of_time or (
+            self._age >= _LEAST_ROUNDS and error < _AIR_ERROR * own**2 * self._devices
+        ):
+            self._conclude(sums / np.maximum(weights, 1e-300), float(min(error, 1e100)))
+
+    def _conclude(self, heard: Floats, air_variance: float) -> None:
+        kind, rho = self._releases[self._stage][0], self._question().rho
+        noise = math.sqrt(deviation_for(rho) ** 2 * self._devices + air_variance)
+        if kind in ("coarse", "fine"):
+            noise = noise_of_counts(heard, rho, self._devices)
+        rng = generator(self.seed, "private answer", self._stage)
+        self._plan.learn(kind, self._sites, self._radii, heard, noise, rng)
+        self.centroids = self._middle + self._unit * self._plan.centroids
+        self.converged = self._stage + 1 == len(self._releases)
+        if not self.converged:
+            self._stage += 1
+            self._ask()
+
+    def _ask(self) -> None:
+        kind, share, _ = self._releases[self._stage]
+        own, rng = (
+            deviation_for(share * self._rho),
+            generator(self.seed, "private question", self._stage),
+        )
+        self._sites, self._radii = self._plan.question(kind, own * math.sqrt(self._devices), rng)
+        size, self._age = self._question().size, 0
+        # By value: its scale, and the weighted sums of its value, gross, weight and variance.
+        self._heard = np.zeros((5, size))
+        self._heard[0] = own * (2 + 0.4 * self._devices) + self._plan.total / size * (
+            self._radii is None
+        )
+        if kind == "total":
+            self._heard[0] = 100 * own * self._devices
+
+    def _question(self) -> Question:
+        box, sites = (self._middle + self._unit * x for x in (self._plan.box, self._sites))
+        radii = None if self._radii is None else np.maximum(self._unit * self._radii, 1e-300)
+        return Question(box, sites, radii, self._releases[self._stage][1] * self._rho)
+
+    @property
+    def asks_anew(self) -> bool:
+        """The next broadcast has a new question, which a resumed run must ask again unchanged."""
+        return self._age == 0
+
+    def guarantee(self) -> dict[str, Any]:
+        privacy, asked = self._settings.privacy, self._releases[: self._stage + 1]
+        spent = epsilon_of(sum(share for _, share, _ in asked) * self._rho, privacy.delta)
+        return {
+            "epsilon": privacy.epsilon,
+            "delta": privacy.delta,
+            "epsilon_spent": round(spent, 6),
+            "releases": len(asked),
+            "points_estimate": round(float(self._plan.total[0])),
+        }
+
+    def state(self) -> dict[str, Any]:
+        radii = {} if self._radii is None else {"radii": self._radii}
+        stage = np.array([self._stage, self._age, self.converged])
+        own = {"stage": stage, "sites": self._sites, "heard": self._heard, "result": self.centroids}
+        return vars(self._plan) | own | radii
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._plan = Plan(**{name: state[name].copy() for name in vars(self._plan)})
+        self._stage, self._age, converged = state["stage"].tolist()
+        self._sites, self._radii = state["sites"], state.get("radii")
+        self._heard, self.centroids, self.converged = (
+            state["heard"].copy(),
+            state["result"],
+            bool(converged),
+        )

@@ -1,0 +1,112 @@
+"""What a run takes from a node, and whether the node's owner allows it."""
+
+import functools
+import logging
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from common.kmeans import tasks
+from common.kmeans.private.mechanism import rho_for
+from common.kmeans.private.release import Releaser
+from common.protocol import messages as m
+from common.protocol.tasks import LINKTEST
+from common.settings.experiment import Settings
+from edge_node.ledger import Ledger, NotAllowed
+from edge_node.settings import PERMISSIONS
+
+log = logging.getLogger("airmeans")
+
+# What each permission lets out, and how an experiment does without it.
+_MEANINGS = {
+    "audit": ("its exact size, sum and squares in every cluster", "set audit to false"),
+    "telemetry": ("its exact inertia, and the text of its errors", "set telemetry to false"),
+    "census": ("its exact mean and deviation", "give data.range"),
+    "sizes": (
+        "its exact reports in each round, such as its cluster sizes",
+        "use the adaptive scheme",
+    ),
+}
+_COUNT = "its exact number of points, and a digest of them"
+_PRIVATE_TASKS = (tasks.ROUND, tasks.SCORE, LINKTEST)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a node has agreed to for one run."""
+
+    settings: Settings
+    tells_count: bool
+    tasks: tuple[str, ...] | None  # None: any that is not `barred`
+    barred: tuple[str, ...]
+    release: Releaser | None = None
+
+    def check(self, request: m.Request) -> None:
+        name = request.task.name
+        if name in self.barred or (self.tasks is not None and name not in self.tasks):
+            raise NotAllowed(f"The task {name!r} is not part of what this node agreed to.")
+
+
+@dataclass(frozen=True)
+class Consent:
+    ledger: Ledger
+    allowed: tuple[str, ...] = PERMISSIONS
+
+    def agree(self, welcome: m.Welcome, settings: Settings) -> Terms:
+        """Raises `NotAllowed` at a run that needs more than the owner allows."""
+        silent = replace(settings, telemetry=False, audit=False)
+        if not welcome.features:
+            log.info("This run uses none of the node's data.")
+            quiet = replace(silent, telemetry=settings.telemetry and self._is_open("telemetry"))
+            return Terms(quiet, False, None if self.ledger.max_epsilon is None else (LINKTEST,), ())
+        own_tasks = [need.name for need in welcome.needs if need.kind == "task"]
+        if settings.privacy.epsilon and not own_tasks and settings.scheme == "adaptive":
+            return self._agree_in_private(welcome.series, silent)
+        if settings.privacy.epsilon or self.ledger.max_epsilon is not None:
+            raise NotAllowed(
+                "This node can account for private runs alone, and this run adds no noise.",
+                "Set privacy.epsilon and data.range, with the adaptive scheme.",
+            )
+        k_means = not own_tasks
+        wanted = {
+            "audit": settings.audit and k_means,
+            "telemetry": settings.telemetry,
+            "census": k_means and not settings.data.range,
+            "sizes": k_means and settings.scheme != "adaptive",
+        }
+        tells_count = "census" in self.allowed or "sizes" in self.allowed
+        refused = {n: _MEANINGS[n] for n in wanted if wanted[n] and n not in self.allowed}
+        if k_means and not (tells_count or refused):
+            refused["census or sizes"] = (_COUNT, "set privacy.epsilon")
+        if refused:
+            needs = "; ".join(f"{name} ({what})" for name, (what, _) in refused.items())
+            raise NotAllowed(
+                f"This run needs what the node's owner does not allow: {needs}.",
+                f"In the experiment, {' and '.join(how for _, how in refused.values())}; "
+                "or widen the node's --allow.",
+            )
+        on_air = "sums over its points" if k_means else f"the values of the task {own_tasks[0]!r}"
+        told = [_COUNT] * tells_count + [_MEANINGS[name][0] for name in wanted if wanted[name]]
+        log.info(
+            "This run takes %s over the air, with no privacy guarantee; and over the network %s.",
+            on_air,
+            "; ".join(told) or "nothing of its data",
+        )
+        barred = (tasks.CENSUS,) * ("census" not in self.allowed)
+        barred += () if k_means else (tasks.CENSUS, tasks.ROUND, tasks.SCORE)
+        return Terms(settings, tells_count, None, barred)
+
+    def _is_open(self, permission: str) -> bool:
+        return permission in self.allowed and self.ledger.max_epsilon is None
+
+    def _agree_in_private(self, series: int, settings: Settings) -> Terms:
+        epsilon, delta = settings.privacy.epsilon or 0, settings.privacy.delta
+        self.ledger.check_room(series, rho := rho_for(epsilon, delta))
+        log.info(
+            "This run takes only counts and sums to which the node adds noise: "
+            "(ε = %g, δ = %g)-differential privacy for each point.",
+            epsilon,
+            delta,
+        )
+        release = functools.partial(self.ledger.release, series, rho)
+        return Terms(settings, False, _PRIVATE_TASKS, (), release)
