@@ -2,13 +2,14 @@
 
 import contextlib
 import platform
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import zmq
 
+from common.arrays import Samples
 from common.errors import InputError, RadioError
 from common.settings.experiment import Radio as RadioSettings
 from hardware.backends import AIR_BACKENDS, open_radio
@@ -26,7 +27,7 @@ class Finding:
     text: str  # unless all is well, a second line gives the cure
 
 
-def examine(choices: list[RadioChoice], settings: RadioSettings) -> Iterator[Finding]:
+def examine(choices: list[RadioChoice], settings: RadioSettings) -> Generator[Finding, None, None]:
     """A library that is missing or broken fails only if one of `choices` needs it."""
     versions = f"{platform.python_version()}, numpy {np.__version__}, ZeroMQ {zmq.zmq_version()}"
     yield Finding("ok", "Python", versions)
@@ -47,7 +48,7 @@ def examine(choices: list[RadioChoice], settings: RadioSettings) -> Iterator[Fin
             continue
         if choice.backend.removeprefix("virtual-") not in unusable:
             try:
-                with contextlib.closing(open_radio(choice)) as radio:
+                with contextlib.closing(open_radio(replace(choice, transmits=False))) as radio:
                     yield from _examine_radio(radio, choice.name, settings, owners)
             except (InputError, RadioError) as error:
                 yield Finding("fail", choice.name, str(error))
@@ -94,7 +95,7 @@ def _examine_radio(
             f"It cannot sample at {settings.sample_rate_hz:.0f} Hz.",
             f"Set radio.sample_rate_hz to {info.sample_rate_hz:.0f}.",
         )
-    yield _examine_receiver(radio, name, round(rx_low + 0.75 * (rx_high - rx_low)))
+    yield from _examine_receiver(radio, name, round(rx_low + 0.75 * (rx_high - rx_low)))
     if info.timing == "pps":
         radio.wait_for_pps()
         yield Finding("ok", name, "sees the pulse per second")
@@ -105,21 +106,27 @@ def _examine_radio(
         )
 
 
-def _examine_receiver(radio: Radio, name: str, gain_db: float) -> Finding:
+def _examine_receiver(radio: Radio, name: str, gain_db: float) -> Iterator[Finding]:
     first, second = (radio.capture(_CAPTURE_SAMPLES, gain_db) for _ in range(2))
     if faults := sorted({*first.faults, *second.faults}):
         raise RadioError(
             f"Its captures are faulty: {', '.join(faults)}.",
             "Try another cable or port without a hub, or lower radio.sample_rate_hz.",
         )
-    if np.array_equal(first.samples, second.samples):
-        raise RadioError(
-            "Two captures are the same, without even noise: the receiver is off or stuck.",
-            "Replug the radio.",
-        )
-    level_dbfs = 10 * np.log10(np.var(second.samples) + 1e-15)
-    heard = f"hears {level_dbfs:.0f} dBFS at {gain_db:g} dB of gain"
-    if np.abs(second.samples.view(np.float32)).max() > 0.99:
+    pairs = list(zip(np.atleast_2d(first.samples), np.atleast_2d(second.samples), strict=True))
+    for number, pair in enumerate(pairs, 1):
+        yield _examine_antenna(name, f"antenna {number}: " * (len(pairs) > 1), gain_db, *pair)
+
+
+def _examine_antenna(
+    name: str, label: str, gain_db: float, first: Samples, second: Samples
+) -> Finding:
+    if np.array_equal(first, second):
+        cause = "Two captures are the same, without even noise: the receiver is off or stuck."
+        return Finding("fail", name, f"{label}{cause}\nReplug the radio.")
+    level_dbfs = 10 * np.log10(np.var(second) + 1e-15)
+    heard = f"{label}hears {level_dbfs:.0f} dBFS at {gain_db:g} dB of gain"
+    if np.abs(second.view(np.float32)).max() > 0.99:
         cure = "Mute any radio that was left on, or choose a quieter carrier."
         return Finding("note", name, f"{heard}, and clips: something is transmitting.\n{cure}")
     return Finding("ok", name, heard)

@@ -20,7 +20,7 @@ from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import is_real, open_radio, radios_of
 from hardware.pluto.emulator import VirtualPluto
 from hardware.radio import Radio, RadioInfo
-from hardware.safety import DEFAULT_BACKOFF_DB
+from hardware.safety import gain_ceiling_db
 
 _LOOP = 1024
 _COUNT = 16 * _LOOP
@@ -70,7 +70,8 @@ class Bench:
         self._rx_gains_db: dict[str, float] = {}
         for name, choice in self._choices.items():
             if choice.backend == "virtual-pluto" and choice.address is None:
-                uri = stack.enter_context(VirtualPluto(self._air, name)).uri
+                pluto = VirtualPluto(self._air, name, channels=min(choice.antennas, 2))
+                uri = stack.enter_context(pluto).uri
                 self._choices[name] = dataclasses.replace(choice, address=uri)
         for name in self._choices:
             self.open(name)
@@ -90,16 +91,17 @@ class Bench:
         self.infos[name] = radio.tune(*self.tuning)
 
     def ceiling_db(self, name: str) -> float:
-        top_db = self.infos[name].tx_gain_range_db[1]
         limit_db = own_radio(self.settings, self._choices[name]).max_tx_gain_db
-        return top_db - DEFAULT_BACKOFF_DB if limit_db is None else min(limit_db, top_db)
+        return max(
+            gain_ceiling_db(self.infos[name], limit_db), self.infos[name].tx_gain_range_db[0]
+        )
 
     def rx_gain_db(self, name: str) -> float:
         """At which this node's tone arrives near -20 dBFS."""
         if name not in self._rx_gains_db:
             low_db, high_db = self.infos[SERVER_RADIO].rx_gain_range_db
             self.loop(name, _tone())
-            level_db = self.find(self.server.capture(_COUNT, low_db + 10).samples).level_db
+            level_db = self.find(self.capture(low_db + 10)).level_db
             self.radios[name].mute()
             wanted_db = round(low_db + 10 - 20 - level_db)
             self._rx_gains_db[name] = min(max(wanted_db, low_db + 10), high_db - 10)
@@ -114,16 +116,19 @@ class Bench:
         amplitude: float = 0.25,
         below_db: float = 0,
         offset_hz: float = 0,
-        rx_below_db: float = 0,
     ) -> _Tone:
-        rx_gain_db = self.rx_gain_db(name) - rx_below_db
+        rx_gain_db = self.rx_gain_db(name)
         self.loop(name, _tone(amplitude=amplitude), below_db, offset_hz)
         return self.find(self.capture(rx_gain_db))
 
     def capture(self, gain_db: float) -> Samples:
+        """From the first antenna."""
+        return self.capture_all(gain_db)[0]
+
+    def capture_all(self, gain_db: float) -> list[Samples]:
         capture = self.server.capture(_COUNT, gain_db)
         _require(not capture.faults, f"A capture has the faults {', '.join(capture.faults)}")
-        return capture.samples
+        return list(np.atleast_2d(capture.samples))
 
     def find(self, samples: Samples, index: int = _INDEX) -> _Tone:
         """The strongest tone within two bad crystals' error of where `index` should be."""
@@ -153,10 +158,12 @@ def each_radio_reads_back_its_tuning_and_its_own_serial(bench: Bench) -> None:
 
 
 def a_capture_has_the_length_and_scale_asked_for(bench: Bench) -> None:
+    antennas = bench.settings.channel.antennas
     for count in (1000, 1001, 2**17):
+        shape = (antennas, count) if antennas > 1 else (count,)
         capture = bench.server.capture(count, bench.infos[SERVER_RADIO].rx_gain_range_db[1] - 10)
         found = (capture.samples.shape, capture.samples.dtype.name, capture.faults)
-        _require(found == ((count,), "complex64", ()), f"Asked for {count} samples, got {found}")
+        _require(found == (shape, "complex64", ()), f"Asked for {shape} samples, got {found}")
         peak = np.abs(capture.samples.view(np.float32)).max()
         _require(0 < peak <= 1, f"The largest I or Q is {peak:g}, and full scale must be 1")
 
@@ -188,12 +195,11 @@ def an_offset_moves_the_tone_by_that_much(bench: Bench) -> None:
     _require(holds, f"An offset of {20 * bin_hz:.0f} Hz moved it by {moved_hz:.0f} Hz")
 
 
-def levels_follow_the_amplitude_and_both_gains(bench: Bench) -> None:
+def levels_follow_the_amplitude_and_the_transmit_gain(bench: Bench) -> None:
     full_db = bench.hear(bench.first).level_db
     for what, found, wanted_db in (
         ("amplitude", bench.hear(bench.first, 0.125), 6),
         ("transmit gain", bench.hear(bench.first, below_db=10), 10),
-        ("receive gain", bench.hear(bench.first, rx_below_db=10), 10),
     ):
         fall_db = full_db - found.level_db
         holds = abs(fall_db - wanted_db) <= 2.5
@@ -210,6 +216,19 @@ def two_nodes_are_heard_together(bench: Bench) -> None:
     samples = bench.capture(rx_gain_db)
     for name, index in indices.items():
         _require(bench.find(samples, index).over_noise_db > _HEARD_DB, f"{name} is not heard")
+
+
+def each_antenna_hears_for_itself_and_follows_the_gain(bench: Bench) -> None:
+    rx_gain_db = bench.rx_gain_db(bench.first)
+    bench.loop(bench.first, _tone())
+    rows, quieter = bench.capture_all(rx_gain_db), bench.capture_all(rx_gain_db - 10)
+    _require(len({row.tobytes() for row in rows}) == len(rows), "Two antennas give one signal")
+    for number, pair in enumerate(zip(rows, quieter, strict=True), 1):
+        loud, quiet = map(bench.find, pair)
+        _require(loud.over_noise_db > _HEARD_DB, f"Antenna {number} does not hear {bench.first}")
+        fall_db = loud.level_db - quiet.level_db
+        holds = abs(fall_db - 10) <= 2.5
+        _require(holds, f"10 dB less gain lowered antenna {number}'s level by {fall_db:.1f} dB")
 
 
 def each_way_of_stopping_brings_silence(bench: Bench) -> None:
@@ -245,7 +264,8 @@ def a_burst_lands_on_time_or_is_refused(bench: Bench) -> None:
     capture = bench.server.capture(4 * _LOOP, rx_gain_db, start_s)
     faults = [*capture.faults, *radio.take_faults()]
     _require(not faults, f"The burst has the faults {', '.join(faults)}")
-    envelope = np.convolve(np.abs(capture.samples - capture.samples.mean()), np.ones(16), "same")
+    samples = np.atleast_2d(capture.samples)[0]
+    envelope = np.convolve(np.abs(samples - samples.mean()), np.ones(16), "same")
     ends = np.flatnonzero(envelope >= envelope.max() / 2)[[0, -1]]
     on_time = (np.abs(ends - [_LOOP, 2 * _LOOP]) <= 128).all()
     return _require(on_time, f"It spans the samples {ends}, not {_LOOP} to {2 * _LOOP}")
@@ -257,7 +277,8 @@ PROMISES = (
     a_loop_is_heard_at_once_as_one_unbroken_tone,
     each_capture_holds_the_newest_loop_alone,
     an_offset_moves_the_tone_by_that_much,
-    levels_follow_the_amplitude_and_both_gains,
+    levels_follow_the_amplitude_and_the_transmit_gain,
+    each_antenna_hears_for_itself_and_follows_the_gain,
     two_nodes_are_heard_together,
     each_way_of_stopping_brings_silence,
     a_burst_lands_on_time_or_is_refused,

@@ -1,12 +1,13 @@
 """A whole lab on one machine: the air and each node as a process, and the server in this one."""
 
 import contextlib
-import dataclasses
+import itertools
 import json
 import logging
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,8 @@ from edge_server.control.orders import Stopped
 from edge_server.control.router import open_router
 from edge_server.main import Site
 from edge_server.run.loop import Control
-from hardware.backends import RADIOS, is_real, radio_of, radio_opener
-from hardware.radio import RadioChoice
+from hardware.backends import AIR_BACKENDS, RADIOS, is_real, radio_of, radio_opener
+from hardware.radio import LEFT_MUTED, NOT_MUTED, RadioChoice
 
 log = logging.getLogger("airmeans")
 
@@ -67,12 +68,16 @@ def local_site(
 ) -> Iterator[Site]:
     names = dataset.device_names
     choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
+    if settings.network.keys:  # that lab's own air wants keys, and these nodes hold none
+        choices = [replace(c, address=None) if c.backend in AIR_BACKENDS else c for c in choices]
+    outlasting = {choice.name for choice in choices if choice.address}
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
         router = stack.enter_context(open_router(_FREE_PORT, Security()))
         air: list[Child] = []
         nodes: list[Child] = []
         stack.callback(stop_all, air)
+        stack.callback(_pass_on_last_words, nodes, [name in outlasting for name in names])
         stack.callback(stop_all, nodes)  # first, while there is still an air to mute in
         if any(choice.address is None for choice in choices):
             choices = _start_air(settings, choices, scratch, air)
@@ -99,6 +104,15 @@ def local_site(
         open_radio = stack.enter_context(radio_opener(choices[0], Security()))
         with _watching(air, nodes, quorum_of(settings, len(names)), control):
             yield Site(router, open_radio, admission)
+
+
+def _pass_on_last_words(nodes: list[Child], outlasts_testbed: list[bool]) -> None:
+    """How each node has left its radio."""
+    for node in itertools.compress(nodes, outlasts_testbed):
+        lines = node.log.read_text(errors="replace").splitlines()
+        if said := [line for line in lines if LEFT_MUTED in line or NOT_MUTED in line]:
+            level = logging.WARNING if NOT_MUTED in said[-1] else logging.INFO
+            log.log(level, "%s: %s", node.title, said[-1].strip())
 
 
 def _hand_over(dataset: Dataset, name: str, path: Path) -> Data:
@@ -129,8 +143,7 @@ def _start_air(
         raise AirmeansError(air.last_words())
     found = json.loads(line)
     return [
-        dataclasses.replace(c, address=c.address or found["plutos"].get(c.name, found["air"]))
-        for c in choices
+        replace(c, address=c.address or found["plutos"].get(c.name, found["air"])) for c in choices
     ]
 
 

@@ -37,21 +37,28 @@ def is_real(backend: str) -> bool:
     return backend not in (*AIR_BACKENDS, "virtual-pluto")
 
 
+def _open_pluto(choice: RadioChoice) -> Radio:
+    virtual = not is_real(choice.backend)
+    return PlutoRadio(
+        choice.address, antennas=choice.antennas, transmits=choice.transmits, only_virtual=virtual
+    )
+
+
 def _open_usrp(choice: RadioChoice) -> Radio:
-    address = checked_usrp_address(choice.address)
-    return UsrpRadio(load_uhd(), address, choice.clock_source, choice.time_source)
-
-
-def _open_virtual_usrp(choice: RadioChoice) -> Radio:
-    uhd = VirtualUsrp(choice.air, choice.name).uhd
-    return UsrpRadio(uhd, f"name={choice.name}", choice.clock_source, choice.time_source)
+    if is_real(choice.backend):
+        address, uhd = checked_usrp_address(choice.address), load_uhd()
+    else:
+        model = "B210" if choice.antennas > 1 else "B200"
+        address, uhd = f"name={choice.name}", VirtualUsrp(choice.air, choice.name, model).uhd
+    sources = choice.clock_source, choice.time_source
+    return UsrpRadio(uhd, address, *sources, antennas=choice.antennas, transmits=choice.transmits)
 
 
 register_radio("loopback", lambda choice: LoopbackRadio(choice.air, choice.name, choice.antennas))
-register_radio("pluto", lambda choice: PlutoRadio(choice.address))
-register_radio("virtual-pluto", lambda choice: PlutoRadio(choice.address, only_virtual=True))
+register_radio("pluto", _open_pluto)
+register_radio("virtual-pluto", _open_pluto)
 register_radio("usrp", _open_usrp)
-register_radio("virtual-usrp", _open_virtual_usrp)
+register_radio("virtual-usrp", _open_usrp)
 
 
 def open_radio(choice: RadioChoice, air: AirPort | None = None) -> Radio:
@@ -80,8 +87,10 @@ def radio_of(settings: Settings, name: str) -> RadioChoice:
     backend = own.backend or radio.backend
     shares_air = backend in AIR_BACKENDS and radio.backend in AIR_BACKENDS
     address = own.address or (radio.address if name == SERVER_RADIO or shares_air else None)
-    antennas = settings.channel.antennas if name == SERVER_RADIO else 1
-    return RadioChoice(name, backend, address, radio.clock_source, radio.time_source, antennas)
+    choice = RadioChoice(name, backend, address, radio.clock_source, radio.time_source)
+    if name == SERVER_RADIO:
+        return replace(choice, antennas=settings.channel.antennas, transmits=False)
+    return choice
 
 
 def radios_of(settings: Settings) -> list[RadioChoice]:

@@ -36,6 +36,18 @@ class Span:
         return self.low + self.step * max(math.floor((value - self.low) / self.step + 1e-6), 0)
 
 
+def too_few_antennas(radio: str, fitted: int, wanted: int, hint: str) -> RadioError:
+    return RadioError(
+        f"{radio} receives on {fitted} antenna{'s' * (fitted != 1)}, not on {wanted}.",
+        f"Set channel.antennas to {fitted}" + (f"; {hint}." if fitted == 1 else "."),
+    )
+
+
+def require_transmitter(transmits: bool) -> None:
+    if not transmits:
+        raise RadioError("This radio was opened only to listen.")
+
+
 def within_full_scale(samples: Samples) -> Samples:
     """Contiguous complex64, with I and Q clipped to ±1. Beyond that, converters wrap round."""
     parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)

@@ -15,8 +15,8 @@ from common.errors import PluginError, RadioError
 from common.plugins.guard import Guard
 from common.plugins.registry import Plugin
 from hardware.deadline import exit_if_frozen
-from hardware.driver_checks import Span, within_full_scale
-from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
+from hardware.driver_checks import Span, require_transmitter, too_few_antennas, within_full_scale
+from hardware.radio import NOT_MUTED, Capture, Radio, RadioChoice, RadioInfo
 
 log = logging.getLogger("airmeans")
 
@@ -83,8 +83,13 @@ class GuardedRadio(Radio):
         if not isinstance(samples, np.ndarray) or samples.dtype.kind != "c":
             raise self._unfit("gave no Capture of complex samples")
         rows = np.atleast_2d(samples)
-        if rows.ndim > 2 or len(rows) != self._choice.antennas or rows.shape[1] > count:
-            raise self._unfit(f"gave samples of the shape {samples.shape}, not ({count},)")
+        antennas = self._choice.antennas
+        if samples.ndim == 1 and antennas > 1:
+            hint = "for more, its capture must give a row for each"
+            raise too_few_antennas(f"The {self._plugin}", 1, antennas, hint)
+        if rows.ndim > 2 or len(rows) != antennas or rows.shape[1] > count:
+            wanted = (antennas, count) if antennas > 1 else (count,)
+            raise self._unfit(f"gave samples of the shape {samples.shape}, not {wanted}")
         if not np.isfinite(rows).all():
             raise self._unfit("gave NaN or an infinity among its samples")
         samples = np.array(rows[0] if len(rows) == 1 else rows, np.complex64, order="C")
@@ -136,9 +141,10 @@ class GuardedRadio(Radio):
         except RadioError as error:
             choice = self._choice
             log.warning(
-                "%s\nIt may still be transmitting. Switch it off, or run airmeans mute with "
+                "%s\nThe radio %s. Switch it off, or run airmeans mute with "
                 "its --plugin and --backend %s --address %s",
                 error,
+                NOT_MUTED,
                 choice.backend,
                 choice.address,
             )
@@ -162,6 +168,7 @@ class GuardedRadio(Radio):
         return self._info
 
     def _tx_gain(self, gain_db: float) -> float:
+        require_transmitter(self._choice.transmits)
         lowest, top = self._tuned().tx_gain_range_db
         return Span(lowest, 0, top).floor(gain_db, "transmit gain in dB")
 

@@ -16,6 +16,9 @@ from common.settings.experiment import GainDb, Positive, Source
 
 _GainRangeDb = tuple[GainDb, GainDb]  # lowest, highest
 
+# In a driver's last words, which the testbed passes on from its nodes.
+LEFT_MUTED, NOT_MUTED = "is left muted", "may still be transmitting"
+
 
 @dataclass(frozen=True)
 class RadioChoice:
@@ -28,6 +31,7 @@ class RadioChoice:
     time_source: Source = "internal"
     antennas: int = 1  # to receive on
     air: Any = field(default=None, repr=False)  # private: the simulated air, for radios in it
+    transmits: bool = True  # if not, it only listens, and is left as it was found
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from common.phy.tone_grid import MAX_OFFSET_PPM
 from hardware.radio import Radio, RadioInfo, RadioOpener
 
 DEFAULT_BACKOFF_DB = 10.0
+# Any deeper, and a lone tone is lost in the rounding of a 12-bit converter.
+DIGITAL_RANGE_DB = 30.0
+_LOWEST_GAIN_DB = -100.0  # that a message can carry
 _FULL_SCALE = 0.999
 
 
@@ -21,11 +24,29 @@ class TransmitLimits:
     max_sample_rate_hz: float
 
 
+def gain_ceiling_db(info: RadioInfo, max_gain_db: float | None) -> float:
+    """The radio's own range can lower the user's ceiling, and never lift it."""
+    lowest, top = info.tx_gain_range_db
+    if max_gain_db is None:
+        return max(top - DEFAULT_BACKOFF_DB, _LOWEST_GAIN_DB)
+    if not lowest <= max_gain_db:
+        raise InputError(
+            f"The gain ceiling of {max_gain_db:g} dB is under this radio's lowest: it gives its "
+            f"range as {lowest:g} to {top:g} dB.",
+            "If its data sheet agrees, set --max-tx-gain (radio.max_tx_gain_db) in that scale. "
+            "If not, update its firmware or driver: a higher ceiling could mean full power.",
+        )
+    return min(max_gain_db, top)
+
+
 class Transmitter:
+    """Its gains go on below the radio's lowest, by scaling the samples."""
+
     def __init__(self, open_radio: RadioOpener, limits: TransmitLimits) -> None:
         self._open_radio, self._limits = open_radio, limits
         self._radio: Radio | None = None
         self._info: RadioInfo | None = None
+        self._lowest_analogue_db = 0.0
         self.playing = False
 
     @property
@@ -35,7 +56,7 @@ class Transmitter:
         return self._radio
 
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
-        """Returns the radio's facts, with its top gain lowered to the ceiling."""
+        """Returns the radio's facts, with the range of gains that `play` takes."""
         limits = self._limits
         if limits.carrier_hz is not None and abs(carrier_hz - limits.carrier_hz) > 1:
             raise InputError(
@@ -51,14 +72,10 @@ class Transmitter:
             )
         info = self.radio.tune(carrier_hz, sample_rate_hz)
         self.playing = False
-        lowest, top = info.tx_gain_range_db
-        ceiling = top - DEFAULT_BACKOFF_DB if limits.max_gain_db is None else limits.max_gain_db
-        if ceiling < lowest:
-            raise InputError(
-                f"The gain ceiling of {ceiling:g} dB is under this radio's lowest, {lowest:g} dB.",
-                "Raise --max-tx-gain (radio.max_tx_gain_db).",
-            )
-        self._info = replace(info, tx_gain_range_db=(lowest, min(ceiling, top)))
+        ceiling = gain_ceiling_db(info, limits.max_gain_db)
+        self._lowest_analogue_db = info.tx_gain_range_db[0]
+        lowest = max(self._lowest_analogue_db - DIGITAL_RANGE_DB, _LOWEST_GAIN_DB)
+        self._info = replace(info, tx_gain_range_db=(lowest, ceiling))
         return self._info
 
     def play(
@@ -72,6 +89,10 @@ class Transmitter:
         lowest, ceiling = self._info.tx_gain_range_db
         gain_db = min(max(gain_db, lowest), ceiling)
         samples = np.clip(samples.view(np.float32), -_FULL_SCALE, _FULL_SCALE).view(np.complex64)
+        if gain_db < self._lowest_analogue_db:
+            # The gain alone sets the factor: one that followed the waveform would corrupt the sum.
+            samples = samples * np.float32(10 ** ((gain_db - self._lowest_analogue_db) / 20))
+            gain_db = self._lowest_analogue_db
         self.playing = True
         if start_s is None:
             self.radio.loop(samples, gain_db, offset_hz)

@@ -16,7 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "experiment", nargs="?", metavar="EXPERIMENT", help="gives `air` and `seed`"
     )
     parser.add_argument(
-        "--bind", dest="air_bind", metavar="ADDRESS", help="default: tcp://127.0.0.1:5571"
+        "--bind",
+        dest="air_bind",
+        metavar="ADDRESS",
+        help="default: radio.address, or tcp://127.0.0.1:5571",
     )
     parser.add_argument(
         "--virtual-pluto", action="append", default=[], metavar="NAME", help="also serve one"
@@ -48,6 +51,7 @@ def run(args: argparse.Namespace) -> int:
         from hardware.air.client import DEFAULT_AIR
         from hardware.air.server import serve_air
         from hardware.air.simulated_air import SimulatedAir
+        from hardware.backends import AIR_BACKENDS
         from hardware.pluto.emulator import VirtualPluto
 
         settings = settings_from(args)
@@ -61,11 +65,14 @@ def run(args: argparse.Namespace) -> int:
                 "Keep it on 127.0.0.1, or accept the risk with --insecure.",
             )
         air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
-        socket = stack.enter_context(listening(zmq.REP, args.air_bind or DEFAULT_AIR, security))
+        named = settings.radio.address if settings.radio.backend in AIR_BACKENDS else None
+        endpoint = args.air_bind or named or DEFAULT_AIR
+        socket = stack.enter_context(listening(zmq.REP, endpoint, security))
         first_port = 0 if port == "*" else int(port)
+        channels = min(settings.channel.antennas, 2)
         plutos = {
             name: stack.enter_context(
-                VirtualPluto(air, name, host, first_port and first_port + n)
+                VirtualPluto(air, name, host, first_port and first_port + n, channels)
             ).uri
             for n, name in enumerate(args.virtual_pluto)
         }

@@ -1,8 +1,10 @@
 """`airmeans doctor`."""
 
 import argparse
+import contextlib
 
 from airmeans.commands.options import add_set_argument, overrides_from
+from airmeans.signals import stop_on_signals
 from common.errors import InputError, plain
 
 HELP = "check the radio libraries, and one radio or all of a lab file's, without transmitting"
@@ -31,9 +33,13 @@ def run(args: argparse.Namespace) -> int:
         choices = choices[:1]
     names = {choices[0].name: "server" if len(choices) > 1 else "radio"}
     failures = 0
-    for finding in examine(choices, settings.radio):
-        subject = names.get(finding.subject, finding.subject)
-        first, *rest = map(plain, finding.text.split("\n"))
-        print(f"{finding.status:<5}{plain(subject)}: {first}", *rest, sep="\n     ", flush=True)
-        failures += finding.status == "fail"
-    return 1 if failures else 0
+    # However this ends, the radio under examination must get its settings back.
+    with stop_on_signals() as stop, contextlib.closing(examine(choices, settings.radio)) as found:
+        for finding in found:
+            subject = names.get(finding.subject, finding.subject)
+            first, *rest = map(plain, finding.text.split("\n"))
+            print(f"{finding.status:<5}{plain(subject)}: {first}", *rest, sep="\n     ", flush=True)
+            failures += finding.status == "fail"
+            if stop.is_set():
+                break
+    return stop.exit_status or (1 if failures else 0)

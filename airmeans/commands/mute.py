@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from airmeans.signals import stop_on_signals
 from common.errors import InputError, RadioError, plain
 
 if TYPE_CHECKING:
@@ -38,13 +39,14 @@ def run(args: argparse.Namespace) -> int:
     if not choices:
         print(f"{plain(args.file)} gives the address of no radio, so there is nothing to mute.")
     failures = []
-    for choice in choices:
-        try:
-            # A radio opens muted. Its own clock will do: a missing reference must not fail this.
-            open_radio(RadioChoice(choice.name, choice.backend, choice.address)).close()
-            print(f"The radio at {plain(choice.address or '')} is muted.", flush=True)
-        except (InputError, RadioError) as error:  # the other radios must still be muted
-            failures.append(str(error))
+    with stop_on_signals():  # and then finish: a signal must not leave a radio on
+        for choice in choices:
+            try:
+                # A radio opens muted. Its own clock will do: a missing reference must not fail it.
+                open_radio(RadioChoice(choice.name, choice.backend, choice.address)).close()
+                print(f"The radio at {plain(choice.address or '')} is muted.", flush=True)
+            except (InputError, RadioError) as error:  # the other radios must still be muted
+                failures.append(str(error))
     if failures:
         raise RadioError("\n".join(failures))
     return 0

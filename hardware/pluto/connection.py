@@ -1,114 +1,152 @@
 """One connection to a Pluto, through pyadi-iio. Any call here may hang: see driver.py."""
 
+import contextlib
 import errno
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 
 from common.arrays import Samples
 from common.errors import RadioError, plain
-from hardware.driver_checks import SETTLE_S, Span
+from hardware.driver_checks import SETTLE_S, Span, too_few_antennas
+from hardware.pluto import found_settings as places
+from hardware.pluto.found_settings import FoundSettings, Place, present, put_back
 from hardware.radio import Capture, RadioInfo
 from hardware.vendor_libraries import load_iio
 
 T = TypeVar("T")
 
 MAX_BUFFER_SAMPLES = 2**22
-_FULL_SCALE = 2048  # of the 12-bit converters
-_MUTED_DB = -89.75
+TX_GAINS_DB = Span(-89.75, 0.25, 0)  # the chip's: old firmware advertises 0 to 89750
+_BITS = 12
+_FULL_SCALE = 2 ** (_BITS - 1)
 _SAMPLE_RATES_HZ = Span(521e3, 1, 61.44e6)
 _STATUS_REGISTER, _UNDERFLOW, _OVERFLOW = 0x80000088, 1, 4
+_SOURCE_REGISTER, _FROM_TONES = 0x80000418, 0
+_USUAL_KERNEL_BLOCKS = 4  # libiio's default; the count cannot be read
 _BUSY_TRIES, _BUSY_PAUSE_S = 20, 0.025
-_DEVICES = ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")
+_SECOND_ANTENNA = (
+    "a Pluto of revision C or D has two once you log in to it, run `fw_setenv compatible ad9361` "
+    "and `fw_setenv mode 2r2t`, and reboot it"
+)
 
 
 class PlutoConnection:
     """Connecting changes nothing on the radio."""
 
-    def __init__(self, uri: str, timeout_s: float) -> None:
+    def __init__(self, uri: str, timeout_s: float, antennas: int, transmits: bool) -> None:
         iio, adi = load_iio()
         # Given the URI itself, pyadi-iio would call every failure "No device found".
-        context = iio.Context(uri)
-        if not all(context.find_device(name) for name in _DEVICES):
+        self.context = context = iio.Context(uri)
+        if not all(context.find_device(name) for name in places.DEVICES):
             raise RadioError(f"The device at {uri} is not a Pluto.", "Check the address.")
-        self._sdr = adi.Pluto(context)
+        if antennas > (fitted := len(list(present(context, places.RX_GAINS)))):
+            raise too_few_antennas(f"The Pluto at {uri}", fitted, antennas, _SECOND_ANTENNA)
+        self._antennas, self._transmits = antennas, transmits
+        kinds = (adi.ad9361, adi.Pluto) if antennas == 2 else (adi.Pluto,)
+        # `tx()` would switch off each tone, with a request each. A new buffer displaces them all.
+        self._sdr = type("Pluto", kinds, {"disable_dds": lambda _: None})(context)
         self._sdr.tx_cyclic_buffer = True
         self.model = plain(context.attrs.get("hw_model", ""))
         # Some units have a blank serial, and must not pass for each other.
         self.serial = plain(context.attrs.get("hw_serial", "").strip()) or f"unknown at {uri}"
-        self._tx_lo = self._sdr._ctrl.find_channel("altvoltage1", True)
+        self._underflow = _Flag(self._sdr._txdac, _UNDERFLOW)
+        self._overflow = _Flag(self._sdr._rxadc, _OVERFLOW)
         self._base_timeout_s, self._timeout_s = timeout_s, 0.0
         self._allow_for(0)
         self._written: dict[str, float] = {}
         self._looping = self._flags_every_capture = False
+        self._falls_back_to_tones: bool | None = None
 
     def take_over(self) -> None:
         """Silence whatever an earlier program left on."""
-        self.mute()
-        # If this process is killed, the DAC falls back to these tones.
-        self._sdr.dds_scales = [0] * 4
+        self.silence()
+        self._write(places.TONE_SCALES, 0)  # the DAC falls back to these tones, also after a kill
+        self._power_tx_lo(self._transmits)
+
+    def hand_back(self, found: FoundSettings) -> None:
+        self.silence()
+        if found.tuning:
+            with self._recalibrating():
+                put_back(self._sdr, found.tuning)
+        put_back(self._sdr, found.others)
+        with contextlib.suppress(OSError):  # busy: another program, or a hung read, has the buffer
+            _when_free(lambda: self._sdr._rxadc.set_kernel_buffers_count(_USUAL_KERNEL_BLOCKS))
 
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
         sdr = self._sdr
-        lo_hz = self._span("altvoltage1", "frequency", True).floor(carrier_hz, "carrier in Hz")
+        lo_hz = self._span("altvoltage0", "frequency", True).floor(carrier_hz, "carrier in Hz")
         rate_hz = int(_SAMPLE_RATES_HZ.floor(sample_rate_hz, "sample rate in Hz"))
         self._written.clear()
-        self._set("tx_lo", int(lo_hz))
-        self._power_tx_lo(True)  # a change of rate calibrates the transmitter
-        if "loopback" in sdr._ctrl.debug_attrs:
-            sdr.loopback = 0
-        sdr.sample_rate = rate_hz
-        sdr.rx_dec8_filter_en = sdr.tx_int8_filter_en = False
-        sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = min(rate_hz, 40_000_000)
+        if self._transmits:
+            self._span("altvoltage1", "frequency", True).floor(carrier_hz, "carrier in Hz")
+            self._set("tx_lo", int(lo_hz))
+        self._write([(places.PHY, "debug", "loopback")], 0)
+        with self._recalibrating():
+            sdr.sample_rate = rate_hz
+            sdr.rx_dec8_filter_en = sdr.tx_int8_filter_en = False
+            sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = min(rate_hz, 40_000_000)
         sdr.rx_lo = int(lo_hz)
-        sdr.gain_control_mode_chan0 = "manual"
+        self._write(places.GAIN_MODES[: self._antennas], "manual")
         _when_free(lambda: sdr._rxadc.set_kernel_buffers_count(1))
         self._carrier_hz, self._sample_rate_hz = lo_hz, float(sdr.sample_rate)
-        self._tx_gains = self._span("voltage0", "hardwaregain", True)
         self._rx_gains = self._span("voltage0", "hardwaregain", False)  # depends on the band
+        gains_db = TX_GAINS_DB.ends, self._rx_gains.ends
         return RadioInfo(
-            self.serial,
-            float(sdr.rx_lo),
-            self._sample_rate_hz,
-            self._tx_gains.ends,
-            self._rx_gains.ends,
-            "none",
+            self.serial, float(sdr.rx_lo), self._sample_rate_hz, *gains_db, "none", _BITS
         )
 
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         """The link must be muted, and `samples` within full scale."""
-        gain_db = self._tx_gains.floor(gain_db, "transmit gain in dB")
+        gain_db = TX_GAINS_DB.floor(gain_db, "transmit gain in dB")
         if len(samples) % 2:
             samples = np.tile(samples, 2)
         _check_length(len(samples))
         steps = np.minimum(np.rint(samples.view(np.float32) * _FULL_SCALE), _FULL_SCALE - 1)
         words = (steps * 16).view(np.complex64)  # the DAC takes the top 12 bits of 16
         self._set("tx_lo", round(self._carrier_hz + float(offset_hz)))
-        self._power_tx_lo(True)  # any other program that opened this radio powered it down
         _when_free(lambda: self._sdr.tx(words))
         self._sdr.tx_hardwaregain_chan0 = gain_db
         time.sleep(SETTLE_S)
-        _take_flag(self._sdr._txdac, _UNDERFLOW)  # the DAC starved until the samples came
+        self._underflow.clear()  # the DAC starved until the samples came
         self._looping = True
 
     def underflowed(self) -> bool:
-        return self._looping and _take_flag(self._sdr._txdac, _UNDERFLOW)
+        if raised := self._looping and self._underflow.is_raised():
+            self._underflow.clear()
+        return raised
 
     def mute(self) -> None:
+        """End this connection's own loop, in as few requests as will do."""
+        if not self._looping:
+            self.silence()
+            return
         self._looping = False
-        self._sdr.tx_hardwaregain_chan0 = _MUTED_DB  # first: the next step does not bring silence
+        self._sdr.tx_hardwaregain_chan0 = TX_GAINS_DB.low  # first: the next step is not silence
         self._sdr.tx_destroy_buffer()
-        self._sdr.disable_dds()
+        if self._falls_back_to_tones is None:  # which are zero. Other kernels replay old data
+            dac = self._sdr._txdac
+            self._falls_back_to_tones = (
+                "direct_reg_access" in dac.debug_attrs
+                and dac.reg_read(_SOURCE_REGISTER) == _FROM_TONES
+            )
+        if not self._falls_back_to_tones:
+            self._write([places.TONES_ARE_ON], 0)
 
-    def power_down(self) -> None:
-        self.mute()
-        self._power_tx_lo(False)
+    def silence(self) -> None:
+        """Mute every transmitter, whoever started it."""
+        self._looping = False
+        self._write(places.TX_GAINS, TX_GAINS_DB.low)
+        self._sdr.tx_destroy_buffer()
+        self._write([places.TONES_ARE_ON], 0)
 
     def capture(self, count: int, gain_db: float) -> Capture:
-        _check_length(count)
-        self._set("rx_hardwaregain_chan0", self._rx_gains.floor(gain_db, "receive gain in dB"))
+        _check_length(count, self._antennas)
+        gain_db = self._rx_gains.floor(gain_db, "receive gain in dB")
+        for channel in range(self._antennas):
+            self._set(f"rx_hardwaregain_chan{channel}", gain_db)
         self._allow_for(count / self._sample_rate_hz)
         words, flagged = self._one_block(count + count % 2)
         # The FPGA also flags the samples that it drops once our block is full. So the flag
@@ -118,9 +156,9 @@ class PlutoConnection:
         elif not self._flags_every_capture:
             self._flags_every_capture = self._one_block(1024)[1]
         faults = ["overflow"] if flagged and not self._flags_every_capture else []
-        if len(words) < count:
+        if words.shape[-1] < count:
             faults.append("short")
-        return Capture((words[:count] / _FULL_SCALE).astype(np.complex64), tuple(faults))
+        return Capture((words[..., :count] / _FULL_SCALE).astype(np.complex64), tuple(faults))
 
     def release(self) -> None:
         """Let go without a word to the radio, which may be gone."""
@@ -133,12 +171,35 @@ class PlutoConnection:
 
     def _one_block(self, count: int) -> tuple[Any, bool]:
         """A buffer of its own for each capture: an older one holds older samples."""
-        _take_flag(self._sdr._rxadc, _OVERFLOW)
+        self._overflow.clear()
         self._sdr.rx_buffer_size = int(count)
-        words = _when_free(self._sdr.rx)
-        flagged = _take_flag(self._sdr._rxadc, _OVERFLOW)
+        words = np.asarray(_when_free(self._sdr.rx))
+        flagged = self._overflow.is_raised()
         self._sdr.rx_destroy_buffer()
         return words, flagged
+
+    @contextlib.contextmanager
+    def _recalibrating(self) -> Iterator[None]:
+        """A new rate or bandwidth calibrates the transmitter: it needs its LO, and sends a tone."""
+        phy = self._sdr._ctrl.attrs
+        spares_tone = (
+            not self._transmits
+            and phy["calib_mode"].value == "auto"
+            and "manual_tx_quad" in phy["calib_mode_available"].value
+        )
+        if spares_tone:
+            phy["calib_mode"].value = "manual_tx_quad"
+        self._power_tx_lo(True)
+        try:
+            yield
+        finally:
+            if spares_tone:
+                phy["calib_mode"].value = "auto"
+            self._power_tx_lo(self._transmits)  # it would leak beside a receiver
+
+    def _write(self, where: list[Place], value: object) -> None:
+        for _, found in present(self.context, where):
+            found.value = str(value)
 
     def _set(self, setting: str, value: float) -> None:
         if self._written.get(setting) != value:
@@ -146,7 +207,7 @@ class PlutoConnection:
             self._written[setting] = value
 
     def _power_tx_lo(self, on: bool) -> None:
-        self._tx_lo.attrs["powerdown"].value = "0" if on else "1"
+        self._write([places.TX_LO_IS_DOWN], int(not on))
 
     def _allow_for(self, duration_s: float) -> None:
         timeout_s = max(self._base_timeout_s, 4 * duration_s)  # the radio waits half of this
@@ -159,10 +220,25 @@ class PlutoConnection:
         return Span(*map(float, text.strip("[] \n").split()))
 
 
-def _check_length(count: int) -> None:
-    if not 0 < count <= MAX_BUFFER_SAMPLES:
+class _Flag:
+    """A bit of a converter's status register. Firmware without debugfs never raises it."""
+
+    def __init__(self, device: Any, bit: int) -> None:
+        self._access, self._bit = device.debug_attrs.get("direct_reg_access"), bit
+
+    def clear(self) -> None:
+        if self._access:
+            self._access.value = f"{_STATUS_REGISTER:#x} {self._bit:#x}"
+
+    def is_raised(self) -> bool:
+        """`clear` has selected the register, which saves a request here."""
+        return bool(self._access and int(self._access.value, 0) & self._bit)
+
+
+def _check_length(count: int, channels: int = 1) -> None:
+    if not 0 < count <= (most := MAX_BUFFER_SAMPLES // channels):
         raise RadioError(
-            f"A Pluto's buffer holds 1 to {MAX_BUFFER_SAMPLES} samples, not {count}.",
+            f"A Pluto's buffer holds 1 to {most} samples, not {count}.",
             "Lower radio.periods or radio.fft_size.",
         )
 
@@ -177,12 +253,3 @@ def _when_free(action: Callable[[], T]) -> T:
                 raise
             time.sleep(_BUSY_PAUSE_S)
     return action()
-
-
-def _take_flag(device: Any, flag: int) -> bool:
-    if "direct_reg_access" not in device.debug_attrs:  # firmware without debugfs
-        return False
-    raised = bool(device.reg_read(_STATUS_REGISTER) & flag)
-    if raised:
-        device.reg_write(_STATUS_REGISTER, flag)
-    return raised

@@ -10,11 +10,14 @@ from typing import TypeVar
 from common.arrays import Samples
 from common.errors import RadioError, plain
 from hardware.deadline import DeadlineWorker
-from hardware.driver_checks import within_full_scale
+from hardware.driver_checks import require_transmitter, within_full_scale
 from hardware.pluto.address import checked_address, is_on_this_host, resolved_uri
-from hardware.pluto.connection import MAX_BUFFER_SAMPLES, PlutoConnection
-from hardware.radio import Capture, Radio, RadioInfo, refuse_timing
+from hardware.pluto.connection import MAX_BUFFER_SAMPLES, TX_GAINS_DB, PlutoConnection
+from hardware.pluto.found_settings import FoundSettings, note_settings
+from hardware.radio import LEFT_MUTED, NOT_MUTED, Capture, Radio, RadioInfo, refuse_timing
 from hardware.vendor_libraries import load_iio
+
+log = logging.getLogger("airmeans")
 
 T = TypeVar("T")
 
@@ -25,16 +28,26 @@ _CURES: dict[int | None, str] = {
     errno.EINVAL: "It refused a setting. Check radio.carrier_hz and radio.sample_rate_hz.",
     errno.ENOMEM: "Lower radio.periods or radio.fft_size.",
 }
+# By address and serial. A Pluto that is opened again after a failure still has our own settings.
+_NOT_HANDED_BACK: dict[tuple[str, str], FoundSettings] = {}
 
 
 class PlutoRadio(Radio):
     def __init__(
-        self, address: str | None, *, only_virtual: bool = False, deadline_s: float = 10.0
+        self,
+        address: str | None,
+        *,
+        antennas: int = 1,
+        transmits: bool = True,
+        only_virtual: bool = False,
+        deadline_s: float = 10.0,
     ) -> None:
         self._address = checked_address(address)
         load_iio()
         self._only_virtual, self._deadline_s = only_virtual, deadline_s
+        self._antennas, self._transmits = antennas, transmits
         self._link: PlutoConnection | None = None
+        self._found: FoundSettings | None = None
         self._serial: str | None = None
         self._tuning: tuple[float, float] | None = None
         self._link_is_tuned = self._may_be_playing = self._closed = False
@@ -63,6 +76,7 @@ class PlutoRadio(Radio):
             self._may_be_playing = True
             self._tuned(link).loop(within_full_scale(samples), gain_db, offset_hz)
 
+        require_transmitter(self._transmits)
         self._call(loop)
 
     def mute(self) -> None:
@@ -84,28 +98,43 @@ class PlutoRadio(Radio):
     def close(self) -> None:
         if self._closed:
             return
-        try:
-            if self._serial is not None:
-                self._by_any_connection(PlutoConnection.power_down)
-        except RadioError as error:
-            if self._may_be_playing:
-                logging.getLogger("airmeans").warning(
-                    "%s\nIt may still be transmitting. Unplug it, or run: "
-                    "airmeans mute --backend pluto --address %s",
-                    error,
-                    self._address,
-                )
+        if self._serial and self._found:
+            self._hand_back(self._serial, self._found)
         with contextlib.suppress(RadioError):
             self._worker.call(self._drop_link, self._deadline_s, self._drop_link)
         self._closed = True
         self._worker.stop()
         atexit.unregister(self.close)
 
+    def _hand_back(self, serial: str, found: FoundSettings) -> None:
+        pluto = f"The Pluto at {self._address}"
+        try:
+            self._by_any_connection(lambda link: link.hand_back(found))
+        except RadioError as error:
+            _NOT_HANDED_BACK[self._address, serial] = found
+            cure = f"Unplug it, or run: airmeans mute --backend pluto --address {self._address}"
+            if self._may_be_playing:
+                log.warning("%s\n%s %s. %s", error, pluto, NOT_MUTED, cure)
+            elif not self._transmits:
+                log.warning("%s\n%s may be left with its transmit LO down. %s", error, pluto, cure)
+            return
+        if self._transmits:
+            log.info(
+                "%s %s, at a transmit gain of %g dB, and keeps its tuning. To transmit, a script "
+                "sets tx_hardwaregain_chan0; replugging resets everything.",
+                *(pluto, LEFT_MUTED, TX_GAINS_DB.low),
+            )
+
     def _call(self, job: Callable[[PlutoConnection], T], extra_s: float = 0) -> T:
         def connected() -> T:
             try:
                 if self._link is None:
                     self._link, self._link_is_tuned = self._connect(), False
+                    self._found = (
+                        self._found
+                        or _NOT_HANDED_BACK.pop((self._address, self._link.serial), None)
+                        or note_settings(self._link.context, transmits=self._transmits)
+                    )
                     self._link.take_over()
                     self._may_be_playing = False
                 return job(self._link)
@@ -121,8 +150,7 @@ class PlutoRadio(Radio):
         """When the usual connection hangs or has broken, a new one may still get through."""
 
         def afresh() -> None:
-            link = self._connect()
-            link.power_down()
+            silence(self._connect())
             self._may_be_playing = False
 
         if self._link is not None:
@@ -136,7 +164,7 @@ class PlutoRadio(Radio):
 
     def _connect(self) -> PlutoConnection:
         uri = resolved_uri(self._address)
-        link = PlutoConnection(uri, self._deadline_s / 2)
+        link = PlutoConnection(uri, self._deadline_s / 2, self._antennas, self._transmits)
         if self._only_virtual and not (is_on_this_host(uri) or "virtual" in link.model.lower()):
             raise RadioError(
                 f"The Pluto at {self._address} is a real one.",
@@ -170,8 +198,8 @@ class PlutoRadio(Radio):
 
     def _abandon_link(self) -> None:
         try:
-            if self._link is not None:
-                self._link.power_down()
+            if self._link is not None and self._transmits:
+                self._link.silence()
         finally:
             self._drop_link()
 

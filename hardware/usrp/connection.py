@@ -1,13 +1,13 @@
 """One open USRP, through UHD. Any call here may hang: see driver.py."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from common.arrays import Samples
 from common.errors import RadioError, plain
 from common.settings.experiment import Source
-from hardware.driver_checks import SETTLE_S, Span
+from hardware.driver_checks import SETTLE_S, Span, require_transmitter, too_few_antennas
 from hardware.radio import Capture, RadioInfo
 from hardware.usrp.streams import Transmitter, open_stream, receive
 
@@ -15,20 +15,26 @@ MAX_LEAD_S = 5.0
 _POLL_S = 0.01
 _PPS_WAIT_S = 1.5
 _TUNING_TOLERANCE_HZ = 100.0
+_JOINT_LEAD_S = 0.05  # UHD starts several channels together only at a set time
+_WITH_14_BITS = ("usrp2", "n2", "n3", "x3")  # UHD cannot be asked. The others have at least 12
 
 
 class UsrpConnection:
-    """Uses channel 0, with UHD's default antennas: TX/RX to send and RX2 to receive."""
+    """Sends on channel 0, and uses UHD's default antennas: TX/RX to send and RX2 to receive."""
 
-    def __init__(self, uhd: Any, address: str, patience_s: float) -> None:
+    def __init__(
+        self, uhd: Any, address: str, patience_s: float, antennas: int, transmits: bool
+    ) -> None:
         self._uhd, self._patience_s = uhd, patience_s
+        self._channels, self._transmits = list(range(antennas)), transmits
         self._usrp = uhd.usrp.MultiUSRP(address)
         self._transmitter: Transmitter | None = None
         self._rx_stream: Any = None
         self._written: dict[str, float] = {}
-        self._tx_gains = _span(self._usrp.get_tx_gain_range())
         self._has_pps = self._is_tuned = False
-        self.mute()
+        self._turn_all_down()
+        if antennas > (fitted := self._usrp.get_rx_num_channels()):
+            raise too_few_antennas("This USRP", fitted, antennas, "a B210 has two")
 
     def select_sources(self, clock_source: Source, time_source: Source) -> None:
         usrp = self._usrp
@@ -61,47 +67,55 @@ class UsrpConnection:
         self._written.clear()
         usrp.set_tx_rate(float(sample_rate_hz))
         usrp.set_rx_rate(float(sample_rate_hz))
+        # Before the rates are read: a stream of two channels lowers a B210's master clock.
+        self._rx_stream = open_stream(self._uhd, usrp.get_rx_stream, self._channels)
         self._carrier_hz, self._rate_hz = float(carrier_hz), float(usrp.get_rx_rate())
+        # The LO leaks, so it goes outside the band, as far as the master clock leaves room.
+        room_hz = (usrp.get_master_clock_rate() - self._rate_hz) / 2
+        self._lo_offset_hz = max(min(0.75 * self._rate_hz, room_hz), 0)
+        for channel in self._channels:
+            request = self._uhd.types.TuneRequest(self._carrier_hz, -self._lo_offset_hz)
+            usrp.set_rx_freq(request, channel)
+            _check_frequency(usrp.get_rx_freq(channel), self._carrier_hz)
+        self._await_lo(usrp.get_rx_sensor_names(), usrp.get_rx_sensor)
+        self._rx_gains = _span(usrp.get_rx_gain_range())
+        if self._transmits:  # a stream powers the transmitter, and a B210 refuses one beside two
+            self._tune_transmitter()
+        self._is_tuned = True
+        board = usrp.get_usrp_rx_info()
+        return RadioInfo(
+            plain(board["mboard_serial"]),
+            float(usrp.get_rx_freq()),
+            self._rate_hz,
+            self._tx_gains.ends,
+            self._rx_gains.ends,
+            "pps" if self._has_pps else "none",
+            14 if board["mboard_id"].lower().startswith(_WITH_14_BITS) else 12,
+        )
+
+    def _tune_transmitter(self) -> None:
+        usrp = self._usrp
         if abs(usrp.get_tx_rate() / self._rate_hz - 1) > 1e-9:
             raise RadioError(
                 f"This USRP would send at {usrp.get_tx_rate():g} Hz, "
                 f"and receive at {self._rate_hz:g} Hz.",
                 "Set radio.sample_rate_hz to an even fraction of its master clock.",
             )
-        # The LO leaks, so it goes outside the band, as far as the master clock leaves room.
-        room_hz = (usrp.get_master_clock_rate() - self._rate_hz) / 2
-        self._lo_offset_hz = max(min(0.75 * self._rate_hz, room_hz), 0)
-        usrp.set_rx_freq(self._uhd.types.TuneRequest(self._carrier_hz, -self._lo_offset_hz))
-        _check_frequency(usrp.get_rx_freq(), self._carrier_hz)
         self._shift(0.0)
-        for names, sensor in (
-            (usrp.get_rx_sensor_names(), lambda: usrp.get_rx_sensor("lo_locked")),
-            (usrp.get_tx_sensor_names(), lambda: usrp.get_tx_sensor("lo_locked")),
-        ):
-            if "lo_locked" in names:
-                self._await_lock(sensor, "The USRP's LO did not lock.", "Try another carrier.")
-        self._tx_gains = _span(usrp.get_tx_gain_range())
-        self._rx_gains = _span(usrp.get_rx_gain_range())
-        self._rx_stream = open_stream(self._uhd, usrp.get_rx_stream)
-        stream = open_stream(self._uhd, usrp.get_tx_stream)
+        self._await_lo(usrp.get_tx_sensor_names(), usrp.get_tx_sensor)
+        self._turn_all_down()  # the range may depend on the band
+        stream = open_stream(self._uhd, usrp.get_tx_stream, [0])
         self._transmitter = Transmitter(self._uhd, stream, self._rate_hz, self._patience_s)
-        self._is_tuned = True
-        return RadioInfo(
-            plain(usrp.get_usrp_rx_info()["mboard_serial"]),
-            float(usrp.get_rx_freq()),
-            self._rate_hz,
-            self._tx_gains.ends,
-            self._rx_gains.ends,
-            "pps" if self._has_pps else "none",
-        )
 
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
-        self._armed(gain_db, offset_hz).loop(samples)
+        transmitter, scale = self._armed(gain_db, offset_hz)
+        transmitter.loop(samples * scale)
         time.sleep(SETTLE_S)
 
     def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
         self._schedule(time_s)  # refuse before the gain goes up
-        self._armed(gain_db, offset_hz).burst(samples, *self._schedule(time_s))
+        transmitter, scale = self._armed(gain_db, offset_hz)
+        transmitter.burst(samples * scale, *self._schedule(time_s))
 
     def mute(self) -> None:
         try:
@@ -119,8 +133,11 @@ class UsrpConnection:
         self._require_tuned()
         if count < 1:
             raise RadioError(f"A capture cannot hold {count} samples.")
-        self._set("rx_gain", self._rx_gains.floor(gain_db, "receive gain in dB"))
+        gain_db = self._rx_gains.floor(gain_db, "receive gain in dB")
+        self._set("rx_gain", gain_db, self._channels)
         start, lead_s = (None, 0.0) if time_s is None else self._schedule(time_s)
+        if start is None and len(self._channels) > 1:
+            start, lead_s = self._uhd.types.TimeSpec(self.time_s() + _JOINT_LEAD_S), _JOINT_LEAD_S
         return receive(self._uhd, self._rx_stream, count, start, lead_s)
 
     def take_faults(self) -> list[str]:
@@ -168,7 +185,9 @@ class UsrpConnection:
         ticks = round(float(time_s) * self._rate_hz)
         return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate_hz), lead_s
 
-    def _armed(self, gain_db: float, offset_hz: float) -> Transmitter:
+    def _armed(self, gain_db: float, offset_hz: float) -> tuple[Transmitter, float]:
+        """Also gives the scale for the samples that takes out any gain beyond `gain_db`."""
+        require_transmitter(self._transmits)
         self._require_tuned()
         assert self._transmitter is not None
         gain_db = self._tx_gains.floor(gain_db, "transmit gain in dB")
@@ -177,7 +196,13 @@ class UsrpConnection:
         self._transmitter.finish()
         self._shift(float(offset_hz))
         self._set("tx_gain", gain_db)
-        return self._transmitter
+        # UHD takes the nearest gain that the board has, whatever range it has advertised.
+        return self._transmitter, min(10 ** ((gain_db - self._usrp.get_tx_gain()) / 20), 1.0)
+
+    def _turn_all_down(self) -> None:
+        for channel in range(self._usrp.get_tx_num_channels()):
+            self._usrp.set_tx_gain(self._usrp.get_tx_gain_range(channel).start(), channel)
+        self._tx_gains = _span(self._usrp.get_tx_gain_range())
 
     def _shift(self, offset_hz: float) -> None:
         """The LO stays where it is, and only the digital mixer moves."""
@@ -189,15 +214,21 @@ class UsrpConnection:
             _check_frequency(self._usrp.get_tx_freq(), target_hz)
             self._written["offset"] = offset_hz
 
-    def _set(self, setting: str, value: float) -> None:
+    def _set(self, setting: str, value: float, channels: Sequence[int] = (0,)) -> None:
         if self._written.get(setting) != value:
             self._written.pop(setting, None)
-            getattr(self._usrp, f"set_{setting}")(value)
+            for channel in channels:
+                getattr(self._usrp, f"set_{setting}")(value, channel)
             self._written[setting] = value
 
     def _require_tuned(self) -> None:
         if not self._is_tuned:
             raise RadioError("A radio must be tuned before it is used.")
+
+    def _await_lo(self, sensors: list[str], read: Callable[[str], Any]) -> None:
+        if "lo_locked" in sensors:
+            cause = "The USRP's LO did not lock."
+            self._await_lock(lambda: read("lo_locked"), cause, "Try another carrier.")
 
     def _await_lock(self, sensor: Callable[[], Any], cause: str, cure: str) -> None:
         deadline = time.monotonic() + self._patience_s

@@ -10,7 +10,7 @@ from common.errors import RadioError, plain
 from common.settings.experiment import Source
 from hardware.deadline import DeadlineWorker, exit_if_frozen
 from hardware.driver_checks import within_full_scale
-from hardware.radio import Capture, Radio, RadioInfo
+from hardware.radio import NOT_MUTED, Capture, Radio, RadioInfo
 from hardware.usrp.connection import MAX_LEAD_S, UsrpConnection
 
 T = TypeVar("T")
@@ -42,13 +42,15 @@ class UsrpRadio(Radio):
         clock_source: Source = "internal",
         time_source: Source = "internal",
         *,
+        antennas: int = 1,
+        transmits: bool = True,
         deadline_s: float = 10.0,
     ) -> None:
         """`uhd` is UHD's module, or the stand-in for it."""
         self._link: UsrpConnection | None = None
 
         def connect() -> None:
-            self._link = UsrpConnection(uhd, address, deadline_s / 2)
+            self._link = UsrpConnection(uhd, address, deadline_s / 2, antennas, transmits)
             self._link.select_sources(clock_source, time_source)
 
         self._label = f"The USRP at {plain(address)}"
@@ -105,7 +107,10 @@ class UsrpRadio(Radio):
             self._run(self._release, self._deadline_s, self._release)
         except RadioError as error:
             logging.getLogger("airmeans").warning(
-                "%s\nIt gets no more samples, but may still leak its carrier. Switch it off.", error
+                "%s\n%s gets no more samples, but %s its carrier. Switch it off.",
+                error,
+                self._label,
+                NOT_MUTED,
             )
         self._closed = True
         self._worker.stop()

@@ -24,9 +24,9 @@ _TX_FAULTS = {
 }
 
 
-def open_stream(uhd: Any, get_stream: Callable[[Any], Any]) -> Any:
+def open_stream(uhd: Any, get_stream: Callable[[Any], Any], channels: list[int]) -> Any:
     arguments = uhd.usrp.StreamArgs("fc32", "sc16")
-    arguments.channels = [0]
+    arguments.channels = channels
     return get_stream(arguments)
 
 
@@ -41,7 +41,7 @@ class Transmitter:
         self._failure: str | None = None
         self._faults: list[str] = []
         self._looping = self._awaits_ack = False
-        self._out_at = 0.0  # on the host's monotonic clock
+        self._starts_at = self._out_at = 0.0  # on the host's monotonic clock
 
     def loop(self, samples: Samples) -> None:
         repeats = max(2, math.ceil(_CHUNK_S * self._sample_rate_hz / len(samples)))
@@ -51,7 +51,7 @@ class Transmitter:
         self._raise_failure()
 
     def burst(self, samples: Samples, start: Any, lead_s: float) -> None:
-        self._start(samples, start, max(lead_s, 0) + len(samples) / self._sample_rate_hz)
+        self._start(samples, start, max(lead_s, 0))
         self._handed_over.wait(_CHUNK_S)  # a long one goes on until its time
         self._raise_failure()
 
@@ -79,21 +79,23 @@ class Transmitter:
         self._stopping.set()
 
     def take_faults(self) -> list[str]:
-        if self._awaits_ack and not self._looping and not self.queued_s:
-            self.finish()
+        if self._awaits_ack and not self._looping and time.monotonic() >= self._starts_at:
+            self.finish()  # its reports may still be on their way
         while self._read_report(0):
             pass
         self._raise_failure()
         faults, self._faults = self._faults, []
         return faults
 
-    def _start(self, samples: Samples, start: Any, out_in_s: float) -> None:
+    def _start(self, samples: Samples, start: Any, lead_s: float) -> None:
         while self._read_report(0):  # an old report must not pass for this one's
             pass
         self._stopping.clear()
         self._handed_over.clear()
         self._looping, self._awaits_ack, self._failure = start is None, True, None
-        self._out_at = time.monotonic() + out_in_s
+        self._starts_at = time.monotonic() + lead_s
+        burst_s = 0 if self._looping else len(samples) / self._sample_rate_hz
+        self._out_at = self._starts_at + burst_s
         self._thread = threading.Thread(target=self._feed, args=(samples, start), daemon=True)
         self._thread.start()
 
@@ -159,21 +161,27 @@ def receive(uhd: Any, stream: Any, count: int, start: Any, lead_s: float) -> Cap
     if start is not None:
         command.time_spec = start
     stream.issue_stream_cmd(command)
-    samples, metadata = np.zeros(count, np.complex64), uhd.types.RXMetadata()
+    channels, metadata = stream.get_num_channels(), uhd.types.RXMetadata()
+    samples = np.zeros((channels, count), np.complex64)
+    faults: tuple[str, ...] = ()
     received, timeout_s = 0, max(lead_s, 0) + 5 * _TIMEOUT_S
     while received < count:
-        taken = stream.recv(samples[received:], metadata, timeout_s)
+        # Not a slice of `samples`: UHD would fill a copy of it.
+        part = np.empty((channels, count - received), np.complex64)
+        taken = stream.recv(part, metadata, timeout_s)
         if metadata.error_code.name != "none":
-            fault = metadata.error_code.name.replace("_", " ")
+            faults = (metadata.error_code.name.replace("_", " "),)
             _flush(uhd, stream)
-            return Capture(samples[:received], (fault,))  # what follows a gap must not be joined on
+            break  # what follows a gap must not be joined on
+        samples[:, received : received + taken] = part[:, :taken]
         received, timeout_s = received + taken, 5 * _TIMEOUT_S
-    return Capture(samples)
+    return Capture(samples[0, :received] if channels == 1 else samples[:, :received], faults)
 
 
 def _flush(uhd: Any, stream: Any) -> None:
     """What is left of a failed capture would open the next one."""
     stream.issue_stream_cmd(uhd.types.StreamCMD(uhd.types.StreamMode.stop_cont))
-    scrap, metadata = np.zeros(2**16, np.complex64), uhd.types.RXMetadata()
+    scrap = np.zeros((stream.get_num_channels(), 2**16), np.complex64)
+    metadata = uhd.types.RXMetadata()
     while stream.recv(scrap, metadata, _TIMEOUT_S) or metadata.error_code.name != "timeout":
         pass

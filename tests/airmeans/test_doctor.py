@@ -120,8 +120,15 @@ class TestWithAPluto:
     def test_a_sound_one_passes_and_sends_nothing(self, unit, air, capsys):
         assert self.doctor(unit) == 0
         assert f"ok   radio: serial {unit.serial}, 915.000 MHz, 2 MS/s" in capsys.readouterr().out
-        assert all(antenna.gain_db == -89.75 for antenna, _ in air.history)
-        assert not air.on_air
+        assert not any(samples.any() for antenna, samples in air.history if antenna.gain_db > -89)
+
+    def test_each_antenna_is_examined(self, air, capsys):
+        with VirtualPluto(air, "unit", channels=2) as unit:
+            unit.faults.second_receiver_is_dead = True
+            assert self.doctor(unit, "--set=channel.antennas=2") == 1
+        printed = capsys.readouterr().out
+        assert "ok   radio: antenna 1: hears" in printed
+        assert "fail radio: antenna 2: Two captures are the same" in printed
 
     def test_a_backend_without_an_address_fails(self, capsys):
         assert main(["doctor", "--backend", "pluto"]) == 1

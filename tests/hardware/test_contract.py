@@ -23,7 +23,8 @@ def bench(request):
     else:
         radio = {"backend": request.param, "clock_source": "external", "time_source": "external"}
         air = {"preset": "lab", "interferer_probability": 0, "path_loss_spread_db": 10}
-        settings = load_settings({"radio": radio, "air": air, "nodes": {"a": {}, "b": {}}})
+        lab = {"radio": radio, "air": air, "nodes": {"a": {}, "b": {}}}
+        settings = load_settings(lab, {"channel.antennas": 2})
     with contextlib.ExitStack() as stack:
         yield Bench(settings, stack)
 

@@ -126,6 +126,8 @@ def test_bad_samples_are_named(unit, radio, samples, words):
 def test_the_interface_carries_several_antennas(unit):
     radio = open_radio(RadioChoice("a", "careless", "somewhere", antennas=2))
     radio.tune(915e6, 2e6)
+    with pytest.raises(RadioError, match=r"on 1 antenna, not on 2.*\n.*antennas to 1"):
+        radio.capture(8, 0)
     unit.samples = np.ones((2, 8), complex)
     assert radio.capture(8, 0).samples.shape == (2, 8)
     radio.close()

@@ -15,8 +15,9 @@ from hardware.backends import open_radio
 from hardware.pluto import connection as pluto_link
 from hardware.pluto.driver import PlutoRadio
 from hardware.pluto.emulator import VirtualPluto
-from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX, TX, TX_LO
+from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX, RX_LO, TX, TX_LO
 from hardware.radio import RadioChoice
+from hardware.safety import TransmitLimits, Transmitter
 from hardware.vendor_libraries import load_iio
 from tests.support.radios import (
     CARRIER_HZ,
@@ -136,6 +137,45 @@ def test_a_setting_out_of_range_is_refused_with_the_range(radio, carrier_hz, rat
         radio.tune(carrier_hz, rate_hz)
 
 
+@pytest.mark.parametrize("narrow", [RX_LO, TX_LO])
+def test_a_carrier_must_suit_both_los(radio, unit, narrow):
+    for lo in (RX_LO, TX_LO):  # as an AD9364's
+        lowest_hz = 70_000_000 if lo == narrow else 46_875_001
+        unit.device.transceiver.attributes[lo]["frequency_available"] = (
+            f"[{lowest_hz} 1 6000000000]"
+        )
+    with pytest.raises(RadioError, match=r"carrier.*\nChoose one from 7e\+07"):
+        radio.tune(50e6, RATE_HZ)
+
+
+@pytest.mark.parametrize(("ceiling_db", "sent_db"), [(None, -10), (-30, -30)])
+def test_old_firmwares_false_range_lifts_no_ceiling(radio, unit, air, ceiling_db, sent_db):
+    unit.device.transceiver.has_old_firmware = True
+    transmitter = Transmitter(lambda: radio, TransmitLimits(None, ceiling_db, RATE_HZ))
+    assert transmitter.tune(CARRIER_HZ, RATE_HZ).tx_gain_range_db[1] == sent_db
+    transmitter.play(tone(50), 50, 0, None)
+    assert air.on_air["unit"][0].gain_db == sent_db
+
+
+def test_two_antennas_give_a_row_each_at_one_gain(air):
+    with (
+        VirtualPluto(air, "unit", channels=2) as unit,
+        contextlib.closing(PlutoRadio(unit.uri, antennas=2, transmits=False)) as radio,
+    ):
+        radio.tune(CARRIER_HZ, RATE_HZ)
+        neighbour_plays(air, tone(50, 0.04))
+        samples = radio.capture(1001, 30).samples
+    assert samples.shape == (2, 1001)
+    np.testing.assert_allclose(np.abs(samples).mean(axis=1), 0.04 * 10**0.5, rtol=0.01)
+    assert not np.allclose(*samples, atol=0.01)
+
+
+def test_a_missing_second_antenna_is_refused_with_the_cure(unit):
+    with pytest.raises(RadioError, match=r"on 1 antenna, not on 2.*\n.*antennas to 1.*2r2t"):
+        PlutoRadio(unit.uri, antennas=2).close()
+    assert setting(unit, TX, "hardwaregain") == -10
+
+
 def test_numpy_scalars_are_accepted(radio, air):
     radio.tune(np.float64(CARRIER_HZ), np.float32(RATE_HZ))
     radio.loop(tone(50), np.float32(-3), np.float32(1000))
@@ -219,6 +259,12 @@ def test_an_underflow_is_reported_once_even_after_a_mute(radio, unit):
     assert (radio.take_faults(), radio.take_faults()) == (["underflow"], [])
 
 
+def test_an_underflow_is_reported_while_the_loop_plays(radio, unit):
+    radio.loop(tone(50), 0, 0)
+    unit.device.status[DAC] |= 1
+    assert (radio.take_faults(), radio.take_faults()) == (["underflow"], [])
+
+
 def test_a_loop_replaces_a_loop(radio, air):
     radio.loop(tone(50), 0, 0)
     radio.loop(tone(60), 0, 0)
@@ -252,7 +298,7 @@ def test_a_powered_down_lo_is_powered_up(unit, air, connect):
     unit.device.write(TX_LO, "powerdown", "1")
     radio = connect()
     assert not setting(unit, TX_LO, "powerdown")
-    PlutoRadio(unit.uri).close()  # as `doctor` would, in mid-run
+    PlutoRadio(unit.uri, transmits=False).close()  # as `doctor` would, in mid-run
     radio.loop(tone(50), 0, 0)
     assert strongest_tone(air.spy()) == 50
 
@@ -266,11 +312,10 @@ def test_test_modes_that_were_left_on_are_switched_off(unit, air, connect):
     assert setting(unit, RX, "rf_bandwidth") == setting(unit, TX, "rf_bandwidth") == RATE_HZ
 
 
-def test_closing_stops_the_loop_and_the_lo(radio, air, unit):
+def test_closing_stops_the_loop(radio, air, unit):
     radio.loop(tone(50), 0, 0)
     radio.close()
     assert not air.on_air
-    assert setting(unit, TX_LO, "powerdown") == 1
     assert setting(unit, TX, "hardwaregain") == -89.75
 
 
@@ -286,6 +331,33 @@ def test_an_unchanged_offset_and_gain_are_not_written_again(radio, unit, monkeyp
     a_round()
     assert written
     assert not {(TX_LO, "frequency"), (RX, "hardwaregain")} & set(written)
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_page_takes_a_node_at_most_ten_requests(air, channels):
+    with (
+        VirtualPluto(air, "unit", channels=channels) as unit,
+        contextlib.closing(PlutoRadio(unit.uri)) as radio,
+    ):
+        radio.tune(CARRIER_HZ, RATE_HZ)
+        radio.loop(tone(50), -5, 0)
+        radio.mute()  # the first one, in calibration, also asks how the kernel behaves
+        before, pages = unit.requests, 0
+        for pages_in_round in (1, 3):
+            for _ in range(pages_in_round):
+                pages += 1
+                radio.loop(tone(50), -5 - pages, 20.0 * pages)  # the worst case: both change
+                assert radio.take_faults() == radio.take_faults() == []  # armed, then captured
+            radio.mute()
+            assert radio.take_faults() == []
+            assert unit.requests - before <= 10 * pages
+
+
+def test_a_capture_takes_five_requests(radio, unit):
+    radio.capture(64, 20)
+    before = unit.requests
+    radio.capture(64, 20)
+    assert unit.requests - before == 5
 
 
 def test_a_busy_buffer_is_tried_again(radio, air, unit):
@@ -313,7 +385,7 @@ def test_a_pulled_cable_fails_and_a_replugged_one_works(connect, unit, air):
     radio = connect(deadline_s=2)
     unit.pull_cable()
     with pytest.raises(RadioError, match=r"hung up or fell silent.*\nCheck its cable"):
-        radio.loop(tone(50), 0, 0)
+        radio.capture(64, 20)
     unit.plug_in()
     radio.loop(tone(60), 0, 0)
     assert strongest_tone(air.spy()) == 60
@@ -376,4 +448,3 @@ def test_a_kill_leaves_only_the_carrier_and_the_mute_command_ends_that(unit, air
     command = ["-m", "airmeans", "mute", "--backend", "pluto", "--address", unit.uri]
     subprocess.run([sys.executable, *command], check=True)
     assert not air.on_air
-    assert setting(unit, TX_LO, "powerdown") == 1

@@ -189,6 +189,58 @@ def test_the_top_gain_is_the_airs_0_db_and_none_is_rounded_up(radio, air):
         assert air.on_air["unit"][0].gain_db == expected_db
 
 
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_gain_that_the_board_rounds_up_is_taken_out_of_the_samples(radio, air, unit, timed):
+    unit.faults.coarser_gain_step_db = 6
+    if timed:
+        radio.send_at(tone(50), 58, 0, radio.time_s() + LEAD_S)
+    else:
+        radio.loop(tone(50), 58, 0)
+    wait_until(lambda: air.on_air)
+    antenna, samples = air.on_air["unit"]
+    assert antenna.gain_db == 60 - TOP_DB
+    assert 20 * np.log10(np.abs(samples).max() / 0.25) == pytest.approx(-2, abs=0.01)
+
+
+@pytest.mark.parametrize(("model", "bits", "top_db"), [("B200", 12, TOP_DB), ("N210", 14, 31.5)])
+def test_the_converters_bits_follow_the_model(connect, air, model, bits, top_db):
+    info = connect(VirtualUsrp(air, "unit", model)).tune(CARRIER_HZ, RATE_HZ)
+    assert (info.converter_bits, info.tx_gain_range_db) == (bits, (0, top_db))
+
+
+def test_the_second_transmitter_is_turned_down_too(connect, air):
+    unit = VirtualUsrp(air, "unit", "B210")
+    unit.set_tx_gain(TOP_DB, 1)
+    connect(unit)
+    assert [path.gain_db for path in unit.front_end.transmitters] == [0, 0]
+
+
+def test_a_listener_opens_no_transmit_stream(connect, unit):
+    radio = connect(unit, transmits=False)
+    assert [type(stream).__name__ for stream in unit.streams] == ["RxStreamer"]
+    with pytest.raises(RadioError, match="only to listen"):
+        radio.loop(tone(50), 0, 0)
+
+
+def test_two_antennas_give_an_unbroken_row_each_and_survive_a_gap(connect, air):
+    unit = VirtualUsrp(air, "unit", "B210")
+    radio = connect(unit, "internal", antennas=2, transmits=False)
+    assert radio.tune(CARRIER_HZ, 3e6).sample_rate_hz == 16e6 / 5  # on half the master clock
+    radio.tune(CARRIER_HZ, RATE_HZ)
+    neighbour_plays(air, tone(50))
+    unit.faults.overflows = 1
+    assert radio.capture(20480, 20).faults == ("overflow",)
+    samples = radio.capture(20480, 20).samples
+    assert samples.shape == (2, 20480)
+    np.testing.assert_allclose(np.abs(samples), 0.25, atol=1e-3)
+    assert not np.allclose(*samples, atol=0.01)
+
+
+def test_a_missing_second_antenna_is_refused_with_the_cure(connect, unit):
+    with pytest.raises(RadioError, match=r"on 1 antenna, not on 2.*\n.*antennas to 1.*B210"):
+        connect(unit, antennas=2, transmits=False)
+
+
 def test_any_array_is_sent_as_contiguous_complex64_within_full_scale(radio, air):
     samples = np.repeat(noise(1024).astype(complex), 2)
     samples[0] = 3
@@ -215,12 +267,13 @@ def test_a_capture_survives_short_receives_without_a_seam(radio, air):
 
 
 def test_a_long_burst_goes_out_whole_and_on_its_sample(radio, air, unit):
-    time_s = radio.time_s() + LEAD_S
+    unit.faults.delay_samples, time_s = 92, radio.time_s() + LEAD_S
     radio.send_at(noise(20000), TOP_DB, 0, time_s)
     assert faults_once_out(radio, time_s) == []
     antenna, samples = air.on_air["unit"]
     np.testing.assert_array_equal(samples, noise(20000))
-    assert antenna.start_s == pytest.approx(unit.clock.to_host_s(time_s), abs=0.6 / RATE_HZ)
+    expected_s = unit.clock.to_host_s(time_s) + 92 / RATE_HZ
+    assert antenna.start_s == pytest.approx(expected_s, abs=0.6 / RATE_HZ)
 
 
 def test_times_are_whole_samples(radio, air, unit):
@@ -238,9 +291,12 @@ def test_a_timed_capture_waits_for_its_time(radio, air, unit):
     assert air.heard[0][0].start_s == pytest.approx(unit.clock.to_host_s(time_s), abs=1e-6)
 
 
-def test_a_late_burst_is_reported_once_and_never_sent(radio, air):
-    radio.send_at(tone(50), TOP_DB, 0, radio.time_s() - 0.01)
-    assert faults_once_out(radio, radio.time_s()) == ["late"]
+@pytest.mark.parametrize("muted", [False, True])
+def test_a_late_burst_is_reported_at_once_and_never_sent(radio, air, muted):
+    radio.send_at(np.tile(tone(50), 200), TOP_DB, 0, radio.time_s() - 0.01)
+    if muted:
+        radio.mute()
+    assert radio.take_faults() == ["late"]
     assert radio.take_faults() == []
     assert not air.history
 
@@ -260,6 +316,15 @@ def test_an_underflow_in_a_loop_is_reported(radio, unit):
     radio.loop(tone(50), TOP_DB, 0)
     assert radio.take_faults() == ["underflow"]
     assert radio.take_faults() == []
+
+
+def test_an_underflow_just_before_a_mute_is_kept(radio, unit):
+    radio.loop(tone(50), TOP_DB, 0)
+    assert radio.take_faults() == []
+    unit.faults.underflows = 1
+    wait_until(lambda: not unit.faults.underflows)
+    radio.mute()
+    assert radio.take_faults() == ["underflow"]
 
 
 def test_a_burst_far_ahead_is_refused_before_it_can_block_the_radio(radio, air, unit):

@@ -44,9 +44,11 @@ def test_the_example_pluto_lab_passes_under_its_ceiling_and_ends_silent(tmp_path
             radio["address"] = stack.enter_context(VirtualPluto(air, name)).uri
         files = "tests/hardware/test_contract.py", "tests/hil/test_over_the_air.py"
         run_lab_tests(lab, tmp_path, *files)
-        assert not air.on_air
+        assert not any(samples.any() for _, samples in air.on_air.values())
+        assert set(air.on_air) <= {"hub"}  # its LO leaks, as it did before
+    sent = [antenna for antenna, samples in air.history if samples.any()]
     loudest_db = {
-        name: max(antenna.gain_db for antenna, _ in air.history if antenna.name == name)
+        name: max(antenna.gain_db for antenna in sent if antenna.name == name)
         for name in ("hub", "alpha", "beta")
     }
     assert loudest_db == {"hub": -89.75, "alpha": -10, "beta": -20}

@@ -8,10 +8,11 @@ _NAMES = {PHY: "ad9361-phy", DAC: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"
 
 # An attribute's owner, in the words that iiod's commands use for it.
 RX, TX = f"{PHY} INPUT voltage0", f"{PHY} OUTPUT voltage0"
+SECOND_RX, SECOND_TX = f"{PHY} INPUT voltage1", f"{PHY} OUTPUT voltage1"
 RX_LO, TX_LO = f"{PHY} OUTPUT altvoltage0", f"{PHY} OUTPUT altvoltage1"
 FIR, PHY_DEBUG = f"{PHY} INPUT out", f"{PHY} DEBUG"
-TONES = [f"{DAC} OUTPUT altvoltage{index}" for index in range(4)]
-_TONE_NAMES = ["TX1_I_F1", "TX1_I_F2", "TX1_Q_F1", "TX1_Q_F2"]
+TONES = [f"{DAC} OUTPUT altvoltage{index}" for index in range(8)]  # four to a transmitter
+_TONE_NAMES = [f"TX{tx}_{rail}_F{tone}" for tx in "12" for rail in "IQ" for tone in "12"]
 _CHANNEL_NAMES = {RX_LO: "RX_LO", TX_LO: "TX_LO", **dict(zip(TONES, _TONE_NAMES, strict=True))}
 _SAMPLE_FORMATS = {DAC: "le:S16/16>>0", ADC: "le:S12/16>>0"}
 
@@ -30,12 +31,14 @@ _DTD = """<!DOCTYPE context [
 Attributes = dict[str, dict[str, str]]  # owner -> name -> value
 
 
-def power_on_attributes() -> Attributes:
+def power_on_attributes(channels: int) -> Attributes:
     """An empty value is worked out when it is read."""
     rates = {"sampling_frequency": "", "sampling_frequency_available": ""}
     lo = {"frequency_available": "[325000000 1 3800000000]", "powerdown": "0"}
     attributes = {
         PHY: {
+            "calib_mode": "auto",
+            "calib_mode_available": "auto manual manual_tx_quad",
             "filter_fir_config": "FIR Rx: 0,0 Tx: 0,0",
             "tx_path_rates": "",
             "xo_correction": "40000000",
@@ -62,14 +65,16 @@ def power_on_attributes() -> Attributes:
             **rates,
         },
     }
+    if channels == 2:
+        attributes |= {SECOND_RX: dict(attributes[RX]), SECOND_TX: dict(attributes[TX])}
     for device, direction in ((DAC, "OUTPUT"), (ADC, "INPUT")):
         attributes[f"{device} DEBUG"] = {"direct_reg_access": ""}
-        for channel in ("voltage0", "voltage1"):
-            attributes[f"{device} {direction} {channel}"] = dict(rates)
-    for tone, name in zip(TONES, _TONE_NAMES, strict=True):
+        for rail in range(2 * channels):
+            attributes[f"{device} {direction} voltage{rail}"] = dict(rates)
+    for tone, name in zip(TONES[: 4 * channels], _TONE_NAMES, strict=False):
         phase = "90000" if "_I_" in name else "0"
         # As a script that used the tones leaves them. A fresh unit may have a scale of 0.
-        attributes[tone] = {"raw": "1", "frequency": "250000", "phase": phase, "scale": "0.25"}
+        attributes[tone] = {"raw": "1", "frequency": "250000", "phase": phase, "scale": "0.250000"}
     return attributes
 
 

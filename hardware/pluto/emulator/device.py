@@ -6,15 +6,28 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+from msgspec.structs import replace
 
 from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
-from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX_LO, TONES, TX_LO
+from hardware.pluto.emulator.description import (
+    ADC,
+    DAC,
+    PHY_DEBUG,
+    RX,
+    RX_LO,
+    SECOND_RX,
+    SECOND_TX,
+    TONES,
+    TX,
+    TX_LO,
+)
 from hardware.pluto.emulator.transceiver import Transceiver, refusal
 
 MAX_BLOCK_BYTES = 2**24
 _MAX_QUEUE_BYTES = 2**26
 _STATUS_REGISTER, _UNDERFLOW, _OVERFLOW = 0x80000088, 1, 4
+_SOURCE_REGISTER, _SOURCES = 0x80000418, {"tones": 0, "buffer": 2, "zeros": 3}
 _SILENCE = np.zeros(1024, np.complex64)
 _AGC_TARGET_DBFS = -15.0
 
@@ -29,6 +42,7 @@ class Faults:
     overflows: int = 0
     endless_reads: bool = False  # the reply never ends, so that libiio's timeout never fires
     replays_old_buffer: bool = False  # what some kernels do in place of the tones
+    second_receiver_is_dead: bool = False
     flags_full_queue: bool = True  # the FPGA calls it overflow whenever no block is free
 
     def strikes(self, fault: str) -> bool:
@@ -42,6 +56,7 @@ class _Buffer:
     client: object
     samples: int
     cyclic: bool
+    channels: int
     pushed: bool = False
     filled: deque[Samples] = field(default_factory=deque)
     has_lent_a_block: bool = False
@@ -50,22 +65,23 @@ class _Buffer:
 class Device:
     """Not thread-safe. It stays off the air until something is first written to it."""
 
-    def __init__(self, air: AirPort, name: str) -> None:
-        self._air, self._name = air, name
-        self.transceiver = Transceiver(name)
+    def __init__(self, air: AirPort, name: str, channels: int) -> None:
+        self._air, self._channels = air, channels
+        self.transceiver = Transceiver(name, channels)
         self.faults = Faults()
         self.status = {DAC: 0, ADC: 0}
         self._register = {DAC: 0, ADC: 0}
-        self._kernel_blocks = {DAC: 4, ADC: 4}
+        self.kernel_blocks = {DAC: 4, ADC: 4}
         self._buffers: dict[str, _Buffer] = {}
         self._source: Literal["tones", "zeros", "buffer"] = "tones"
         self._pushed = _SILENCE
-        self._on_air: tuple[Antenna, Samples] | None = None
+        self._on_air: dict[str, tuple[Antenna, Samples]] = {}
 
     def read(self, owner: str, name: str) -> str:
         if name == "direct_reg_access" and name in self.transceiver.attributes[owner]:
             device = owner.split()[0]
-            return hex(self.status[device] if self._register[device] == _STATUS_REGISTER else 0)
+            held = {_STATUS_REGISTER: self.status[device], _SOURCE_REGISTER: _SOURCES[self._source]}
+            return hex(held.get(self._register[device], 0))
         return self.transceiver.read(owner, name)
 
     def write(self, owner: str, name: str, text: str) -> None:
@@ -77,28 +93,35 @@ class Device:
             return
         self.transceiver.write(owner, name, text)
         if name == "raw":  # one switch for the whole DAC, even while a buffer plays
+            for tone in TONES[: 4 * self._channels]:
+                self.transceiver.write(tone, name, text)
             self._source = "tones" if int(text) else "zeros"
         self._radiate()
 
     def set_kernel_blocks(self, device: str, count: int) -> None:
-        if device not in self._kernel_blocks or not 1 <= count <= 64:
+        if device not in self.kernel_blocks or not 1 <= count <= 64:
             raise ValueError(count)
         if device in self._buffers:
             raise refusal(errno.EBUSY)
-        self._kernel_blocks[device] = count
+        self.kernel_blocks[device] = count
 
-    def open(self, client: object, device: str, samples: int, cyclic: bool) -> None:
-        blocks = 1 if cyclic else self._kernel_blocks[device]
-        if device not in self.status or samples < 2:
+    def open(self, client: object, device: str, samples: int, cyclic: bool, channels: int) -> None:
+        blocks = 1 if cyclic else self.kernel_blocks[device]
+        if (
+            device not in self.status
+            or samples < 2
+            or channels > (self._channels if device == ADC else 1)
+        ):
             raise ValueError(samples)
         if device in self._buffers or self.faults.strikes("busy_opens"):
             raise refusal(errno.EBUSY)
-        if 4 * samples > min(MAX_BLOCK_BYTES, _MAX_QUEUE_BYTES // blocks):
+        if 4 * channels * samples > min(MAX_BLOCK_BYTES, _MAX_QUEUE_BYTES // blocks):
             raise refusal(errno.ENOMEM)
-        buffer = _Buffer(client, samples - samples % 2, cyclic)  # the DMA moves 8 bytes at a time
+        whole = samples - samples % 2  # the DMA moves 8 bytes at a time
+        buffer = _Buffer(client, whole, cyclic, channels)
         if device == ADC:
             # Every block fills at once, and waits however long it takes to be read.
-            buffer.filled.extend(np.split(self._receive(blocks * buffer.samples), blocks))
+            buffer.filled.extend(np.split(self._receive(blocks * whole, channels), blocks))
         else:
             self.status[DAC] |= _UNDERFLOW
             self._source = "zeros"
@@ -120,18 +143,19 @@ class Device:
         else:  # it is over before anyone can listen
             self.status[DAC] |= _UNDERFLOW
 
-    def pull(self, client: object, device: str) -> bytes:
+    def pull(self, client: object, device: str) -> tuple[bytes, int]:
+        """A block, and the number of channels that take turns in it."""
         buffer = self._buffer_of(client, device, ADC)
         if self.faults.strikes("timed_out_reads"):
             raise refusal(errno.ETIMEDOUT)
         if buffer.has_lent_a_block:  # it comes back now, and joins the end of the queue
-            buffer.filled.append(self._receive(buffer.samples))
+            buffer.filled.append(self._receive(buffer.samples, buffer.channels))
         buffer.has_lent_a_block = True
         block = buffer.filled.popleft()
         if self.faults.strikes("short_reads"):
             block = block[: len(block) // 2]
         words = np.clip(np.rint(np.ascontiguousarray(block).view(np.float32) * 2048), -2048, 2047)
-        return bytes(words.astype("<i2").tobytes())
+        return bytes(words.astype("<i2").tobytes()), buffer.channels
 
     def close(self, client: object) -> None:
         """Destroy this client's buffers."""
@@ -143,9 +167,8 @@ class Device:
 
     def switch_off(self) -> None:
         self._buffers.clear()
-        if self._on_air is not None:
-            self._on_air = None
-            self._air.stop(self._name)
+        while self._on_air:
+            self._air.stop(self._on_air.popitem()[0])
 
     def _buffer_of(self, client: object, device: str, expected: str) -> _Buffer:
         buffer = self._buffers.get(device)
@@ -154,48 +177,55 @@ class Device:
         return buffer
 
     def _radiate(self) -> None:
-        antenna, samples = self.transceiver.antenna(DAC), self._dac_output()
-        # Silence still leaks the LO, which only the least gain puts far under the noise.
-        inaudible = samples is _SILENCE and antenna.gain_db <= -89.75
-        if inaudible or self.transceiver.number(TX_LO, "powerdown") or self._is_looped_back:
-            if self._on_air is not None:
-                self._air.stop(self._name)
-            self._on_air = None
-        elif self._on_air is None or self._on_air[0] != antenna or self._on_air[1] is not samples:
-            self._air.play(antenna, samples)
-            self._on_air = antenna, samples
+        is_off = self.transceiver.number(TX_LO, "powerdown") or self._is_looped_back
+        for path in (TX, SECOND_TX)[: self._channels]:
+            antenna, samples = self.transceiver.antenna(path), self._dac_output(path)
+            before = self._on_air.get(antenna.name)
+            # Silence still leaks the LO, which only the least gain puts far under the noise.
+            if is_off or (samples is _SILENCE and antenna.gain_db <= -89.75):
+                if self._on_air.pop(antenna.name, None):
+                    self._air.stop(antenna.name)
+            elif before is None or before[0] != antenna or before[1] is not samples:
+                self._air.play(antenna, samples)
+                self._on_air[antenna.name] = antenna, samples
 
     @property
     def _is_looped_back(self) -> bool:
         return self.transceiver.number(PHY_DEBUG, "loopback") == 1
 
-    def _dac_output(self) -> Samples:
-        number = self.transceiver.number
-        if self._source == "buffer":
+    def _dac_output(self, path: str) -> Samples:
+        number, tones = self.transceiver.number, TONES[:4] if path == TX else TONES[4:]
+        if self._source == "buffer" and path == TX:
             return self._pushed
-        if self._source == "zeros" or not any(number(tone, "scale") for tone in TONES):
+        if self._source == "zeros" or not any(number(tone, "scale") for tone in tones):
             return _SILENCE
-        length, rate_hz = 4096, self.transceiver.antenna(DAC).sample_rate_hz
+        length, rate_hz = 4096, self.transceiver.antenna(path).sample_rate_hz
         total = np.zeros(length, np.complex64)
-        for tone, rail in zip(TONES, (1, 1, 1j, 1j), strict=True):
+        for tone, rail in zip(tones, (1, 1, 1j, 1j), strict=True):
             cycles = round(number(tone, "frequency") / rate_hz * length) * np.arange(length)
             turns = cycles / length + number(tone, "phase") / 360_000
             total += rail * number(tone, "scale") * np.sin(2 * np.pi * turns)
         return total
 
-    def _receive(self, count: int) -> Samples:
+    def _receive(self, count: int, channels: int) -> Samples:
+        """(count, channels)."""
         if self.faults.strikes("overflows") or self.faults.flags_full_queue:
             self.status[ADC] |= _OVERFLOW
         if self._is_looped_back:
-            return np.resize(self._dac_output(), count)
+            return np.resize(self._dac_output(TX), (count, 1)).repeat(channels, axis=1)
         if self.transceiver.number(RX_LO, "powerdown"):
-            return np.zeros(count, np.complex64)
-        samples = self._air.listen(self.transceiver.antenna(ADC), count)
-        for _ in range(6 if self.transceiver.has_automatic_gain else 0):
-            gain_db = self.transceiver.antenna(ADC).gain_db
-            level_dbfs = 10 * np.log10(np.mean(np.abs(samples) ** 2) + 1e-9)
-            self.transceiver.set_rx_gain(gain_db + _AGC_TARGET_DBFS - float(level_dbfs))
-            if self.transceiver.antenna(ADC).gain_db == gain_db:
+            return np.zeros((count, channels), np.complex64)
+        transceiver, paths = self.transceiver, (RX, SECOND_RX)[:channels]
+        for _ in range(7):  # for the AGC to settle
+            antennas = [transceiver.antenna(path) for path in paths]
+            rows = np.atleast_2d(self._air.listen(replace(antennas[0], antennas=channels), count))
+            for path, antenna, row in zip(paths, antennas, rows, strict=True):
+                row *= 10 ** ((antenna.gain_db - antennas[0].gain_db) / 20)  # the air has one gain
+                if transceiver.has_automatic_gain(path):
+                    level_dbfs = float(10 * np.log10(np.mean(np.abs(row) ** 2) + 1e-9))
+                    transceiver.set_rx_gain(path, antenna.gain_db + _AGC_TARGET_DBFS - level_dbfs)
+            if antennas == [transceiver.antenna(path) for path in paths]:
                 break
-            samples = self._air.listen(self.transceiver.antenna(ADC), count)
-        return samples
+        if self.faults.second_receiver_is_dead:
+            rows[1:] = 0
+        return rows.T

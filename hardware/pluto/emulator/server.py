@@ -14,14 +14,18 @@ from hardware.pluto.emulator.device import MAX_BLOCK_BYTES, Device
 
 _MAX_LINE_BYTES = 1024
 _MAX_CONNECTIONS = 32
-_BOTH_CHANNELS = "00000003"
+_MASKS = ["00000003", "0000000f"]  # I and Q, of one channel or of two
 
 
 class VirtualPluto:
     """Serves in threads while it is entered. `faults` and the cable are for rehearsing trouble."""
 
-    def __init__(self, air: AirPort, name: str, host: str = "127.0.0.1", port: int = 0) -> None:
-        self.device = Device(air, name)
+    def __init__(
+        self, air: AirPort, name: str, host: str = "127.0.0.1", port: int = 0, channels: int = 1
+    ) -> None:
+        """With two `channels` it is a Pluto in its 2r2t mode."""
+        self.device = Device(air, name, channels)
+        self.requests = 0  # that were answered
         self.faults = self.device.faults
         self.serial = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:34]
         self._lock = threading.Lock()
@@ -104,6 +108,7 @@ class VirtualPluto:
                 client.sendall(b"\n")
                 self._stopping.wait(0.02)
             with self._lock:
+                self.requests += words != ["EXIT"]
                 return self._obey(client, words, payload)
         except KeyError:
             return b"%d\n" % -errno.ENOENT
@@ -131,14 +136,16 @@ class VirtualPluto:
                 return _counted(self.device.read(" ".join(owner), name).encode())
             case ["WRITE", *owner, name, _]:
                 self.device.write(" ".join(owner), name, payload.rstrip(b"\0\n").decode("ascii"))
-            case ["OPEN", device, samples, mask, *kind] if mask == _BOTH_CHANNELS:
-                self.device.open(client, device, int(samples), kind == ["CYCLIC"])
+            case ["OPEN", device, samples, mask, *kind]:
+                channels = _MASKS.index(mask) + 1
+                self.device.open(client, device, int(samples), kind == ["CYCLIC"], channels)
             case ["WRITEBUF", device, _]:
                 self.device.push(client, device, payload)
             case ["READBUF", device, size] if int(size) > 0:
-                block = self.device.pull(client, device)[: int(size)]
+                block, channels = self.device.pull(client, device)
+                block, mask = block[: int(size)], _MASKS[channels - 1]
                 early_end = b"0\n" if len(block) < int(size) else b""
-                return b"%d\n%s\n%s%s" % (len(block), _BOTH_CHANNELS.encode(), block, early_end)
+                return b"%d\n%s\n%s%s" % (len(block), mask.encode(), block, early_end)
             case ["CLOSE", _]:
                 self.device.close(client)
             case ["SET", device, "BUFFERS_COUNT", count]:

@@ -12,6 +12,8 @@ from hardware.pluto.emulator.description import (
     PHY,
     RX,
     RX_LO,
+    SECOND_RX,
+    SECOND_TX,
     TX,
     TX_LO,
     power_on_attributes,
@@ -30,9 +32,11 @@ def refusal(code: int) -> OSError:
 class Transceiver:
     """Raises `KeyError` for an unknown attribute, and `ValueError` for a value out of range."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, channels: int) -> None:
         self._name = name
-        self.attributes = power_on_attributes()
+        self.attributes = power_on_attributes(channels)
+        self.has_old_firmware = False  # v0.29, which advertises attenuations in thousandths of a dB
+        self.calibration_tones_hz: list[float] = []  # the LOs of those sent; too brief for the air
         self._rate_hz = 30.72e6
         self._fpga_divider = {DAC: 1, ADC: 1}
 
@@ -41,23 +45,27 @@ class Transceiver:
 
     def span(self, owner: str, name: str) -> list[float]:
         """Lowest, step and highest."""
-        return [float(word) for word in self.read(owner, f"{name}_available").strip("[]").split()]
+        return [float(word) for word in self._value(owner, f"{name}_available").strip("[]").split()]
 
-    @property
-    def has_automatic_gain(self) -> bool:
-        return self.attributes[RX]["gain_control_mode"] != "manual"
+    def has_automatic_gain(self, path: str) -> bool:
+        return self.attributes[path]["gain_control_mode"] != "manual"
 
-    def antenna(self, device: str) -> Antenna:
-        lo, path = (TX_LO, TX) if device == DAC else (RX_LO, RX)
+    def antenna(self, path: str) -> Antenna:
+        device, lo = (DAC, TX_LO) if path in (TX, SECOND_TX) else (ADC, RX_LO)
         trim = _CRYSTAL_HZ / self.number(PHY, "xo_correction")
         return Antenna(
-            self._name,
+            f"{self._name} TX2" if path == SECOND_TX else self._name,
             self.number(lo, "frequency") * trim,
             self._rate_hz / self._fpga_divider[device] * trim,
             self.number(path, "hardwaregain"),
         )
 
     def read(self, owner: str, name: str) -> str:
+        if self.has_old_firmware and (owner, name) == (TX, "hardwaregain_available"):
+            return "[0 250 89750]"
+        return self._value(owner, name)
+
+    def _value(self, owner: str, name: str) -> str:
         if stored := self.attributes[owner][name]:
             return stored
         device, rate = owner.split()[0], int(self._rate_hz)
@@ -77,15 +85,23 @@ class Transceiver:
             raise KeyError(name)
         if name.endswith("_available") or name == "tx_path_rates":
             raise refusal(errno.EACCES)
+        if owner.startswith(PHY) and name in ("sampling_frequency", "rf_bandwidth"):
+            self._calibrate_transmitter()
         if name == "sampling_frequency":
             self._set_rate(owner, int(text))
         else:
             self.attributes[owner][name] = self._accepted(owner, name, text)
 
-    def set_rx_gain(self, gain_db: float) -> None:
+    def set_rx_gain(self, path: str, gain_db: float) -> None:
         """What the AGC does."""
-        low, _, high = self.span(RX, "hardwaregain")
-        self.attributes[RX]["hardwaregain"] = f"{round(min(max(gain_db, low), high)):.6f} dB"
+        low, _, high = self.span(path, "hardwaregain")
+        self.attributes[path]["hardwaregain"] = f"{round(min(max(gain_db, low), high)):.6f} dB"
+
+    def _calibrate_transmitter(self) -> None:
+        if self.attributes[PHY]["calib_mode"] != "manual_tx_quad":
+            if self.number(TX_LO, "powerdown"):
+                raise refusal(errno.EFAULT)
+            self.calibration_tones_hz.append(self.number(TX_LO, "frequency"))
 
     @property
     def _fir_is_on(self) -> bool:
@@ -94,12 +110,12 @@ class Transceiver:
     def _accepted(self, owner: str, name: str, text: str) -> str:
         if name == "filter_fir_config":
             return "FIR Rx: 128,4 Tx: 128,4"
-        if name == "gain_control_mode":
+        if name in ("gain_control_mode", "calib_mode"):
             if text not in self.read(owner, f"{name}_available").split():
                 raise ValueError(text)
             return text
         if name == "hardwaregain":
-            if owner == RX and self.has_automatic_gain:
+            if owner in (RX, SECOND_RX) and self.has_automatic_gain(owner):
                 raise refusal(errno.EOPNOTSUPP)
             step = self.span(owner, name)[1]
             return f"{step * math.trunc(self._within(owner, name, float(text)) / step):.6f} dB"

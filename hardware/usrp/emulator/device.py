@@ -1,11 +1,12 @@
-"""The part of UHD's `MultiUSRP` that the driver uses, with the ranges of a B200."""
+"""The part of UHD's `MultiUSRP` that the driver uses, with the ranges of a few models."""
 
+import weakref
 from types import SimpleNamespace
 from typing import Any
 
 from hardware.air.port import AirPort
 from hardware.usrp.emulator.clock import DeviceClock
-from hardware.usrp.emulator.front_end import TOP_TX_GAIN_DB, FrontEnd, Path
+from hardware.usrp.emulator.front_end import MODELS, FrontEnd, Path
 from hardware.usrp.emulator.streamers import RxStreamer, TxStreamer
 from hardware.vendor_libraries import load_uhd
 
@@ -19,10 +20,12 @@ class VirtualUsrp:
     Like UHD, it moves a setting that is out of range to the nearest value, without a word.
     """
 
-    def __init__(self, air: AirPort, name: str) -> None:
+    def __init__(self, air: AirPort, name: str, model: str = "B200") -> None:
         real = load_uhd()
-        self._types, self._name = real.types, name
-        self.front_end, self.clock = FrontEnd(air, name), DeviceClock()
+        self._types, self._name, self._model = real.types, name, model
+        self.front_end, self.clock = FrontEnd(air, name, MODELS[model]), DeviceClock()
+        self.streams: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
+        self._master_clock_hz = _MASTER_CLOCK_HZ
         self.faults = self.front_end.faults
         self._clock_source = "internal"
         self.uhd = SimpleNamespace(
@@ -31,10 +34,15 @@ class VirtualUsrp:
         )
 
     def get_usrp_rx_info(self) -> dict[str, str]:
-        return {"mboard_id": "stand-in", "mboard_serial": f"virtual-usrp-{self._name}"}
+        return {"mboard_id": self._model, "mboard_serial": f"virtual-usrp-{self._name}"}
 
     def get_master_clock_rate(self) -> float:
-        return _MASTER_CLOCK_HZ
+        return self._master_clock_hz
+
+    def get_rx_num_channels(self) -> int:
+        return self.front_end.model.channels
+
+    get_tx_num_channels = get_rx_num_channels
 
     def get_clock_sources(self, mboard: int) -> list[str]:
         return _SOURCES
@@ -73,10 +81,10 @@ class VirtualUsrp:
         self.clock.set_at_next_pps(time.get_real_secs())
 
     def set_tx_rate(self, rate: float) -> None:
-        self.front_end.tx.sample_rate_hz = _coerced_rate(rate)
+        self.front_end.tx.sample_rate_hz = self._coerced_rate(rate)
 
     def set_rx_rate(self, rate: float) -> None:
-        self.front_end.rx.sample_rate_hz = _coerced_rate(rate)
+        self.front_end.rx.sample_rate_hz = self._coerced_rate(rate)
 
     def get_tx_rate(self) -> float:
         return self.front_end.tx.sample_rate_hz
@@ -88,37 +96,59 @@ class VirtualUsrp:
         self._tune(self.front_end.tx, request)
         self.front_end.apply_tx_settings()
 
-    def set_rx_freq(self, request: Any) -> None:
-        self._tune(self.front_end.rx, request)
+    def set_rx_freq(self, request: Any, channel: int = 0) -> None:
+        self._tune(self.front_end.receivers[channel], request)
 
     def get_tx_freq(self) -> float:
         return self.front_end.tx.carrier_hz
 
-    def get_rx_freq(self) -> float:
-        return self.front_end.rx.carrier_hz
+    def get_rx_freq(self, channel: int = 0) -> float:
+        return self.front_end.receivers[channel].carrier_hz
 
-    def get_tx_gain_range(self) -> Any:
-        return self._types.MetaRange(0.0, TOP_TX_GAIN_DB, 0.25)
+    def get_tx_gain_range(self, channel: int = 0) -> Any:
+        model = self.front_end.model
+        return self._types.MetaRange(0.0, model.top_tx_gain_db, model.tx_gain_step_db)
 
     def get_rx_gain_range(self) -> Any:
         return self._types.MetaRange(0.0, 76.0, 1.0)
 
-    def set_tx_gain(self, gain: float) -> None:
+    def get_tx_gain(self) -> float:
+        return self.front_end.tx.gain_db
+
+    def set_tx_gain(self, gain: float, channel: int = 0) -> None:
         self.front_end.check_cable()
-        self.front_end.tx.gain_db = self.get_tx_gain_range().clip(gain, True)
+        if step_db := self.faults.coarser_gain_step_db:
+            gain = round(gain / step_db) * step_db
+        self.front_end.transmitters[channel].gain_db = self.get_tx_gain_range().clip(gain, True)
         self.front_end.apply_tx_settings()
 
-    def set_rx_gain(self, gain: float) -> None:
+    def set_rx_gain(self, gain: float, channel: int = 0) -> None:
         self.front_end.check_cable()
-        self.front_end.rx.gain_db = self.get_rx_gain_range().clip(gain, True)
+        self.front_end.receivers[channel].gain_db = self.get_rx_gain_range().clip(gain, True)
 
     def get_tx_stream(self, arguments: Any) -> TxStreamer:
-        _check_format(arguments)
-        return TxStreamer(self._types, self.front_end, self.clock)
+        stream = TxStreamer(self._types, self.front_end, self.clock)
+        self._enable(stream, arguments, 1)
+        return stream
 
     def get_rx_stream(self, arguments: Any) -> RxStreamer:
-        _check_format(arguments)
-        return RxStreamer(self._types, self.front_end, self.clock)
+        stream = RxStreamer(self._types, self.front_end, self.clock, len(arguments.channels))
+        self._enable(stream, arguments, self.get_rx_num_channels())
+        return stream
+
+    def _enable(self, stream: object, arguments: Any, most: int) -> None:
+        channels = list(arguments.channels)
+        if arguments.cpu_format != "fc32" or channels not in [[0], [0, 1]][:most]:
+            raise RuntimeError(f"the stand-in cannot stream {arguments.cpu_format} on {channels}")
+        if sum(self.streams.values()) + len(channels) == 3:
+            raise RuntimeError("b200: 2 RX 1 TX and 1 RX 2 TX configurations not possible")
+        self.streams[stream] = len(channels)
+        self._master_clock_hz = _MASTER_CLOCK_HZ / max(self.streams.values())
+        self.set_tx_rate(self.get_tx_rate())
+        self.set_rx_rate(self.get_rx_rate())
+
+    def _coerced_rate(self, rate_hz: float) -> float:
+        return self._master_clock_hz / min(max(round(self._master_clock_hz / rate_hz), 1), 512)
 
     def _tune(self, path: Path, request: Any) -> None:
         self.front_end.check_cable()
@@ -126,15 +156,6 @@ class VirtualUsrp:
         path.carrier_hz = round(min(max(request.target_freq, 70e6), 6e9) / step_hz) * step_hz
         manual = request.rf_freq_policy == self._types.TuneRequestPolicy.manual
         path.lo_offset_hz = request.rf_freq - request.target_freq if manual else 0.0
-
-
-def _coerced_rate(rate_hz: float) -> float:
-    return _MASTER_CLOCK_HZ / min(max(round(_MASTER_CLOCK_HZ / rate_hz), 1), 512)
-
-
-def _check_format(arguments: Any) -> None:
-    if arguments.cpu_format != "fc32" or list(arguments.channels) != [0]:
-        raise RuntimeError("the stand-in streams fc32 on channel 0 only")
 
 
 def _with_open_fields(types: Any) -> SimpleNamespace:

@@ -9,13 +9,26 @@ from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
 from hardware.usrp.emulator.clock import host_time_s
 
-TOP_TX_GAIN_DB = 89.75  # the air's 0 dB
 _LO_LEAK = 0.01  # of full scale
+
+
+@dataclass(frozen=True)
+class Model:
+    channels: int
+    top_tx_gain_db: float  # the air's 0 dB
+    tx_gain_step_db: float
+
+
+MODELS = {
+    "B200": Model(1, 89.75, 0.25),
+    "B210": Model(2, 89.75, 0.25),
+    "N210": Model(1, 31.5, 0.5),  # with a UBX or an SBX
+}
 
 
 @dataclass
 class Path:
-    """One direction's settings."""
+    """The settings of one channel, in one direction."""
 
     carrier_hz: float = 100e6
     lo_offset_hz: float = 0.0
@@ -28,6 +41,8 @@ class Faults:
     """Trouble on request. Each count falls by one when it strikes."""
 
     reference_is_connected: bool = True
+    delay_samples: int = 0  # from a burst's time to its first sample on the air
+    coarser_gain_step_db: float = 0  # than the one advertised
     underflows: int = 0
     overflows: int = 0
     timeouts: int = 0
@@ -37,9 +52,11 @@ class Faults:
 
 
 class FrontEnd:
-    def __init__(self, air: AirPort, name: str) -> None:
-        self._air, self._name = air, name
-        self.tx, self.rx, self.faults = Path(), Path(), Faults()
+    def __init__(self, air: AirPort, name: str, model: Model) -> None:
+        self._air, self._name, self.model = air, name, model
+        self.transmitters = [Path() for _ in range(model.channels)]
+        self.receivers = [Path() for _ in range(model.channels)]
+        self.tx, self.rx, self.faults = self.transmitters[0], self.receivers[0], Faults()
         self._playing: tuple[Samples, float | None] | None = None
         self._lock = threading.RLock()
         air.stop(name)  # an earlier radio of this name may have died in mid-loop
@@ -55,7 +72,9 @@ class FrontEnd:
             tx = self.tx
             if abs(tx.lo_offset_hz) < tx.sample_rate_hz / 2:
                 samples = samples + np.complex64(_LO_LEAK)
-            gain_db = tx.gain_db - TOP_TX_GAIN_DB
+            gain_db = tx.gain_db - self.model.top_tx_gain_db
+            if start_s is not None:
+                start_s += self.faults.delay_samples / tx.sample_rate_hz
             antenna = Antenna(self._name, tx.carrier_hz, tx.sample_rate_hz, gain_db, start_s)
             self._air.play(antenna, samples)
 
@@ -73,7 +92,13 @@ class FrontEnd:
                 self._playing = None
                 self._air.stop(self._name)
 
-    def listen(self, count: int, start_s: float | None) -> Samples:
+    def listen(self, channels: int, count: int, start_s: float | None) -> Samples:
+        """(channels, count). A channel that is tuned elsewhere hears nothing."""
         rx = self.rx
-        antenna = Antenna(self._name, rx.carrier_hz, rx.sample_rate_hz, rx.gain_db, start_s)
-        return self._air.listen(antenna, count)
+        antenna = Antenna(
+            self._name, rx.carrier_hz, rx.sample_rate_hz, rx.gain_db, start_s, channels
+        )
+        rows = np.array(self._air.listen(antenna, count), np.complex64, ndmin=2)
+        for row, path in zip(rows, self.receivers, strict=False):
+            row *= 10 ** ((path.gain_db - rx.gain_db) / 20) * (path.carrier_hz == rx.carrier_hz)
+        return rows

@@ -13,6 +13,7 @@ from hardware.usrp.emulator.front_end import FrontEnd
 
 _MOST_PER_CALL = 4 * 2040  # samples: four packets
 _FIFO_S = 0.01
+_REPORT_DELAY_S = 0.02  # until the host hears of a late burst
 # A real radio starves within milliseconds. Twenty stand-ins on one PC need more patience.
 _STARVED_AFTER_S = 2.0
 _MAX_STREAM_BYTES = 2**26
@@ -87,7 +88,7 @@ class TxStreamer:
             self._front_end.play(samples, start_s)
         if self._is_late or start_s < host_time_s():
             self._front_end.stop()
-            self._report(self._events.time_error, 0)
+            self._report(self._events.time_error, host_time_s() + _REPORT_DELAY_S)
             return
         self._underflow_on_request(start_s)
         duration_s = len(samples) / self._front_end.tx.sample_rate_hz
@@ -131,16 +132,24 @@ def _shortest_period(stream: bytes) -> bytes:
 
 
 class RxStreamer:
-    def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock) -> None:
+    def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock, channels: int) -> None:
         self._types, self._front_end, self._clock = types, front_end, clock
+        self._channels = channels
         self._request: tuple[int, float | None] | None = None
-        self._waiting: Samples = np.zeros(0, np.complex64)  # kept until read, however old
+        self._waiting: Samples = np.zeros(
+            (channels, 0), np.complex64
+        )  # kept until read, however old
         self._is_late = False
+
+    def get_num_channels(self) -> int:
+        return self._channels
 
     def issue_stream_cmd(self, command: Any) -> None:
         self._front_end.check_cable()
         self._request = None
         if command.stream_mode == self._types.StreamMode.num_done:
+            if command.stream_now and self._channels > 1:
+                raise RuntimeError("stream now on multiple channels will fail to time align")
             start_s = self._clock.to_host_s(command.time_spec.get_real_secs())
             self._is_late = not command.stream_now and start_s < host_time_s()
             if not self._is_late:
@@ -151,23 +160,26 @@ class RxStreamer:
     def recv(self, buffer: Any, metadata: Any, timeout: float = 0.1) -> int:
         self._front_end.check_cable()
         codes, faults = self._types.RXMetadataErrorCode, self._front_end.faults
+        if len(rows := np.atleast_2d(buffer)) < self._channels:
+            raise RuntimeError("the number of channels does not match the array's dimensions")
         if faults.recv_hangs_until is not None:
             faults.recv_hangs_until.wait()
         if self._is_late:
             self._is_late, metadata.error_code = False, codes.late
             return 0
-        if faults.overflows and len(self._waiting):  # in mid-capture: a packet is lost
+        if faults.overflows and self._waiting.size:  # in mid-capture: a packet is lost
             faults.overflows -= 1
-            self._waiting, metadata.error_code = self._waiting[2040:], codes.overflow
+            self._waiting, metadata.error_code = self._waiting[:, 2040:], codes.overflow
             return 0
         if faults.timeouts:
             faults.timeouts -= 1
-        elif len(self._waiting) or self._capture_within(timeout):
-            count = min(buffer.size, len(self._waiting), _MOST_PER_CALL)
+        elif self._waiting.size or self._capture_within(timeout):
+            count = min(rows.shape[1], self._waiting.shape[1], _MOST_PER_CALL)
             if buffer.flags.c_contiguous:  # otherwise UHD fills a copy
-                raw = self._waiting[:count].view(np.uint8)[: buffer.nbytes]
-                buffer.reshape(-1).view(np.uint8)[: len(raw)] = raw
-            self._waiting, metadata.error_code = self._waiting[count:], codes.none
+                for row, waiting in zip(rows, self._waiting, strict=False):
+                    raw = waiting[:count].view(np.uint8)[: row.nbytes]
+                    row.view(np.uint8)[: len(raw)] = raw
+            self._waiting, metadata.error_code = self._waiting[:, count:], codes.none
             return int(count)
         metadata.error_code = codes.timeout
         return 0
@@ -182,5 +194,5 @@ class RxStreamer:
             if wait_s > timeout_s:
                 return False
         self._request = None
-        self._waiting = np.ascontiguousarray(self._front_end.listen(count, start_s), np.complex64)
+        self._waiting = self._front_end.listen(self._channels, count, start_s)
         return True
