@@ -55,7 +55,8 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
     checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT)
     start, settings = checkpoint.start, checkpoint.settings
     if dataset is None:
-        moved = {"data.file": data_file} if data_file else None
+        moved = run_folder.moved_inputs(folder, run.experiment._settings)
+        moved |= {"data.file": data_file} if data_file else {}
         dataset = _data_at_hand(load_settings(run.experiment.to_dict(), moved), checkpoint)
     exact = exact_inertia(settings, start, dataset, checkpoint.round) if dataset else None
     if dataset and "pooled_inertia" not in run.summary:

@@ -40,6 +40,8 @@ def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fide
         free = key in _MAY_CHANGE or key.endswith(_MAY_CHANGE_ON_ANY_RADIO)
         if key.startswith("network.") and key != "network.dropout":
             free = key != "network.quorum" or fidelity != "simulate"
+        if key.partition(".")[0] == "nodes":  # they may come and go; digests check their data
+            free = free or fidelity == "server"
         unsaid = key in _FOUND_FROM_DATA and now[key] is None
         if not (free or unsaid) and before.get(key) != now.get(key):
             raise InputError(

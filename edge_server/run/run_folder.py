@@ -4,19 +4,22 @@ import collections
 import contextlib
 import itertools
 import logging
+import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import filelock
+import msgspec
 
 from common.errors import AirmeansError, InputError, PluginError, log_text
 from common.settings.experiment import Settings
-from common.settings.experiment_file import dump_settings
+from common.settings.experiment_file import dump_settings, load_settings
 from common.storage import write_text
 from edge_server.run.checkpoint import Checkpoint, read_checkpoint
-from edge_server.run.resume_rules import check_resumable
+from edge_server.run.resume_rules import check_resumable, flat_settings
 from edge_server.run.round_table import NODES, ROUNDS, rows_up_to
 
 EXPERIMENT = "experiment.yaml"
@@ -36,6 +39,9 @@ SPECTRUM = "spectrum.png"
 _FINAL = (SUMMARY, CENTROIDS, LABELS, REPORT)
 _LINKTEST = (LINKTEST, SUMS, SPECTRUM)
 _RESULTS = (CHECKPOINT, *_FINAL, ROUNDS, NODES, TONES, CALIBRATION, RECORDING, *_LINKTEST)
+_INPUTS = ("data.file", "init", "radio.calibration", "air.interference")
+
+log = logging.getLogger("airmeans")
 
 
 @dataclass(frozen=True)
@@ -44,10 +50,34 @@ class Destination:
     resume: bool = False
     overwrite: bool = False
 
-    def stored_experiment(self) -> Path | None:
+    def stored_experiment(self) -> Path | dict[str, Any] | None:
         """What a resume runs when it is given no experiment."""
         stored = self.path / EXPERIMENT
-        return stored if self.resume and stored.exists() else None
+        if not (self.resume and stored.exists()):
+            return None
+        with contextlib.suppress(InputError):  # an override may mend the file
+            if moved := moved_inputs(self.path, load_settings(stored)):
+                for key, path in moved.items():
+                    log.info("The run's %s has moved; taking %s.", key, path)
+                return dict(msgspec.to_builtins(load_settings(stored, moved)))
+        return stored
+
+
+def moved_inputs(folder: Path, settings: Settings) -> dict[str, str]:
+    """By key, where the run's missing files are if they moved together with its folder.
+
+    Such a file has kept the end of its path, from some folder that also holds the run.
+    """
+    folder, paths, moved = folder.resolve(), flat_settings(settings), {}
+    results = {folder / name for name in _RESULTS}
+    for key in _INPUTS:
+        if paths[key] and not os.path.exists(paths[key]):
+            parts = Path(paths[key]).parts
+            ends = [Path(*parts[first:]) for first in range(1, len(parts))]  # the longest first
+            places = (above / end for end in ends for above in (folder, *folder.parents))
+            if found := next((p for p in places if p not in results and os.path.exists(p)), None):
+                moved[key] = str(found)
+    return moved
 
 
 @dataclass
@@ -154,8 +184,7 @@ class _EventFile(logging.Handler):
 
 @contextlib.contextmanager
 def _event_log(path: Path) -> Iterator[None]:
-    log, handler = logging.getLogger("airmeans"), _EventFile(path)
-    level = log.level
+    handler, level = _EventFile(path), log.level
     log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
     log.addHandler(handler)
     try:

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import airmeans as api
+from airmeans.cli import main
 from airmeans.simulation import run_simulation
 from edge_server.run.loop import Control
 from edge_server.run.run_folder import Destination
 from tests.support.kills import kill_repeatedly
+from tests.support.memory_lab import MemoryLab
 from tests.support.programs import AIRMEANS, Lab, airmeans, sets
 
 
@@ -89,6 +91,34 @@ def test_a_changed_file_is_refused(tmp_path, changed):
     with pytest.raises(api.AirmeansError, match=f"{changed} has changed"):
         without_report(tmp_path / "run", resume=True, **keys, rounds=6)
     assert api.load_run(tmp_path / "run").summary["status"] == "finished"
+
+
+@pytest.mark.parametrize("run", ["runs/first", "."])
+def test_a_run_that_moved_with_its_data_resumes_and_reports(tmp_path, run, capsys):
+    old, new = tmp_path / "old", tmp_path / "elsewhere" / "renamed"
+    (old / "data").mkdir(parents=True)
+    new.parent.mkdir()
+    for name in ("points", "centroids"):
+        (old / "data" / f"{name}.csv").write_text("x,y\n1,2\n3,4\n5,9\n")
+    keys = {"data.file": old / "data/points.csv", "init": old / "data/centroids.csv"}
+    without_report(old / run, **keys, clusters=3, rounds=3)
+    old.rename(new)
+    assert main(["report", str(new / run)]) == 0
+    assert "missing" not in capsys.readouterr().err
+    assert main(["simulate", "--resume", f"--out={new / run}", "--set=rounds=6"]) == 0
+    resumed = api.load_run(new / run)
+    assert resumed.summary["rounds"] == 6
+    assert resumed.experiment["init"] == str(new / "data/centroids.csv")
+
+
+def test_a_server_resumes_with_a_node_more(tmp_path):
+    MemoryLab("bench", {"rounds": 2, "nodes": ["a", "b"]}).run(tmp_path)
+    before = MemoryLab("bench", {"rounds": 4, "nodes": ["a", "b"]})
+    after = MemoryLab("bench", {"rounds": 4, "nodes": ["a", "b", "c"]})
+    for name in "ab":  # they keep their data
+        after.nodes[name].dead = True
+        after.start_node(name, before.dataset.share_of(name))
+    assert after.run(tmp_path, resume=True).rounds["devices"].tolist() == [2, 2, 3, 3]
 
 
 def test_no_run_overwrites_another_unasked_or_shares_its_folder(tmp_path):
