@@ -19,6 +19,7 @@ COMMANDS = (
     "node",
     "air",
     "init",
+    "keys",
     "doctor",
     "mute",
     "scan",

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from airmeans.new_lab import write_lab
     from common.settings.experiment_file import load_settings
-    from hardware.backends import RADIOS, is_real
+    from hardware.backends import AIR_BACKENDS, RADIOS, is_real
 
     radio = load_settings(
         None, {"radio.backend": args.backend, "radio.carrier_hz": args.carrier}
@@ -34,8 +34,8 @@ def run(args: argparse.Namespace) -> int:
     folders = write_lab(args.folder, names, args.server, radio.backend, radio.carrier_hz)
     experiment = shlex.quote(str(args.folder / "server" / "experiment.yaml"))
     lines = [f"Wrote {args.folder}. Give each PC its own folder only, then start:"]
-    if radio.backend == "loopback":
-        lines.append(f"  airmeans air {experiment}")
+    if radio.backend in AIR_BACKENDS:
+        lines.append(f"  airmeans air {experiment}    # on the server's PC")
     lines.append(f"  airmeans server {experiment}")
     for own in folders.values():
         lines.append(

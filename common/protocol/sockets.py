@@ -3,10 +3,14 @@
 import contextlib
 import ipaddress
 import logging
+import threading
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import zmq
+from zmq.utils import z85
+from zmq.utils.monitor import recv_monitor_message
 
 from common.errors import InputError
 from common.limits import MAX_MESSAGE_BYTES
@@ -17,6 +21,12 @@ log = logging.getLogger("airmeans")
 
 Socket = zmq.Socket[bytes]
 _QUEUED_MESSAGES = 32
+_QUIET_S, _MOST_WARNINGS = 60.0, 10  # a warning comes once in that time, among at most so many
+_HANDSHAKE_FAILURES: dict[int, str] = {
+    zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH: "a node that has no keys. Give it --keys",
+    zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC: "a node that expects another server's key. "
+    "Give it the keys of this lab",
+}
 
 
 @dataclass(frozen=True)
@@ -65,17 +75,67 @@ def _new_socket(context: zmq.Context[Socket], kind: int, endpoint: str) -> Socke
     return socket
 
 
-class _AllowedKeys:
-    def __init__(self, keys: Keys) -> None:
-        self.names = {key.encode(): name for name, key in keys.nodes.items()}
-        self.names[keys.public.encode()] = SERVER_RADIO
-        self._reported: set[bytes] = set()
+def _name_of(key: str, keys: Keys) -> str:
+    """Empty if it is not listed."""
+    if key == keys.public:
+        return SERVER_RADIO
+    return next((name for name, listed in keys.allowed().items() if listed == key), "")
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        if key not in self.names and key not in self._reported and len(self._reported) < 100:
-            self._reported.add(key)
-            log.warning("Turned away a node whose key is not listed: %s", key.decode())
-        return key in self.names
+
+class _Doorkeeper(threading.Thread):
+    """Lets listed keys in (ZeroMQ's RFC 27), and logs the handshakes that fail."""
+
+    def __init__(self, keys: Keys, requests: Socket, failures: Socket) -> None:
+        super().__init__(name="doorkeeper", daemon=True)
+        self._keys, self._requests, self._failures = keys, requests, failures
+        self._said_s: dict[str, float] = {}
+        self.stopping = threading.Event()
+
+    def run(self) -> None:
+        while not self.stopping.is_set():
+            ready, _, _ = zmq.select([self._requests, self._failures], [], [], 0.1)
+            if self._requests in ready:
+                self._answer(self._requests.recv_multipart())
+            if self._failures in ready:
+                cause = _HANDSHAKE_FAILURES.get(recv_monitor_message(self._failures)["value"])
+                self._warn(cause or "a peer that broke off the handshake. It may have no keys")
+
+    def _answer(self, request: list[bytes]) -> None:
+        version, number, _, address, _, _, *credentials = request
+        key = z85.encode(b"".join(credentials))
+        if not (name := _name_of(key.decode(), self._keys)):
+            self._warn(f"a node at {address.decode()} whose key is not listed: {key.decode()}")
+        # Each message will carry the key as its User-Id, so a revocation reaches open connections.
+        self._requests.send_multipart([version, number, b"200" if name else b"400", b"", key, b""])
+
+    def _warn(self, whom: str) -> None:
+        """Nodes try again at once, and strangers must not be able to fill the log."""
+        now_s = time.monotonic()
+        self._said_s = {text: s for text, s in self._said_s.items() if now_s - s < _QUIET_S}
+        if whom not in self._said_s and len(self._said_s) < _MOST_WARNINGS:
+            self._said_s[whom] = now_s
+            log.warning("Turned away %s", whom)
+
+
+@contextlib.contextmanager
+def _guarded_by(keys: Keys, socket: Socket) -> Iterator[None]:
+    if keys.public != keys.server:
+        raise InputError("These are a node's keys.", "Name the server's keys folder.")
+    socket.curve_secretkey, socket.curve_server = keys.secret.encode(), True
+    events = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+    with socket.context.socket(zmq.REP) as requests, socket.get_monitor_socket(events) as failures:
+        requests.linger = 0
+        requests.bind("inproc://zeromq.zap.01")
+        doorkeeper = _Doorkeeper(keys, requests, failures)
+        doorkeeper.start()
+        try:
+            yield
+        finally:
+            if not socket.closed:
+                socket.disable_monitor()
+                socket.close()  # first: with nobody to ask, ZeroMQ would let any key in
+            doorkeeper.stopping.set()
+            doorkeeper.join()
 
 
 @contextlib.contextmanager
@@ -83,22 +143,9 @@ def listening(kind: int, endpoint: str, security: Security) -> Iterator[Socket]:
     endpoint = guarded_endpoint(endpoint, security)
     with contextlib.ExitStack() as stack:
         context: zmq.Context[Socket] = stack.enter_context(zmq.Context())
-        if keys := security.keys:
-            from zmq.auth.thread import ThreadAuthenticator
-            from zmq.utils import z85
-
-            if keys.public != keys.server:
-                raise InputError("These are a node's keys.", "Name the server's keys folder.")
-            allowed, guard = _AllowedKeys(keys), ThreadAuthenticator(context)
-            guard.curve_user_id = lambda client_public_key: allowed.names[  # type: ignore[method-assign]
-                z85.encode(client_public_key)
-            ]
-            guard.start()
-            stack.callback(guard.stop)
-            guard.configure_curve_callback("*", allowed)
         socket = stack.enter_context(_new_socket(context, kind, endpoint))
-        if keys:
-            socket.curve_secretkey, socket.curve_server = keys.secret.encode(), True
+        if security.keys:
+            stack.enter_context(_guarded_by(security.keys, socket))
         try:
             socket.bind(endpoint)
         except zmq.ZMQError as error:
@@ -114,11 +161,11 @@ def bound_endpoint(socket: Socket) -> str:
 
 
 def key_owner(frame: zmq.Frame, security: Security) -> str | None:
-    """The name that the sender's key is listed under; None without keys."""
+    """The name that the sender's key is listed under now: empty if none, None without keys."""
     if security.keys is None:
         return None
     try:
-        return str(frame.get("User-Id"))
+        return _name_of(str(frame.get("User-Id")), security.keys)
     except zmq.ZMQError:
         return ""
 

@@ -8,7 +8,11 @@ from typing import Protocol
 
 import zmq
 
+from common.protocol import messages as m
 from common.protocol.sockets import Security, Socket, bound_endpoint, key_owner, listening
+from common.protocol.wire import encode
+
+_REVOKED = "its key was revoked"
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,10 @@ class Router:
             return None
         peer, *frames = self._socket.recv_multipart(copy=False)
         data = frames[0].bytes if len(frames) == 1 else b""
-        return Incoming(peer.bytes, key_owner(frames[0], self.security), data)
+        if (key_name := key_owner(frames[0], self.security)) == "":
+            self.send(peer.bytes, encode(m.Refusal(_REVOKED)))
+            data = encode(m.Leaving(_REVOKED))  # whatever it said, it is out
+        return Incoming(peer.bytes, key_name, data)
 
     def now_s(self) -> float:
         return time.monotonic()

@@ -1,6 +1,7 @@
 """`server`, `node` and `air` as separate programs."""
 
 import json
+import shlex
 import signal
 import threading
 
@@ -199,6 +200,19 @@ def test_only_listed_keys_get_in_and_only_under_their_own_name(lab, tmp_path):
         secret = json.loads(path.read_text())["secret"]
         assert secret.encode() not in written
         assert secret not in server.output + nodes[0].output
+
+
+def test_the_commands_that_init_prints_work_at_another_address_and_a_key_can_go(lab, tmp_path):
+    address = free_endpoint().replace("127.0.0.1", "127.0.0.2")
+    printed = airmeans("init", tmp_path, "--nodes=a,b", "--server", address).stdout
+    commands = [shlex.split(line, comments=True)[1:] for line in printed.splitlines()[1:]]
+    more = {"server": [*sets(scheme="paper", rounds=1_000_000), "--out", tmp_path / "run"]}
+    air, server, _, b = (lab.start(*words, *more.get(words[0], ())) for words in commands)
+    assert "127.0.0.2" in air.expect("The air")
+    server.expect("Calibrating 2 nodes")
+    assert airmeans("keys", tmp_path, "--revoke=b").returncode == 0
+    server.expect("Node 'b' left: its key was revoked")
+    assert (b.wait(), "its key was revoked" in b.output) == (1, True)
 
 
 def test_a_secret_that_others_can_read_is_refused(tmp_path):
