@@ -107,9 +107,14 @@ class PlutoRadio(Radio):
         atexit.unregister(self.close)
 
     def _hand_back(self, serial: str, found: FoundSettings) -> None:
+        def hand_back(link: PlutoConnection) -> None:
+            # A lost connection may still hold our loop, whose end would switch the tones on.
+            loop_may_linger = self._transmits and link is not self._link
+            link.hand_back(found.without_tones() if loop_may_linger else found)
+
         pluto = f"The Pluto at {self._address}"
         try:
-            self._by_any_connection(lambda link: link.hand_back(found))
+            self._by_any_connection(hand_back)
         except RadioError as error:
             _NOT_HANDED_BACK[self._address, serial] = found
             cure = f"Unplug it, or run: airmeans mute --backend pluto --address {self._address}"

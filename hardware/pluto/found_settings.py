@@ -35,6 +35,10 @@ class FoundSettings:
     tuning: Values
     others: Values
 
+    def without_tones(self) -> "FoundSettings":
+        kept = {place: value for place, value in self.others.items() if place not in TONE_SCALES}
+        return FoundSettings(self.tuning, kept)
+
 
 def _attribute(context: Any, place: Place) -> Any:
     """None if this Pluto lacks it, as most lack the second channel."""

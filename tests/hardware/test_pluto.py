@@ -296,8 +296,9 @@ def test_opening_silences_what_was_left_on(unit, air):
 
 def test_a_powered_down_lo_is_powered_up(unit, air, connect):
     unit.device.write(TX_LO, "powerdown", "1")
-    radio = connect()
+    PlutoRadio(unit.uri).close()  # as `mute` does
     assert not setting(unit, TX_LO, "powerdown")
+    radio = connect()
     PlutoRadio(unit.uri, transmits=False).close()  # as `doctor` would, in mid-run
     radio.loop(tone(50), 0, 0)
     assert strongest_tone(air.spy()) == 50
@@ -428,6 +429,8 @@ def test_a_hung_read_meets_the_deadline_and_the_process_still_mutes_and_exits(un
             script.kill()
     assert script.returncode == 0
     assert "did not answer in time" in printed
+    unit.faults.endless_reads = False
+    unit.hang_up()  # which waits until its buffers are gone
     assert not air.on_air
 
 

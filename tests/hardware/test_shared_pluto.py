@@ -12,7 +12,7 @@ from airmeans.cli import main
 from common.errors import RadioError
 from hardware.pluto.driver import PlutoRadio
 from hardware.pluto.emulator import VirtualPluto
-from hardware.pluto.emulator.description import ADC, RX, SECOND_TX, TONES, TX, TX_LO
+from hardware.pluto.emulator.description import ADC, PHY, RX, SECOND_TX, TONES, TX, TX_LO
 from hardware.vendor_libraries import load_iio
 from tests.support.programs import Lab
 from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, strongest_tone, tone
@@ -100,6 +100,13 @@ def test_a_listener_keeps_its_transmit_lo_down(unit):
             radio.loop(tone(50), -10, 0)
 
 
+def test_a_listener_tunes_on_firmware_without_manual_calibration(unit):
+    unit.device.transceiver.attributes[PHY]["calib_mode_available"] = "auto"
+    with contextlib.closing(PlutoRadio(unit.uri, transmits=False)) as radio:
+        assert radio.tune(CARRIER_HZ, RATE_HZ).sample_rate_hz == pytest.approx(RATE_HZ)
+        assert unit.device.read(TX_LO, "powerdown") == "1"
+
+
 def test_a_listener_that_lost_its_cable_says_so_and_restores_it_when_opened_again(unit, caplog):
     before, radio = state(unit), PlutoRadio(unit.uri, transmits=False)
     serial, unit.serial = unit.serial, "out of reach"
@@ -148,17 +155,16 @@ def test_however_a_command_ends_nothing_stays_on(air, tmp_path, monkeypatch, com
     with Lab() as lab:
         hub, node = (lab.enter_context(VirtualPluto(air, name)) for name in ("hub", "a"))
         before, busy, signalled = state(hub), threading.Event(), threading.Event()
-        held = hub if command in ("doctor", "mute") else node
-        write = held.device.write
+        write, transmits = node.device.write, command not in ("doctor", "mute")
 
         def write_and_hold(owner, name, text):
-            """The signal comes as the server's radio is taken over, or as the node transmits."""
+            """The signal comes as the node's radio is taken over, or as it transmits."""
             write(owner, name, text)
-            if (owner, name) == (TX, "hardwaregain") and (held is hub or float(text) > -89):
+            if (owner, name) == (TX, "hardwaregain") and (not transmits or float(text) > -89):
                 busy.set()
                 signalled.wait(60)
 
-        monkeypatch.setattr(held.device, "write", write_and_hold)
+        monkeypatch.setattr(node.device, "write", write_and_hold)
         radio = {"backend": "pluto", "address": hub.uri, "carrier_hz": CARRIER_HZ}
         file = {"data": {"builtin": "bench"}, "radio": radio, "nodes": {"a": {"address": node.uri}}}
         (tmp_path / "lab.yaml").write_text(yaml.safe_dump(file | {"clusters": 2}))
@@ -172,6 +178,8 @@ def test_however_a_command_ends_nothing_stays_on(air, tmp_path, monkeypatch, com
         assert no_samples_on(air)
         if command != "mute":
             assert state(hub) == before
-        if command != "doctor":
+        if command == "doctor":
+            assert state(node) == before
+        else:
             assert "a" not in air.on_air
             assert f"{node.uri} is left muted" in program.output
