@@ -1,75 +1,85 @@
-# For driver_guards.py. Under each test file and source file:
+# For driver_guards.py. Under each test file, from tests/, and each source file:
 #   trap: [the guard's text, what stands there without it, the test that must then fail]
-test_pluto.py:
-  pluto/driver.py:
+hardware/test_pluto.py:
+  hardware/pluto/driver.py:
     an empty address starts a search: ["checked_address(address)", "address or ''", start_a_search]
     an unknown host starts a search: ["resolved_uri(self._address)", "self._address", unknown_host]
     a real radio passes for a virtual one: ["if self._only_virtual and", "if False and", real_pluto]
     a radio was left on: ["self._link.take_over()", "pass", opening_silences]
     a second cyclic tx() raises: ["self._mute(link)\n            self._may_be", "self._may_be", replaces_a_loop]
     tx() wraps round: ["loop(within_full_scale(samples),", "loop(samples,", do_not_wrap]
-    close() leaves the loop running: ["self._by_any_connection(PlutoConnection.power_down)", "pass", closing_stops]
+    close() leaves the loop running: ["self._hand_back(self._serial, self._found)", "pass", closing_stops]
     a radio is collected with live buffers: ["atexit.register(self.close)", "pass", dropped_unclosed]
     a read hangs past its timeout: ["connected, self._deadline_s + extra_s", "connected, None", hung_read]
-    a broken connection cannot mute: ["            link.power_down()\n", "", does_not_prevent_silence]
+    a broken connection cannot mute: ["silence(self._connect())", "pass", does_not_prevent_silence]
+    a lost loop ends in the tones: ["if loop_may_linger else", "if False else", hung_read]
     a pulled cable ends the connection: ["self._drop_link()  # a late", "pass  # a late", pulled_cable]
     a replugged radio is untuned: ["if not self._link_is_tuned:", "if False:", pulled_cable]
     an address changes hands: ["if self._serial not in (None, link.serial):", "if False:", another_pluto]
     silence reads as a broken pipe: ["if code == errno.EPIPE:", "if False:", pulled_cable]
     busy has its own cause: ["_CURES.get(code, _CHECK_CABLE)", "_CHECK_CABLE", stays_busy]
     underflow shows only in a register: ["if link.underflowed() and", "if False and", an_underflow]
-  pluto/connection.py:
+  hardware/pluto/connection.py:
     every failure reads "No device found": ["iio.Context(uri)", "adi.Pluto(uri).ctx", real_cause]
-    the AGC is on: ['sdr.gain_control_mode_chan0 = "manual"', "pass", scale_and_the_gain]
+    the AGC is on: ['self._write(places.GAIN_MODES[: self._antennas], "manual")', "pass", scale_and_the_gain]
+    the second receiver has its own AGC: ["GAIN_MODES[: self._antennas]", "GAIN_MODES[:1]", two_antennas]
+    the second receiver has its own gain: ["range(self._antennas)", "range(1)", two_antennas]
+    adi.Pluto shows one channel: ["if antennas == 2 else", "if False else", two_antennas]
+    most Plutos have one receiver: ["if antennas > (fitted", "if 9 < (fitted", missing_second]
+    old firmware advertises a false gain range: ["TX_GAINS_DB.ends,", 'self._span("voltage0", "hardwaregain", True).ends,', old_firmware]
+    the receive LO has a range: ['self._span("altvoltage0", "frequency", True).floor(carrier_hz, "carrier in Hz")', "carrier_hz", both_los]
+    the transmit LO has its own range: ['self._span("altvoltage1", "frequency", True).floor(carrier_hz, "carrier in Hz")', "pass", both_los]
+    tx() writes to every tone: ['{"disable_dds": lambda _: None}', "{}", ten_requests]
+    zeroed tones need no switching off: ["if not self._falls_back_to_tones:", "if True:", ten_requests]
     four kernel blocks fill: ["set_kernel_buffers_count(1)", "name", one_block]
     a buffer keeps its samples and size: ["self._sdr.rx_destroy_buffer()\n        return", "return", each_capture_is_fresh]
-    a short reply raises nothing: ["if len(words) < count:", "if False:", short_reply]
+    a short reply raises nothing: ["if words.shape[-1] < count:", "if False:", short_reply]
     rx() hides overflow: ['["overflow"] if flagged and', '["overflow"] if False and', an_overflow]
-    the overflow flag is sticky: ["device.reg_write(_STATUS_REGISTER, flag)", "pass", an_overflow]
+    the overflow flag is sticky: ["self._overflow.clear()", "pass", an_overflow]
+    the DAC starves before its samples come: ["self._underflow.clear()  # the DAC", "pass  # the DAC", an_underflow]
     a full block raises the flag: ["self._one_block(1024)[1]", "False", after_a_full_block]
-    RX samples have 12 bits: ["words[:count] / _FULL_SCALE", "words[:count] / 2**15", scale_and_the_gain]
+    RX samples have 12 bits: [":count] / _FULL_SCALE", ":count] / 2**15", scale_and_the_gain]
     TX samples use the top bits: ["(steps * 16)", "(steps * 1)", their_own_scale]
     tx() truncates: ["np.rint(samples.view(np.float32) * _FULL_SCALE)", "samples.view(np.float32) * _FULL_SCALE", their_own_scale]
     full scale itself wraps: ["_FULL_SCALE - 1)", "_FULL_SCALE)", do_not_wrap]
     TX lengths are even: ["if len(samples) % 2:", "if False:", odd_lengths]
     RX lengths are even: ["count + count % 2", "count", odd_lengths]
-    a buffer has a limit: ["        _check_length(count)\n", "", too_long]
+    a buffer has a limit: ["_check_length(count, self._antennas)", "pass", too_long]
     the LO must be an int: ["round(self._carrier_hz + float(offset_hz))", "np.rint(self._carrier_hz + offset_hz)", numpy_scalars]
     the LO is rounded: ["float(sdr.rx_lo)", "carrier_hz", read_back]
     the rate is rounded: ["float(sdr.sample_rate)", "sample_rate_hz", read_back]
     RX gains depend on the band: ['self._span("voltage0", "hardwaregain", False)', "Span(-3, 1, 71)", read_back]
     rates have a range: ['_SAMPLE_RATES_HZ.floor(sample_rate_hz, "sample rate in Hz")', "sample_rate_hz", out_of_range]
-    a destroyed buffer is not silence: ["self._sdr.tx_hardwaregain_chan0 = _MUTED_DB", "pass", muting_leaves]
-    some kernels replay old data: ["self._sdr.disable_dds()", "pass", muting_leaves]
-    a kill falls back to the tones: ["self._sdr.dds_scales = [0] * 4", "pass", a_kill]
-    the LO leaks after exit: ["self._power_tx_lo(False)", "pass", closing_stops]
-    the LO was left down: ["self._power_tx_lo(True)  # a change", "pass  # a change", powered_down]
-    the LO goes down in mid-run: ["self._power_tx_lo(True)  # any other", "pass  # any other", powered_down]
-    the loopback was left on: ["sdr.loopback = 0", "pass", test_modes]
+    a destroyed buffer is not silence: ["self._sdr.tx_hardwaregain_chan0 = TX_GAINS_DB.low", "pass", muting_leaves]
+    some kernels replay old data: ["if not self._falls_back_to_tones:", "if False:", muting_leaves]
+    a kill falls back to the tones: ["self._write(places.TONE_SCALES, 0)", "pass", a_kill]
+    the LO leaks after exit: ["self._write(places.TX_GAINS, TX_GAINS_DB.low)", "pass", closing_stops]
+    the LO was left down: ["self._power_tx_lo(self._transmits)\n", "pass\n", powered_down]
+    the loopback was left on: ['self._write([(places.PHY, "debug", "loopback")], 0)', "pass", test_modes]
     the FPGA's filters were left on: ["sdr.rx_dec8_filter_en = sdr.tx_int8_filter_en = False", "pass", test_modes]
     a transmission starts with junk: ["time.sleep(SETTLE_S)", "pass", left_to_settle]
     a buffer is busy after a destroy: ["range(_BUSY_TRIES)", "range(0)", tried_again]
-  driver_checks.py:
+  hardware/driver_checks.py:
     a gain is rounded past a ceiling: ["math.floor(", "round(", never_rounded_up]
-test_deadline.py:
-  deadline.py:
+hardware/test_deadline.py:
+  hardware/deadline.py:
     a traceback keeps buffers alive: ["RadioError(str(error)) if known", "error if known", no_vendor_object]
     a hung call comes back: ["self._submit(undo)", "pass", late_call]
-test_doctor.py:
-  vendor_libraries.py:
+airmeans/test_doctor.py:
+  hardware/vendor_libraries.py:
     pylibiio 1 cannot load libiio 0: ["if bindings is not None and", "if False and", bad_install]
     UHD imports under the wrong numpy: ['if "NumPy 1.x" in complaints or', "if False and", bad_install]
-test_usrp.py:
-  backends.py:
+hardware/test_usrp.py:
+  hardware/backends.py:
     an empty address takes any USRP: ["checked_usrp_address(choice.address)", "choice.address or ''", start_a_search]
-  usrp/driver.py:
+  hardware/usrp/driver.py:
     an argument erases the EEPROM: ['"eeprom" in key', "False", erase_the_radio]
     send() checks no type: ["link.loop(within_full_scale(samples),", "link.loop(samples,", any_array]
     a receive hangs: ["call(job, seconds, undo)", "call(job, None, undo)", hung_receive]
     a hung setting freezes Python: ["exit_if_frozen(seconds)", "exit_if_frozen(1e6)", freezes]
     a hung radio is still fed: ["if self._worker.stuck:", "if False:", hung_receive]
     closing does not mute: ["self._link.mute()", "pass", muting_ends]
-  usrp/connection.py:
+  hardware/usrp/connection.py:
     a sensor is always truthy: ["sensor().to_bool()", "sensor()", missing_reference]
     a lock takes time: ["if time.monotonic() > deadline:", "if True:", slow_lock]
     processes latch different edges: ["        deadline = time.monotonic() + _PPS_WAIT_S\n", "        return self._last_pps_s()\n", two_processes]
@@ -82,20 +92,59 @@ test_usrp.py:
     carriers are clipped: ["if not abs(actual_hz - wanted_hz) <= _TUNING_TOLERANCE_HZ:", "if False:", out_of_reach]
     the LO leaks in band: ["TuneRequest(target_hz, self._lo_offset_hz - offset_hz)", "TuneRequest(target_hz)", out_of_the_band]
     a queued burst cannot be recalled: ['self._set("tx_gain", self._tx_gains.low)', "pass", queued_burst]
-  usrp/streams.py:
-    channels.append() is lost: ["arguments.channels = [0]", "arguments.channels.append(0)", top_gain]
+    a board rounds its gain up: ["min(10 ** ((gain_db - self._usrp.get_tx_gain()) / 20), 1.0)", "1.0", rounds_up]
+    a B210 has a second transmitter: ["range(self._usrp.get_tx_num_channels())", "[0]", second_transmitter]
+    a transmit stream powers a listener's transmitter: ["if self._transmits:  #", "if True:  #", no_transmit_stream]
+    an N210 has 14 bits: ["14 if board", "12 if board", converters_bits]
+    most USRPs have one receiver: ["if antennas > (fitted", "if 9 < (fitted", missing_second]
+    two channels cannot stream at once: ["if start is None and len(self._channels) > 1:", "if False:", two_antennas]
+    each channel has its own gain: ['gain_db, self._channels)', 'gain_db)', two_antennas]
+    each channel has its own mixer: ["for channel in self._channels:", "for channel in [0]:", two_antennas]
+  hardware/usrp/streams.py:
+    channels.append() is lost: ["arguments.channels = channels", "arguments.channels.extend(channels)", top_gain]
     send() returns short: ["sent += taken", "sent = len(samples)", short_sends]
-    recv() returns short: ["received + taken,", "count,", short_receives]
-    recv() checks no type: ["np.zeros(count, np.complex64)", "np.zeros(count, complex)", short_receives]
-    recv() fills a copy of a strided array: ["np.zeros(count, np.complex64)", "np.zeros(2 * count, np.complex64)[::2]", short_receives]
+    recv() returns short: ["= received + taken,", "= count,", short_receives]
+    recv() checks no type: ["count - received), np.complex64)", "count - received), complex)", short_receives]
+    recv() fills a copy of a strided array: ["np.empty((channels, count - received), np.complex64)", "samples[:, received:]", two_antennas]
     a burst needs its time: ["metadata.time_spec = True, start", "metadata.time_spec = False, start", long_burst]
     only the first send has the time: ["metadata.start_of_burst = metadata.has_time_spec = False", "pass", long_burst]
     a burst needs its end: ["metadata.end_of_burst = True  #", "pass  #", long_burst]
     a loop needs its end: ["last.end_of_burst = True", "pass", muting_ends]
     lateness shows only in a message: ['"time_error": "late",', "", late_burst]
+    the report of a late burst takes time: ["self.finish()  # its", "pass  # its", late_burst]
     underflow shows only in a message: ['"underflow": "underflow",', "", an_underflow]
     a burst may go unacknowledged: ['self._note("unacknowledged")', "pass", trouble_in_a_burst]
     a timed capture must not stream now: ["int(count), start is None", "int(count), True", timed_capture]
     the first timeout must pass the lead: ["0, max(lead_s, 0) + 5", "0, 5", timed_capture]
-    RX errors come in the metadata: ['(fault,))', '())', "broken_capture or late_capture"]
+    RX errors come in the metadata: ['(metadata.error_code.name.replace("_", " "),)', '()', "broken_capture or late_capture"]
     a failed capture leaves samples behind: ["            _flush(uhd, stream)\n", "", broken_capture]
+hardware/test_shared_pluto.py:
+  hardware/pluto/connection.py:
+    a script cannot transmit after doctor: ["put_back(self._sdr, found.others)", "pass", after_doctor]
+    the tuning outlives a listener: ["put_back(self._sdr, found.tuning)", "pass", every_setting_back]
+    iiod keeps the count of kernel blocks: ["set_kernel_buffers_count(_USUAL_KERNEL_BLOCKS)", "name", every_setting_back]
+    a 2r2t Pluto has a second transmitter: ["places.TX_GAINS,", "places.TX_GAINS[:1],", both_transmitters]
+    a listener's LO leaks beside its receiver: ["self._power_tx_lo(self._transmits)  # it", "pass  # it", lo_down]
+    a new rate sends a calibration tone: ['phy["calib_mode"].value = "manual_tx_quad"', "pass", every_setting_back]
+    a new rate fails with the LO down: ["self._power_tx_lo(True)", "pass", manual_calibration]
+  hardware/pluto/found_settings.py:
+    tones that were found on would come back: ["{} if any(map(float, scales.values())) else ", "", every_setting_back]
+    a transmitter leaves the AGC off and the tones at zero: ["({}, modes | scales)", "({}, {})", yet_usable]
+  hardware/pluto/driver.py:
+    nobody is told of the least gain: ["if self._transmits:\n            log", "if False:\n            log", yet_usable]
+    a reopened Pluto has our own settings: ["_NOT_HANDED_BACK[self._address, serial] = found", "pass", lost_its_cable]
+  hardware/backends.py:
+    the server's transmitter is powered: [", transmits=False)", ")", every_setting_back]
+  airmeans/doctor.py:
+    doctor opens a node's radio to transmit: ["replace(choice, transmits=False)", "choice", ends_nothing and doctor]
+  airmeans/commands/doctor.py:
+    a signal ends doctor in mid-examination: ["stop_on_signals() as stop", "contextlib.nullcontext(__import__('airmeans.signals').signals.StopRequest()) as stop", ends_nothing and doctor]
+  airmeans/testbed.py:
+    the nodes' last words are lost: ["if said := [", "if said := [] and [", ends_nothing and calibrate]
+hardware/test_safety.py:
+  hardware/safety.py:
+    an advertised top lifts the ceiling: ["min(max_gain_db, top)", "top", lifts_the_ceiling]
+    an advertised lowest gain lifts the ceiling: ["if not lowest <= max_gain_db:", "if False:", is_doubted]
+    analogue gain runs out: ["DIGITAL_RANGE_DB = 30.0", "DIGITAL_RANGE_DB = 0.0", 45_db_apart]
+  edge_server/link/receiver.py:
+    a converter has other than 12 bits: ["self.info.converter_bits", "12", coarse_converter]
