@@ -43,6 +43,8 @@ def made_from(checkpoint: Checkpoint, dataset: Dataset) -> bool:
     if DATA_DIGEST in checkpoint.digests:
         return checkpoint.digests[DATA_DIGEST] == dataset.digest()
     digests = {name: dataset.share_of(name).digest() for name in dataset.device_names}
+    if checkpoint.settings.privacy.epsilon:  # private nodes tell none
+        digests = dict.fromkeys(digests, "")
     return under(NODE_DIGEST, checkpoint.digests) == digests
 
 

@@ -27,7 +27,7 @@ from edge_server.control.router import open_router
 from edge_server.link.preconditions import check_for_radios
 from edge_server.main import Site, run_on_radios
 from edge_server.run.loop import Control, KMeansRun
-from edge_server.run.run_folder import Destination, claim
+from edge_server.run.run_folder import LEDGERS, Destination, claim
 from hardware.backends import radio_opener
 
 log = logging.getLogger("airmeans")
@@ -51,11 +51,10 @@ def run_testbed(
             scale = run.start.scale
             points = PointSet(dataset.points / scale, np.zeros_like(dataset.device))
             scores, _ = score(dataset, points, run.scheme.centroids, scale, folder)
-            return scores | {"unscored_nodes": []}
+            return scores | {"unscored_nodes": [], "points": len(dataset.points)}
 
-        with local_site(
-            settings, dataset, control, (SCHEMES[settings.scheme].need,), plugin_flags
-        ) as site:
+        needs, ledgers = (SCHEMES[settings.scheme].need,), folder.path / LEDGERS
+        with local_site(settings, dataset, control, needs, plugin_flags, ledgers) as site:
             run_on_radios(site, folder, control, "testbed", scorer)
     return dataset
 

@@ -4,7 +4,7 @@ import contextlib
 import math
 import threading
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,7 @@ from hardware.air.recorded import MAX_RECORDED_SAMPLES
 from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import AIR_BACKENDS, open_radio, radio_opener
 from hardware.pluto.emulator import VirtualPluto
-from hardware.radio import Radio, RadioChoice, RadioInfo
+from hardware.radio import Radio, RadioInfo
 
 _MAX_CARRIERS = 500
 _VISIT_SAMPLES, _FFT_SIZE = 2**17, 256
@@ -116,7 +116,7 @@ def write_table(path: Path, heard: list[Candidate]) -> None:
 @contextlib.contextmanager
 def _server_radio(settings: Settings) -> Iterator[Radio]:
     """A simulated radio without an address gets an air of its own, in this process."""
-    choice = radio_choice(settings, SERVER_RADIO)
+    choice = replace(radio_choice(settings, SERVER_RADIO), antennas=1)
     with contextlib.ExitStack() as stack:
         if choice.address:
             security = Security(read_keys(settings.network.keys), settings.network.insecure)
@@ -125,7 +125,7 @@ def _server_radio(settings: Settings) -> Iterator[Radio]:
             air = SimulatedAir(settings.air, settings.seed, settings.radio)
             if choice.backend not in AIR_BACKENDS:
                 pluto = stack.enter_context(VirtualPluto(air, choice.name, "127.0.0.1", 0))
-                choice = RadioChoice(choice.name, choice.backend, pluto.uri)
+                choice = replace(choice, address=pluto.uri)
             radio = open_radio(choice, air)
         yield stack.enter_context(contextlib.closing(radio))
 

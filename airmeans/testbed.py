@@ -65,7 +65,9 @@ def local_site(
     control: Control,
     needs: tuple[Need, ...],
     plugin_flags: Sequence[str],
+    ledgers: Path | None = None,
 ) -> Iterator[Site]:
+    """The nodes of a private run keep their ledgers in `ledgers`, for a resume to find."""
     names = dataset.device_names
     choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
     if settings.network.keys:  # that lab's own air wants keys, and these nodes hold none
@@ -90,6 +92,7 @@ def local_site(
                 name=choice.name,
                 server=router.endpoint,
                 data=data,
+                ledger=str(ledgers.absolute() / f"{number}.ledger") if ledgers else None,
                 radio=own_radio(settings, choice),
                 silence_s=2 * settings.network.deadline_s,
             )

@@ -148,3 +148,7 @@ hardware/test_safety.py:
     analogue gain runs out: ["DIGITAL_RANGE_DB = 30.0", "DIGITAL_RANGE_DB = 0.0", 45_db_apart]
   edge_server/link/receiver.py:
     a converter has other than 12 bits: ["self.info.converter_bits", "12", coarse_converter]
+edge_server/link/test_captures.py:
+  edge_server/link/pages.py:
+    a node underflows during the capture: ["(n in reports and reports[n].faults)", "False", transmit_fault]
+    a burst is delayed past the prefix: ["(node.delay_samples or 0)", "0", bursts_delay]

@@ -59,6 +59,7 @@ class Ledger:
         """The same answer as ever to this question; or a new one, once it is paid for on disk."""
         key = hashlib.sha256(question.key.encode() + points.tobytes()).hexdigest()
         try:
+            self._path.parent.mkdir(exist_ok=True)
             with filelock.FileLock(f"{self._path}.lock"):  # another node may have the same data
                 book = self._read()
                 if key not in book.releases:

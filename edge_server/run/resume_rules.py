@@ -21,7 +21,7 @@ _MAY_CHANGE = (
     "air.interference",
 )
 _MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
-_FOUND_FROM_DATA = ("clusters", "data.columns")
+_FOUND_FROM_DATA = ("clusters", "data.columns", "adaptive.tone_budget")
 
 
 def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fidelity: str) -> None:

@@ -35,10 +35,14 @@ RECORDING = "recording"
 LINKTEST = "linktest.json"
 SUMS = "sums.csv"
 SPECTRUM = "spectrum.png"
+AIR = "air.json"
+REPLAY = "replay.html"
+LEDGERS = "ledgers"
 
 _FINAL = (SUMMARY, CENTROIDS, LABELS, REPORT)
 _LINKTEST = (LINKTEST, SUMS, SPECTRUM)
-_RESULTS = (CHECKPOINT, *_FINAL, ROUNDS, NODES, TONES, CALIBRATION, RECORDING, *_LINKTEST)
+_OF_RADIOS = (NODES, CALIBRATION, RECORDING, AIR, REPLAY, LEDGERS)
+_RESULTS = (CHECKPOINT, *_FINAL, ROUNDS, TONES, *_OF_RADIOS, *_LINKTEST)
 _INPUTS = ("data.file", "init", "radio.calibration", "air.interference")
 
 log = logging.getLogger("airmeans")
@@ -160,7 +164,7 @@ def _inspect(destination: Destination, settings: Settings, fidelity: str) -> Run
             f"{path} is no run folder; its {[*in_the_way, EXPERIMENT][0]} would be replaced.",
             "Choose another folder with --out.",
         )
-    killed_at_once = destination.resume and set(in_the_way) <= {ROUNDS, NODES}
+    killed_at_once = destination.resume and set(in_the_way) <= {ROUNDS, NODES, AIR}
     if in_the_way and not (destination.overwrite or killed_at_once):
         raise InputError(
             f"{path} already holds a run.",

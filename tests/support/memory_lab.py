@@ -60,7 +60,7 @@ class MemoryNode:
             try:
                 reply = self.agent.handle(message)
             except NotAllowed as error:
-                self.say(m.Leaving(str(error)))
+                self.say(m.Leaving(str(error).replace("\n", " ")))
                 self.refusal, self.dead = str(error), True
                 return
             except PeerError as error:
