@@ -18,6 +18,7 @@ from airmeans.experiment import Experiment, ExperimentSource, keys_for_arrays
 from airmeans.inputs import load_dataset, no_points
 from airmeans.lab_runs import remote_site
 from airmeans.resolution import with_air_resolved
+from airmeans.run import load_run
 from airmeans.simulated_nodes import SimulatedNodes
 from airmeans.testbed import local_site
 from common.arrays import Floats
@@ -36,8 +37,9 @@ from edge_server.link.preconditions import check_for_radios, require_frequency_l
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import RadioSum, sum_over_air
 from edge_server.main import Site, assembled, calibrated
+from edge_server.run.air_log import logging_air
 from edge_server.run.loop import Control
-from edge_server.run.run_folder import Destination, claim
+from edge_server.run.run_folder import REPORT, SUMMARY, Destination, claim
 from edge_server.run.task_record import TaskRecord
 
 Fidelity = Literal["simulate", "testbed", "server"]
@@ -104,6 +106,13 @@ def open_air(
     return AirLink(settings, plugin.need, dataset, fidelity, destination, plugin_flags)
 
 
+def _write_page(folder: Path) -> None:
+    from airmeans.report import write_report
+
+    if (folder / SUMMARY).exists() and not (folder / REPORT).exists():
+        write_report(load_run(folder), None)
+
+
 class AirLink:
     """The open link. Radios are muted between sums, and on every way out."""
 
@@ -124,6 +133,8 @@ class AirLink:
             folder = (
                 stack.enter_context(claim(destination, settings, fidelity)) if destination else None
             )
+            if folder:
+                stack.callback(_write_page, folder.path)
             if fidelity == "simulate":
                 assert dataset is not None
                 self._link = SimulatedNodes(settings, dataset)
@@ -137,6 +148,8 @@ class AirLink:
                 radios = self._link if isinstance(self._link, RadioLink) else None
                 record = TaskRecord(folder, settings, fidelity, task, radios)
                 self._record = stack.enter_context(record)
+                if radios:
+                    stack.enter_context(logging_air(folder.path, radios, control.nodes))
             self._stack: contextlib.ExitStack | None = stack.pop_all()
         atexit.register(self.close)
 

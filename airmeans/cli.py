@@ -27,6 +27,7 @@ COMMANDS = (
     "linktest",
     "radiotest",
     "replay",
+    "watch",
     "report",
     "sweep",
 )

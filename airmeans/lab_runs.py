@@ -11,12 +11,14 @@ import numpy as np
 from airmeans.inputs import load_dataset, made_from, no_points, quietly
 from airmeans.scoring import score
 from airmeans.simulated_devices import start_for
+from airmeans.simulated_nodes import SimulatedNodes
 from airmeans.testbed import local_site, radio_choice
 from common.dataset import Dataset
-from common.errors import InputError, changed_since_start
+from common.errors import InputError, PluginError, changed_since_start
 from common.kmeans.kernels import PointSet
 from common.kmeans.result_files import load_init
 from common.kmeans.schemes import SCHEMES, new_scheme
+from common.kmeans.tasks import ROUND, request_for
 from common.plugins.registry import Need
 from common.protocol.keys import read_keys
 from common.protocol.messages import SERVER_RADIO
@@ -27,6 +29,7 @@ from edge_server.control.router import open_router
 from edge_server.link.preconditions import check_for_radios
 from edge_server.main import Site, run_on_radios
 from edge_server.run.loop import Control, KMeansRun
+from edge_server.run.radio_rounds import RadioRounds
 from edge_server.run.run_folder import LEDGERS, Destination, claim
 from hardware.backends import radio_opener
 
@@ -47,8 +50,14 @@ def run_testbed(
         if folder.is_complete(settings):
             return dataset
 
-        def scorer(run: KMeansRun) -> dict[str, Any]:
-            scale = run.start.scale
+        def scorer(run: KMeansRun, rounds: RadioRounds) -> dict[str, Any]:
+            scale, heard = run.start.scale, run.last_heard
+            if heard and not (settings.audit or settings.privacy.epsilon):
+                request = request_for(ROUND, heard.round, heard.sent, scale)
+                with contextlib.suppress(PluginError):
+                    nodes = SimulatedNodes(settings, dataset)
+                    sent = nodes.tones_of(rounds.last_nodes, request, len(heard.energy))
+                    rounds.air_log.note_example(heard.round, sent, heard.energy)
             points = PointSet(dataset.points / scale, np.zeros_like(dataset.device))
             scores, _ = score(dataset, points, run.scheme.centroids, scale, folder)
             return scores | {"unscored_nodes": [], "points": len(dataset.points)}

@@ -64,7 +64,7 @@ def showing_progress(control: Control, rounds: int) -> Iterator[None]:
     console = Console(stderr=True, force_terminal=sys.stderr.isatty())
     view = _View(control, rounds, console)
     control.on_round = view.note
-    live = Live(view, console=console, transient=True, redirect_stdout=False)
+    live = Live(view, console=console, redirect_stdout=False)
     if console.is_terminal:
         live.start()
     try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from airmeans.experiment import Experiment
 from common.arrays import Floats, Ints
+from common.dataset import Dataset
 from common.errors import InputError
 from common.settings.experiment_file import load_settings
 from common.storage import check_version
@@ -31,6 +32,13 @@ class Run:
     summary: dict[str, Any]
     labels: Ints | None = field(repr=False)  # each used row's cluster, where the data was at hand
     folder: Path | None
+    _dataset: Dataset | None = field(default=None, repr=False)
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+        from airmeans.report import notebook_view
+
+        return notebook_view(self)
 
     @property
     def inertia(self) -> float | None:

@@ -1,10 +1,11 @@
 """The simulator's link: each node's own code in this process, and y = Σ h·x + w for radios."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from common.arrays import Bools
+from common.arrays import Bools, Floats
 from common.dataset import Dataset
 from common.errors import PluginError
 from common.phy.tone_channel import receive
@@ -42,6 +43,11 @@ class SimulatedNodes:
         heard = receive(lit, tones, self._ids, settings.channel, settings.seed, request.round)
         took_part = np.isin(np.arange(len(self._names)), list(answers))
         return heard, took_part, [answer.arrays for answer in answers.values()]
+
+    def tones_of(self, names: Iterable[str], request: m.Request, tones: int) -> dict[str, Floats]:
+        """What these nodes send. It only scores or shows what radios have heard."""
+        answers = {name: self._runners[self._names.index(name)].answer(request) for name in names}
+        return {name: answer.lit.summed(tones) for name, answer in answers.items() if answer.lit}
 
     def _answers(self, request: m.Request, present: Bools, failed: set[str]) -> dict[int, Answer]:
         answers = {}

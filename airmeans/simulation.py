@@ -1,6 +1,7 @@
 """Run an experiment in one process, on the per-tone model of the air."""
 
 import contextlib
+import dataclasses
 
 from airmeans.experiment import Experiment
 from airmeans.inputs import load_dataset
@@ -62,7 +63,7 @@ def run_simulation(
         if failure:
             raise failure
         if claimed:
-            return load_run(claimed.path)
+            return dataclasses.replace(load_run(claimed.path), _dataset=dataset)
     experiment = Experiment._of(run.settings)
     rounds = as_columns(COLUMNS, run.rows)
-    return Run(experiment, start.features, run.centroids, rounds, summary, labels, None)
+    return Run(experiment, start.features, run.centroids, rounds, summary, labels, None, dataset)

@@ -19,7 +19,10 @@ log = logging.getLogger("airmeans")
 
 # What each permission lets out, and how an experiment does without it.
 _MEANINGS = {
-    "audit": ("its exact size, sum and squares in every cluster", "set audit to false"),
+    "audit": (
+        "its exact tones, and its size, sum and squares in every cluster",
+        "set audit to false",
+    ),
     "telemetry": ("its exact inertia, and the text of its errors", "set telemetry to false"),
     "census": ("its exact mean and deviation", "give data.range"),
     "sizes": (

@@ -20,6 +20,7 @@ from edge_server.link.preconditions import require_frequency_lock
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.receiver import Receiver
 from edge_server.run import run_folder
+from edge_server.run.air_log import logging_air
 from edge_server.run.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, SERIES, under
 from edge_server.run.loop import Control, KMeansRun, NodeStatus
 from edge_server.run.radio_rounds import RadioRounds, start_from_nodes
@@ -79,7 +80,7 @@ def run_on_radios(
     folder: RunFolder,
     control: Control,
     fidelity: str,
-    scorer: Callable[[KMeansRun], dict[str, Any]] | None = None,
+    scorer: Callable[[KMeansRun, RadioRounds], dict[str, Any]] | None = None,
 ) -> None:
     """Finishes the folder, whatever stops the rounds. `scorer` adds to the summary."""
     admission, resumed = site.admission, folder.resumed
@@ -99,26 +100,13 @@ def run_on_radios(
         _pin_nodes(run, dispatcher)
         run.open(radio=True)
         write_json(folder.path / run_folder.CALIBRATION, link.calibration)
-        recorder = Recorder(folder.path / run_folder.RECORDING, run.settings)
-        rounds = RadioRounds(link, run, recorder)
-
-        def on_round(round: int, inertia: float | None) -> None:
-            _pin_nodes(run, dispatcher)
-            control.on_round(round, inertia)
-
-        failure = None
-        try:
-            run.run(rounds.play, Control(control.stop, on_round))
-        except Stopped:
-            pass
-        except AirmeansError as error:
-            failure = error
-        dispatcher.stop = threading.Event()  # the last orders go out even after Ctrl-C
-        scores = (
-            rounds.final_scores()
-            | rounds.account.summary(run.round)
-            | (scorer(run) if scorer else {})
-        )
+        with logging_air(folder.path, link, control.nodes) as air_log:
+            recorder = Recorder(folder.path / run_folder.RECORDING, run.settings)
+            rounds = RadioRounds(link, run, recorder, air_log)
+            failure = _play(run, rounds, dispatcher, control)
+            dispatcher.stop = threading.Event()  # the last orders go out even after Ctrl-C
+            scores = rounds.final_scores() | rounds.account.summary(run.round)
+            scores |= scorer(run, rounds) if scorer else {}
         write_json(folder.path / run_folder.CALIBRATION, link.calibration)
         run.finish(scores)
         if failure:
@@ -126,6 +114,24 @@ def run_on_radios(
             raise failure
         if run.done:
             dispatcher.dismiss()
+
+
+def _play(
+    run: KMeansRun, rounds: RadioRounds, dispatcher: Dispatcher, control: Control
+) -> AirmeansError | None:
+    """Returns what stopped the rounds, unless that was the user or their end."""
+
+    def on_round(round: int, inertia: float | None) -> None:
+        _pin_nodes(run, dispatcher)
+        control.on_round(round, inertia)
+
+    try:
+        run.run(rounds.play, Control(control.stop, on_round))
+    except Stopped:
+        pass
+    except AirmeansError as error:
+        return error
+    return None
 
 
 def _open_run(dispatcher: Dispatcher, folder: RunFolder, fidelity: str) -> KMeansRun:

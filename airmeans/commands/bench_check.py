@@ -26,12 +26,15 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
     """`trial` gets the calibrated bench and the folder, and returns what is wrong."""
     with stop_on_signals() as stop:
         from airmeans.lab_runs import bench_site
+        from airmeans.report import write_report
         from airmeans.resolution import resolved
+        from airmeans.run import load_run
         from common.phy.encodings import ENCODINGS
         from common.storage import write_json
         from edge_server.control.orders import Stopped
         from edge_server.main import assembled, calibrated
         from edge_server.run import run_folder
+        from edge_server.run.air_log import logging_air
         from edge_server.run.loop import Control
 
         settings, control = resolved(options.settings_from(args)), Control(stop)
@@ -45,8 +48,11 @@ def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], l
             ):
                 link = calibrated(dispatcher, receiver, control)
                 folder.begin(settings)
-                causes = trial(link, folder.path)
+                with logging_air(folder.path, link, control.nodes):
+                    causes = trial(link, folder.path)
                 write_json(folder.path / run_folder.CALIBRATION, link.calibration)
+                if args.command == "linktest":
+                    write_report(load_run(folder.path), None)
         except Stopped:
             print("Stopped.")
             return stop.exit_status or 1

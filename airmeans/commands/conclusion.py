@@ -1,11 +1,13 @@
 """What every command that runs an experiment does round it."""
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from airmeans.commands.options import destination_from, settings_from
+from airmeans.commands.watch import watching
 from airmeans.signals import stop_on_signals
 from common.errors import AirmeansError, InputError, plain
 
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 
 def run_experiment(args: argparse.Namespace, runner: "Runner") -> int:
     """Show progress, stop in good order on a signal, write the report and say what came out."""
-    with stop_on_signals() as stop:
+    with stop_on_signals() as stop, contextlib.ExitStack() as stack:
         from airmeans.live import showing_progress
         from airmeans.resolution import resolved
         from edge_server.control.orders import Stopped
@@ -31,6 +33,8 @@ def run_experiment(args: argparse.Namespace, runner: "Runner") -> int:
 
         settings, destination = resolved(settings_from(args)), destination_from(args)
         control, folder = Control(stop), destination.path
+        if args.watch:
+            stack.enter_context(watching(folder, stop))
         try:
             with showing_progress(control, settings.rounds):
                 dataset = runner(settings, destination, control)

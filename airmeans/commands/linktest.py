@@ -39,8 +39,6 @@ def run(args: argparse.Namespace) -> int:
 def _test(trials: int, values: int, encoding: str, link: "RadioLink", folder: Path) -> list[str]:
     import numpy as np
 
-    from airmeans.report.plots import linktest_figure
-    from common.phy.tone_grid import ToneGrid
     from common.storage import csv_text, write_json, write_text
     from edge_server.link.linktest import run_linktest
     from edge_server.run import run_folder
@@ -55,8 +53,6 @@ def _test(trials: int, values: int, encoding: str, link: "RadioLink", folder: Pa
     write_text(folder / run_folder.SUMS, csv_text([("trial", "value", "true", "estimate"), *rows]))
     print_nodes(link, result["nodes"])
     if result["trials"]:
-        figure = linktest_figure(ToneGrid(link.settings.radio), test)
-        figure.savefig(folder / run_folder.SPECTRUM)
         _print_sums(result)
     if result["seen"]:
         print("In the air:", *(f"  {text}" for text in result["seen"].values()), sep="\n")

@@ -1,39 +1,46 @@
 import argparse
 from pathlib import Path
 
-from common.errors import InputError
+from airmeans.commands.options import add_set_argument, overrides_from
+from common.errors import InputError, plain
 
 HELP = "decode a recorded run again, with no radio"
 EXAMPLE = """airmeans testbed bench --set radio.record=true --out runs/taped
-airmeans replay runs/taped"""
+airmeans replay runs/taped
+airmeans replay runs/taped --set radio.cut_packets=false"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run made with radio.record")
     parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="write centroids.csv or sums.csv here"
+        "--out", type=Path, metavar="DIR", help="write the result and replay.html here"
     )
+    add_set_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from airmeans.replay import replay, replay_sums
+    from airmeans.replay import Comparison, replay, replay_sums
+    from airmeans.report import data_at_hand
+    from airmeans.report.link_pages import write_replay_page
     from airmeans.run import load_run
     from common.kmeans.result_files import write_centroids
     from common.storage import csv_text, write_text
-    from edge_server.run.run_folder import CENTROIDS, SUMS
+    from edge_server.run.run_folder import CENTROIDS, REPLAY, SUMS
 
     original = load_run(args.folder)
     name = SUMS if "task" in original.summary else CENTROIDS
     if args.out and (args.out / name).exists():
         raise InputError(f"{args.out} already holds {name}.", "Choose another with --out.")
+    dataset = data_at_hand(original) if original.features else None
+    comparison = Comparison(original, overrides_from(args), dataset)
     if name == SUMS:
-        sums, stored = replay_sums(original)
-        found, wanted = np.concatenate(sums), np.concatenate(stored)
+        sums, stored = replay_sums(original, comparison.note)
+        found, wanted = np.concatenate([[0], *sums]), np.concatenate([[0], *stored])
         size = np.abs(wanted).max()
     else:
-        found, wanted = replay(args.folder), original.centroids
+        found, wanted = replay(args.folder, comparison.note), original.centroids
         size = np.ptp(wanted, axis=0).max()
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)
@@ -44,8 +51,11 @@ def run(args: argparse.Namespace) -> int:
             write_centroids(args.out / name, original.features, found)
     difference = float(np.abs(found - wanted).max())
     same = difference <= 1e-4 * size  # another machine's FFT may round differently
-    print(
+    said = (
         f"Decoded {original.summary['rounds']} rounds from their samples. The {Path(name).stem} "
         f"{'match' if same else 'DIFFER from'} the run's: the largest difference is {difference:g}."
     )
+    page = (args.out or args.folder) / REPLAY
+    lines = write_replay_page(page, original, comparison.air_log, comparison.rows, said, args.set)
+    print(said, *lines, plain(f"Report: {page}"), sep="\n")
     return 0 if same else 1

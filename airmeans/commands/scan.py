@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with stop_on_signals() as stop:
-        from airmeans.report.plots import scan_figure
+        from airmeans.report.air_plots import scan_figure
         from airmeans.resolution import with_air_resolved
         from airmeans.scan import candidates, quietest, scan, write_table
 

@@ -6,6 +6,7 @@ from airmeans.commands.options import (
     add_folder_arguments,
     add_network_arguments,
 )
+from airmeans.commands.watch import add_watch_argument
 
 HELP = "run the server, for nodes that you start yourself"
 EXAMPLE = """airmeans server lab/server/experiment.yaml --out runs/night
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_experiment_arguments(parser, data=False)
     add_network_arguments(parser)
     add_folder_arguments(parser)
+    add_watch_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -2,6 +2,7 @@ import argparse
 
 from airmeans.commands.conclusion import run_experiment
 from airmeans.commands.options import add_experiment_arguments, add_folder_arguments
+from airmeans.commands.watch import add_watch_argument
 
 HELP = "run an experiment in one process, on a per-tone model of the air"
 EXAMPLE = """airmeans simulate mall --set channel.model=selective
@@ -11,6 +12,7 @@ airmeans simulate --data shops.csv --device-column city --columns x,y --clusters
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_experiment_arguments(parser)
     add_folder_arguments(parser)
+    add_watch_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:

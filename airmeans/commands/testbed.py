@@ -3,6 +3,7 @@ import functools
 
 from airmeans.commands.conclusion import run_experiment
 from airmeans.commands.options import add_experiment_arguments, add_folder_arguments
+from airmeans.commands.watch import add_watch_argument
 
 HELP = "run an experiment as OFDM samples, with one process per device on this machine"
 EXAMPLE = """airmeans testbed bench --set air.preset=lab
@@ -12,6 +13,7 @@ airmeans testbed --data shops.csv --device-column city --clusters 8"""
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_experiment_arguments(parser)
     add_folder_arguments(parser)
+    add_watch_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -155,8 +155,7 @@ class SumsScheme(Scheme):
         """The `exact` channel calls this with the true totals."""
 
     def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
-        lit = self.encode_all(*self._sums_of(points, sent), sent, round)
-        return np.bincount(lit.tone, lit.energy, self.tones()).astype(np.float64)
+        return self.encode_all(*self._sums_of(points, sent), sent, round).summed(self.tones())
 
     def report(self, points: Floats, sent: Sent, round: int) -> Floats:
         return self.report_sums(self._sums_of(points, sent)[1])

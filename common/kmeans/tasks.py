@@ -26,6 +26,14 @@ def take_census(node: Node, sent: Sent) -> Answer:
 
 
 def play_round(node: Node, sent: Sent) -> Answer:
+    answer = _round_of(node, sent)
+    if not (node.settings.audit and answer.lit):
+        return answer
+    tones = answer.lit.summed(node.state["scheme"].tones())
+    return Answer(answer.lit, {**answer.arrays, "tones": tones})
+
+
+def _round_of(node: Node, sent: Sent) -> Answer:
     points, centroids = _prepared(node, sent)
     if "scheme" not in node.state or node.state["scheme"].clusters != len(centroids):
         try:

@@ -15,13 +15,13 @@ def receive(
 ) -> Reception:
     """Each tone's energy, averaged over the antennas. Its draw does not depend on other tones."""
     if channel.model == "exact":
-        return Reception.whole(np.bincount(lit.tone, lit.energy, tones).astype(np.float64), 0.0)
+        return Reception.whole(lit.summed(tones), 0.0)
     rng = generator(seed, "channel", round)
     noise_power, antennas = channel.noise_power, channel.antennas
     energy: Floats
     if channel.model == "selective":
         # Independent Gaussian gains and noise add up to one Gaussian, so |y|² is exponential.
-        mean_energy = np.bincount(lit.tone, lit.energy, tones) + noise_power
+        mean_energy = lit.summed(tones) + noise_power
         energy = mean_energy * rng.standard_gamma(antennas, tones)
     else:
         energy, sent = np.zeros(tones), lit.symbols(ids, seed, round)

@@ -32,6 +32,9 @@ class LitTones:
             np.concatenate([part.energy for _, part in parts]),
         )
 
+    def summed(self, tones: int) -> Floats:
+        return np.bincount(self.tone, self.energy, tones).astype(np.float64, copy=False)
+
     def symbols(self, ids: Ids, seed: int, round: int) -> Symbols:
         """Each entry's amplitude, with the random QPSK phase that keeps a waveform's peaks low."""
         phases = qpsk(stream_key(seed, "phase", round), ids[self.device], self.tone)

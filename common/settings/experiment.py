@@ -96,6 +96,8 @@ class Radio(Section, frozen=True):
     max_tx_gain_db: GainDb | None = None
     correct_frequency: bool = True
     level_power: bool = True
+    cut_packets: bool = True
+    erase_tones: bool = True
     calibration: str | None = None
     record: bool = False
 

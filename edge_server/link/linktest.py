@@ -37,7 +37,6 @@ class LinkTest:
     result: dict[str, Any]
     true_sums: Floats  # (trials, values), of the rounded values, with v_max = 1
     estimates: Floats
-    pages: list[CapturedPage]  # the last ones, rejected or not
 
 
 def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "numerals") -> LinkTest:
@@ -68,7 +67,7 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
         "passed": not causes,
         "causes": causes,
     }
-    return LinkTest(result, np.array(test.true_sums), np.array(test.estimates), list(test.pages))
+    return LinkTest(result, np.array(test.true_sums), np.array(test.estimates))
 
 
 def _explained(troubles: list[str], seen: list[Finding]) -> list[str]:

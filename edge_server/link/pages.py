@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -77,6 +78,7 @@ class PageCapturer:
         self._seen: dict[str, Ints] = {}  # and the latest that showed
         self._clipped_before = False
         self.failures = Failures()
+        self.on_page: Callable[[CapturedPage], None] = lambda page: None
         self.seen_at: dict[str, int] = {}  # the capture in which each node last showed
 
     def take(
@@ -115,6 +117,7 @@ class PageCapturer:
             verdict = Verdict(heard.fault)
         take = CapturedPage(heard, layout, expected, found, verdict, bool(self.check.frozen))
         self._learn(take)
+        self.on_page(take)
         return answers, take
 
     def _lay_out(self, names: list[str], payload: Payload | None, wanted: Ints) -> Layout:

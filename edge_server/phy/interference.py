@@ -58,6 +58,8 @@ def best_detection(
     """Of the ways to window a capture, the one that leaves most."""
     best = None
     for spectrum in spectra:
+        if spectrum.kept < 1 and not grid.radio.cut_packets:
+            break
         found = detect(grid, spectrum, expected)
         best = found if best is None or found.quality > best.quality else best
         if best.quality > _GOOD_ENOUGH:
@@ -77,6 +79,7 @@ def detect(grid: ToneGrid, spectrum: Spectrum, expected: Expected) -> Detection:
     level = np.maximum(level, _narrow_signals(energy, expected, base))
     open_bins = np.concatenate([expected.payload, expected.noise])
     hit = level > _worst_worth_keeping(level[open_bins], _USUAL_TONE * unit + base)
+    hit &= grid.radio.erase_tones
 
     # Tones are dealt at random, so whatever else is on the air adds as much to an empty tone as
     # to a payload tone, on average. That takes out a frozen node, too.

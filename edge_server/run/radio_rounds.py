@@ -16,6 +16,7 @@ from common.protocol.wire import floats_in
 from edge_server.control.orders import Dispatcher
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import sum_over_air
+from edge_server.run.air_log import AirLog
 from edge_server.run.checkpoint import NODE_INERTIA, under
 from edge_server.run.loop import KMeansRun, RoundResult
 from edge_server.run.radio_account import RadioAccount, node_rows, radio_columns
@@ -51,7 +52,10 @@ def start_from_nodes(dispatcher: Dispatcher, init: Floats | None) -> Start:
 
 
 class RadioRounds:
-    def __init__(self, link: RadioLink, run: KMeansRun, recorder: Recorder) -> None:
+    def __init__(
+        self, link: RadioLink, run: KMeansRun, recorder: Recorder, air_log: AirLog
+    ) -> None:
+        self.air_log, self.last_nodes = air_log, list[str]()
         self._link, self._run, self._recorder = link, run, recorder
         self._points = link.dispatcher.membership.points
         self.account = RadioAccount(link, run.tallies, run.round)
@@ -74,6 +78,10 @@ class RadioRounds:
         reports = np.array([each["report"] for each in told.values()])
         heard = Heard.of(round, sent, summed.reception, len(told), share, reports)
         self.account.note(summed)
+        self.last_nodes = list(told)
+        if self._run.settings.audit:
+            sent_tones = {name: each["tones"] for name, each in told.items()}
+            self.air_log.note_error(self._link, round, sent_tones, summed.reception)
         self._recorder.write(round, summed, {"share": share, "reports": reports.tolist()})
         exact, inertia = self._exact(told), self._latest_inertia(told)
         return RoundResult(heard, exact, inertia, radio_columns(summed), node_rows(summed))
@@ -97,6 +105,11 @@ class RadioRounds:
     def _checked_round(self, name: str, told: Sent) -> Sent:
         scheme = self._run.scheme
         report = floats_in(told, "report", (scheme.reported(),))
+        if (
+            self._run.settings.audit
+            and floats_in(told, "tones", (scheme.tones(),), signed=False).max() > 1e6
+        ):
+            raise PeerError("audit figures that are out of range")
         if isinstance(scheme, SumsScheme):
             scheme.check_report(report, self._points[name])
         return self._checked_scores(name, told)

@@ -1,6 +1,7 @@
 """Each round's captures as one SigMF recording, and the way back from it to tone energies."""
 
 import json
+import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from edge_server.link.receiver import Received
 from edge_server.link.sums import RadioSum
 from edge_server.phy.interference import Expected, best_detection
 from edge_server.run import recording_v1
+from edge_server.run.air_log import PageView
 from edge_server.run.checkpoint import under
 
 FORMAT_VERSION = 2
@@ -86,12 +88,22 @@ class Recorder:
         }
 
 
-def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dict[str, Any]]:
-    """Detect a round's energies from its samples. Also gives the notes that go with them."""
+@dataclass(frozen=True)
+class RecordedRound:
+    reception: Reception
+    notes: dict[str, Any]
+    nodes: list[str]
+    views: list[PageView]
+
+
+def read_round(
+    folder: Path, round: int, settings: Settings, *, anew: bool = False
+) -> RecordedRound:
+    """Detect a round's energies from its samples: as its release did, or `anew` by `settings`."""
     from sigmf import SigMFFile
     from sigmf.error import SigMFError
 
-    meta_path, data_path = _paths(folder, round)
+    (meta_path, data_path), grid = _paths(folder, round), ToneGrid(settings.radio)
     try:
         metadata = json.loads(meta_path.read_bytes())
         info = metadata["global"]
@@ -103,17 +115,21 @@ def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dic
         def samples_of(note: dict[str, Any]) -> Samples:
             return recording.read_samples(note["core:sample_start"], note["core:sample_count"]).T  # type: ignore[no-any-return]
 
-        notes = under("airmeans:", info)
-        annotations = recording.get_annotations()
-        if notes["format_version"] > 1:
-            pages = [
-                _page(grid, n, samples_of(n)) for n in annotations if n["core:label"] == "page"
-            ]
-        else:  # it has the paper's reports, merged
-            pages = recording_v1.pages_of(grid, annotations, samples_of)
+        notes, annotations = under("airmeans:", info), recording.get_annotations()
+        pages: list[tuple[Ints, Reception]] = []
+        views = []
+        for note in (note for note in annotations if note["core:label"] == "page"):
+            said = under("airmeans:", note)
+            first, count = sum(len(tones) for tones, _ in pages), len(said["payload_bins"])
+            view = _view(settings, said, samples_of(note))
+            heard = view.found.reception(view.expected) if view else Reception.unheard(count)
+            pages.append((np.array(said.get("tones", first + np.arange(count))), heard))
+            views += [view] if view else []
+        if notes["format_version"] == 1:  # it has the paper's reports, merged
+            pages = pages if anew else recording_v1.pages_of(grid, annotations, samples_of)
             merged = [*notes["sizes"], notes["largest_value"]]
             notes["reports"] = [merged if notes["sizes"] else []]
-        return Reception.of_pages(pages), notes
+        return RecordedRound(Reception.of_pages(pages), notes, list(said["pilot_bins"]), views)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, SigMFError) as error:
@@ -123,15 +139,16 @@ def read_round(folder: Path, round: int, grid: ToneGrid) -> tuple[Reception, dic
         ) from error
 
 
-def _page(grid: ToneGrid, note: dict[str, Any], samples: Samples) -> tuple[Ints, Reception]:
-    said = under("airmeans:", note)
-    payload, empty, noise = (np.array(said[f"{k}_bins"]) for k in ("payload", "empty", "noise"))
-    expected = Expected(
-        payload, empty, noise, said["noise_floor"], said["unit_energy"], said["nodes"]
-    )
-    levels = said["rx_gain_db"], np.array(said["antenna_noise"])
-    heard = Received.of(grid, samples, *levels, burst=grid.radio.framing == "burst")
+def _view(settings: Settings, said: dict[str, Any], samples: Samples) -> PageView | None:
+    """Version 1 lacks some of these notes. The settings may name fewer periods or antennas."""
+    grid, burst = ToneGrid(settings.radio), settings.radio.framing == "burst"
+    payload, empty = np.array(said["payload_bins"]), np.array(said["empty_bins"])
+    levels = said["noise_floor"], said["unit_energy"], said.get("nodes", math.inf)
+    expected = Expected(payload, empty, np.array(said.get("noise_bins", empty)), *levels)
+    noise = np.array(said.get("antenna_noise", [1.0]))
+    noise[settings.channel.antennas :] = 0
+    samples = samples if burst else samples[..., : grid.size * settings.radio.periods]
+    heard = Received.of(grid, samples, said["rx_gain_db"], noise, burst=burst)
     found = best_detection(grid, heard.spectra(), expected)
-    return np.array(said["tones"]), found.reception(expected) if found else Reception.unheard(
-        len(payload)
-    )
+    pilots = np.concatenate(list(said["pilot_bins"].values()))
+    return PageView(found, expected, pilots) if found else None

@@ -1,0 +1,125 @@
+"use strict";
+
+const EVERY_MS = 1000, TRAIL = 20, LOWEST_DB = -60;
+const BLUE = "#1f5fa8";
+const ROLES = [["e", "empty", "#777777", 3], ["d", "payload", BLUE, 3], ["x", "erased", "#c0392b", 5], ["p", "pilots", "#d9731a", 8]];
+const byId = (id) => document.getElementById(id);
+const drawnFrom = {};
+let trail = [];
+
+// Plotly reads a little HTML in its labels, and a user's text must stay text.
+const asText = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
+const signed = (value) => (value == null ? "" : (value >= 0 ? "+" : "") + value.toFixed(1));
+
+function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+// Draws a panel only if what it shows has changed, and hides it if there is nothing to show.
+function panel(id, source, draw) {
+  const key = JSON.stringify(source ?? null), section = byId(id).closest("section");
+  if (key === drawnFrom[id]) return;
+  drawnFrom[id] = key;
+  if (section.hidden !== !source) requestAnimationFrame(() => dispatchEvent(new Event("resize")));
+  section.hidden = !source;
+  if (source) draw(source);
+}
+
+function plot(id, traces, x, y) {
+  const axis = ({ text, ...rest }) => ({ title: { text, standoff: 6 }, automargin: true, zeroline: false, ...rest });
+  const layout = {
+    margin: { l: 10, r: 10, t: 10, b: 10 },
+    xaxis: axis(x),
+    yaxis: axis(y),
+    showlegend: id === "spectrum",
+    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant" },
+  };
+  Plotly.react(id, traces, layout, { staticPlot: true, responsive: true });
+}
+
+function frequencyAxis(air) {
+  const half = air.sample_rate_hz / 2e3;
+  return { text: `kHz from ${air.carrier_hz / 1e6} MHz`, range: [-half, half] };
+}
+
+function drawSpectrum(air) {
+  const count = air.spectrum_db.length, bins = [...air.spectrum_db.keys()];
+  const traces = ROLES.map(([role, name, color, size]) => {
+    const own = bins.filter((bin) => air.roles[bin] === role);
+    const x = own.map((bin) => ((bin / count - 0.5) * air.sample_rate_hz) / 1e3);
+    const y = own.map((bin) => air.spectrum_db[bin]);
+    // One path of tiny strokes draws far faster than a marker for each tone.
+    const dots = (values, nudge) => (own.length ? values.flatMap((v) => [v, v + nudge, null]) : [null]);
+    if (size < 5) return { name, x: dots(x, 0), y: dots(y, 0.7), mode: "lines", line: { color, width: 2.5 } };
+    return { name, x: own.length ? x : [null], y: own.length ? y : [null], mode: "markers", marker: { color, size } };
+  });
+  plot("spectrum", traces, frequencyAxis(air), { text: "dB over a node's tone", range: [-35, 30] });
+}
+
+function drawWaterfall(air) {
+  const z = air.waterfall.map((row) => Array.from(atob(row), (c) => c.charCodeAt(0) + LOWEST_DB)).reverse();
+  const dx = air.sample_rate_hz / 1e3 / z[0].length, x0 = dx / 2 - air.sample_rate_hz / 2e3;
+  const colorbar = { thickness: 8, title: { text: "dB" } };
+  const trace = { type: "heatmap", z, x0, dx, zmin: -25, zmax: 20, colorscale: "Viridis", colorbar };
+  plot("waterfall", [trace], frequencyAxis(air), { text: "captures ago" });
+}
+
+function drawNodes(nodes) {
+  byId("nodes").replaceChildren(...nodes.map((node) => {
+    const row = element("tr", ""), state = element("td", node.state, node.state === "on air" ? "good" : "bad");
+    row.append(element("td", node.name), state, element("td", signed(node.power_db)), element("td", signed(node.offset_ppm)));
+    return row;
+  }));
+}
+
+function drawCentroids({ centroids, features }) {
+  const [x, y = x.map((_, cluster) => cluster)] = centroids;
+  trail = [...trail.slice(-TRAIL), { x, y }];
+  const past = { x: trail.flatMap((p) => p.x), y: trail.flatMap((p) => p.y) };
+  const traces = [
+    { ...past, mode: "markers", marker: { color: "#9db9d8", size: 5 } },
+    { x, y, mode: "markers", marker: { color: "black", size: 9, symbol: "x" } },
+  ];
+  plot("centroids", traces, { text: asText(features[0]) }, { text: asText(features[1] ?? "cluster") });
+}
+
+function drawInertia([x, y]) {
+  const wide = Math.max(...y) > 4 * Math.min(...y) && Math.min(...y) > 0;
+  plot("inertia", [{ x, y, line: { color: BLUE, width: 1.5 } }], { text: "round" }, { text: "inertia", type: wide ? "log" : "linear" });
+}
+
+function showStatus(text) {
+  const good = ["running", "finished", "converged", "passed"].includes(text);
+  Object.assign(byId("status"), { textContent: text, className: good ? "good" : "bad" });
+}
+
+function show(state) {
+  const { air, centroids, features, curve } = state, heard = air?.waterfall?.length ? air : null;
+  const inertia = state.inertia ?? curve?.[1]?.at(-1);
+  document.title = `airmeans: ${state.name}`;
+  byId("name").textContent = state.name;
+  showStatus(state.status);
+  byId("progress").textContent = [
+    state.round != null && `round ${state.round}${state.rounds ? ` of ${state.rounds}` : ""}`,
+    inertia != null && `inertia ${Number(inertia.toPrecision(6))}`,
+  ].filter(Boolean).join(", ");
+  panel("nodes", air?.nodes?.length ? air.nodes : null, drawNodes);
+  panel("spectrum", heard?.spectrum_db, () => drawSpectrum(air));
+  panel("waterfall", heard?.waterfall.at(-1), () => drawWaterfall(air));
+  panel("centroids", centroids && { centroids, features }, drawCentroids);
+  panel("inertia", curve?.length ? curve : null, drawInertia);
+  panel("warnings", state.warnings ?? [], (all) => byId("warnings").replaceChildren(...all.map(([at, text]) => element("p", `${at} ${text}`))));
+}
+
+async function follow() {
+  let state;
+  try {
+    state = document.hidden ? null : await (await fetch("state.json")).json();
+  } catch {
+    showStatus("airmeans watch has ended");
+  }
+  setTimeout(follow, EVERY_MS);
+  if (state) show(state);
+}
+
+follow();

@@ -1,0 +1,69 @@
+"""Serve the page on loopback. No address names a file, so nothing else can be asked for."""
+
+import importlib.resources
+import socket
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import uvicorn
+from starlette.applications import Starlette
+from starlette.middleware import Middleware
+from starlette.middleware.trustedhost import TrustedHostMiddleware
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+
+from airmeans.watch.folder_view import FolderView
+from common.errors import InputError
+
+HOST, USUAL_PORT = "127.0.0.1", 5580
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "
+    "style-src 'unsafe-inline'; img-src data: blob:; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_FILES = {
+    "/": ("airmeans.watch", "page.html", "text/html"),
+    "/page.js": ("airmeans.watch", "page.js", "text/javascript"),
+    "/plotly.js": ("plotly", "package_data/plotly.min.js", "text/javascript"),
+}
+
+
+def listen(port: int | None) -> socket.socket:
+    """Without a `port`, the usual one if it is free, so that an open page finds it again."""
+    try:
+        return socket.create_server((HOST, USUAL_PORT if port is None else port))
+    except (OSError, OverflowError) as error:
+        if port is None:
+            return socket.create_server((HOST, 0))
+        raise InputError(
+            f"Cannot listen on port {port}: {error}.", "Choose another --port."
+        ) from None
+
+
+def serve(folder: Path, listener: socket.socket, stop: threading.Event) -> None:
+    view = FolderView(folder)
+
+    async def state(request: Request) -> Response:
+        return JSONResponse(view.state(), headers=_HEADERS)
+
+    routes = [Route(path, _constant(*source)) for path, source in _FILES.items()]
+    # A foreign name that resolves to loopback must not let its own pages read this one.
+    own_host = Middleware(TrustedHostMiddleware, allowed_hosts=[HOST, "localhost"])
+    app = Starlette(routes=[*routes, Route("/state.json", state)], middleware=[own_host])
+    config = uvicorn.Config(app, log_level="error", lifespan="off", timeout_graceful_shutdown=1)
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    thread.start()
+    while thread.is_alive() and not stop.wait(0.5):
+        pass
+    server.should_exit = True
+    thread.join()
+
+
+def _constant(package: str, name: str, kind: str) -> Callable[[Request], Response]:
+    content = importlib.resources.files(package).joinpath(name).read_bytes()
+    return lambda request: Response(content, media_type=kind, headers=_HEADERS)
