@@ -34,10 +34,13 @@ RECEIVER_KEYS = ("radio.cut_packets", "radio.erase_tones", "radio.periods", "cha
 OnRound = Callable[[int, RecordedRound, Sent | None], None]
 
 
-def replay_sums(run: Run, on_round: OnRound = lambda *_: None) -> tuple[list[Floats], list[Floats]]:
+def replay_sums(
+    run: Run, on_round: OnRound = lambda *_: None, other: Settings | None = None
+) -> tuple[list[Floats], list[Floats]]:
     """Of an `open_air` run: each round's sum from its samples, and as the run found it."""
     assert run.folder is not None
-    settings, folder, decoded, stored = run.experiment._settings, _recording(run.folder), [], []
+    settings, folder = other or run.experiment._settings, _recording(run.folder)
+    decoded, stored = [], []
     for round in range(1, run.summary["rounds"] + 1):
         recorded = read_round(folder, round, settings)
         coding = msgspec.convert(recorded.notes["coding"], Coding)
@@ -89,7 +92,7 @@ class Comparison:
     def __init__(self, run: Run, changes: Mapping[str, Any], dataset: Dataset | None) -> None:
         assert run.folder is not None
         self._folder, own = run.folder, run.experiment._settings
-        self._other = _changed(own, changes) if changes else None
+        self.other = _changed(own, changes) if changes else None
         self._nodes, self._scale = None, np.ones(0)
         if dataset and not own.privacy.epsilon:
             self._nodes = SimulatedNodes(own, dataset)
@@ -100,10 +103,8 @@ class Comparison:
 
     def note(self, round: int, recorded: RecordedRound, sent: Sent | None) -> None:
         heard, truth = {"as the run had it": recorded.reception}, None
-        if self._other:
-            recorded = read_round(
-                self._folder / run_folder.RECORDING, round, self._other, anew=True
-            )
+        if self.other:
+            recorded = read_round(self._folder / run_folder.RECORDING, round, self.other, anew=True)
             heard["with the changes"] = recorded.reception
         for view in recorded.views:
             self.air_log.note(view)

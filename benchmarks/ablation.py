@@ -13,7 +13,7 @@ from unittest.mock import patch
 import numpy as np
 from quality_cases import add_arguments, mall, ratios, reference_cases, stubborn_cases, unseen_cases
 
-from common.kmeans.adaptive import schedule, search
+from common.kmeans.adaptive import schedule, scheme, search
 from common.kmeans.adaptive import tone_map as adaptive_plan
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.device import AdaptiveDevice
@@ -61,6 +61,7 @@ def no_long_shots():
 
 REMOVALS = {
     "nothing": [],
+    "the survey": [lambda: patch.object(scheme, "counting_rounds", lambda *args: 0)],
     "relocation": [lambda: patch.object(search.Search, "_choose", lambda *args: [])],
     "long shots": [no_long_shots],
     "long shots and undoing": [no_long_shots, lambda: patch.object(Referee, "_looks_better", True)],

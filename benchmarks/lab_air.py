@@ -5,6 +5,8 @@ that this gives the very centroids of `testbed`.
 """
 
 import argparse
+import functools
+import json
 import tempfile
 from pathlib import Path
 
@@ -13,7 +15,9 @@ import numpy as np
 import airmeans
 from edge_server.link.linktest import run_linktest
 from edge_server.phy.calibration import read_calibration
+from tests.support import programs
 from tests.support.memory_lab import MemoryLab
+from tests.support.programs import sets
 
 PAPER = {"scheme": "paper", "update.min_cluster_size": 5}
 CASES = {
@@ -84,7 +88,29 @@ def switches(seeds):
         print(switch, passes, named, *(f"{x:.2f}" for x in np.median(figures, axis=0)), sep=" | ")
 
 
-PARTS = {"clustering": clustering, "mall": mall, "switches": switches}
+def antennas(seeds):
+    def on_the_channel(count, seed):
+        values = np.random.default_rng(seed).uniform(-1, 1, (5, 2000))
+        heard = airmeans.air_sum(values, channel="selective", antennas=count, seed=seed)
+        return np.mean((heard - values.sum(axis=0)) ** 2)
+
+    def by_linktest(count, seed, **keys):
+        keys = sets(channel__antennas=count, seed=seed, **keys)
+        with tempfile.TemporaryDirectory() as scratch:
+            programs.airmeans("linktest", "--devices=5", *keys, "--out", scratch)
+            return json.loads((Path(scratch) / "linktest.json").read_text())["rms_error"] ** 2
+
+    plutos = functools.partial(by_linktest, radio__backend="virtual-pluto")
+    for name, error in {
+        "air_sum, selective": on_the_channel,
+        "virtual Plutos, lab": functools.partial(plutos, air__preset="lab"),
+        "virtual Plutos, room": functools.partial(plutos, air__preset="room"),
+    }.items():
+        one, two = (np.mean([error(count, seed) for seed in seeds]) for count in (1, 2))
+        print(f"{name}: squared error of two antennas ÷ one: {two / one:.2f}", flush=True)
+
+
+PARTS = {part.__name__: part for part in (clustering, mall, switches, antennas)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,6 @@
 """Print the quality figures of docs/adaptive.md: inertia ÷ that of pooled k-means.
 
-    python benchmarks/quality.py [reference] [unseen] [conditions] [snr] --data FOLDER
+    python benchmarks/quality.py [reference] [short] [unseen] [conditions] [snr] --data FOLDER
 
 FOLDER holds s1.csv, a1.csv, wine.csv, airports.csv and penguins.csv; without it they are left out.
 The exit status is 1 if a target is missed.
@@ -11,7 +11,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from quality_cases import SETTINGS, add_arguments, mall, ratios, reference_cases, unseen_cases
+from quality_cases import (
+    SETTINGS,
+    add_arguments,
+    crowd,
+    mall,
+    ratios,
+    reference_cases,
+    unseen_cases,
+)
 
 SNRS_DB = range(-10, 31, 5)
 CONDITIONS = {
@@ -22,6 +30,7 @@ CONDITIONS = {
     "dropout 0.2": {"network.dropout": 0.2},
     "100 rounds": {"rounds": 100},
     "30 rounds": {"rounds": 30},
+    "10 rounds": {"rounds": 10},
     "250 tones": {"adaptive.tone_budget": 250},
     "early stop": {"adaptive.early_stop": True, "rounds": 2000},
 }
@@ -34,16 +43,28 @@ def verdict(name, found, median_at_most, worst_at_most=np.inf):
     met = median <= median_at_most and worst <= worst_at_most
     if not met:
         missed.append(name)
-    target = f"{median_at_most:.2f}" + (f", {worst_at_most}" if worst_at_most < np.inf else "")
+    target = f"{median_at_most:g}" + (f", {worst_at_most}" if worst_at_most < np.inf else "")
     print(f"| {name} | {median:.3f} | {worst:.3f} | {target} | {'met' if met else 'MISSED'} |")
 
 
 def reference(args):
     print("| Data | Median | Worst | Target | |\n|---|---|---|---|---|")
-    verdict("mall", ratios(mall(), args), 1.00)
+    verdict("mall", ratios(mall(), args), 0.985)
     verdict("mall, 1000 rounds", ratios(mall(), args, {"rounds": 1000}), 0.98)
     for case in reference_cases(args.data):
         verdict(case.name, ratios(case, args), 1.01, 1.03)
+
+
+def short(args):
+    print("| Data | Median | Worst | Target | |\n|---|---|---|---|---|")
+    cases = {case.name: case for case in (mall(), crowd(), *reference_cases(args.data))}
+    targets = dict.fromkeys(["s1", "a1", "airports 8", "penguins"], (10, 1.02))
+    targets |= {"mall": (30, 1.01), "crowd": (30, 1.02), "airports 30": (30, 1.01)}
+    for name, (rounds, target) in targets.items():
+        if name in cases:
+            verdict(
+                f"{name}, {rounds} rounds", ratios(cases[name], args, {"rounds": rounds}), target
+            )
 
 
 def unseen(args):
@@ -103,7 +124,7 @@ def draw(curves, names, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (reference, unseen, conditions, snr)}
+    parts = {part.__name__: part for part in (reference, short, unseen, conditions, snr)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--figure", type=Path, help="draw inertia against SNR into this file")

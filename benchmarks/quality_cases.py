@@ -14,6 +14,7 @@ from sklearn.preprocessing import scale
 from airmeans.inputs import load_dataset
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset, numbered_names
+from common.scenarios import builtin_dataset
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 
@@ -64,6 +65,17 @@ def _pooled_inertia(dataset, clusters, seed, cache):
 
 def mall():
     return Case("mall", {"data.builtin": "mall", "clusters": 100})
+
+
+def crowd():
+    """1000 devices, each with 101 points from anywhere in the mall."""
+
+    def load(settings):
+        draws = [builtin_dataset("mall", 1000 * settings.seed + n).points for n in range(10)]
+        points = np.random.default_rng(settings.seed).permutation(np.vstack(draws))
+        return _of_points("crowd", points, 100, np.arange(len(points)) % 1000).load(settings)
+
+    return Case("crowd", {"clusters": 100}, load)
 
 
 def reference_cases(folder):

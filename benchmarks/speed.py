@@ -1,6 +1,6 @@
 """Print each speed figure of docs/speed.md beside its peer, measured in the same run.
 
-    python benchmarks/speed.py [round] [node] [scaling] [devices] [help] [sweep] [radio]
+    python benchmarks/speed.py [round] [survey] [node] [scaling] [devices] [help] [sweep] [radio]
 
 Times are CPU time on one thread, but for `sweep`, which needs two idle cores.
 The exit status is 1 if a target is missed.
@@ -30,7 +30,9 @@ from common.kmeans.kernels import PointSet
 from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.scenarios import builtin_dataset
+from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
+from edge_server.run.loop import Control
 from edge_server.run.run_folder import Destination
 
 SCHEMES = ("paper", "adaptive")
@@ -97,6 +99,25 @@ def whole_round():
             ratio,
             at_most=target,
         )
+
+
+def survey():
+    keys = {"scheme": "adaptive", "rounds": 30, "channel.model": "selective", "channel.snr_db": 10}
+    ours = partial(
+        run_simulation, load_settings(None, keys | {"data.builtin": "mall", "clusters": 100})
+    )
+    peer = partial(KMeans(100, n_init=10, random_state=0).fit, builtin_dataset("mall", 0).points)
+    ours_s, peer_s, ratio = side_by_side(partial(cpu_s, ours), partial(cpu_s, peer), 9)
+    verdict(
+        f"the mall's 30 rounds: {1e3 * ours_s:.0f} ms ÷ {1e3 * peer_s:.0f} ms", ratio, at_most=0.4
+    )
+    ends_s = []
+    ours(control=Control(on_round=lambda *_: ends_s.append(time.process_time())))
+    longest_s = np.diff(ends_s).max()
+    share = longest_s / Settings().network.deadline_s
+    verdict(
+        f"its longest round ÷ the nodes' deadline: {1e3 * longest_s:.0f} ms", share, at_most=0.1
+    )
 
 
 def node_step():
@@ -222,6 +243,7 @@ def radio():
 
 PARTS = {
     "round": whole_round,
+    "survey": survey,
     "node": node_step,
     "scaling": scaling,
     "devices": many_devices,

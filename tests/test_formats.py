@@ -47,6 +47,12 @@ def test_a_recording_replays_and_gets_its_report(stored, name):
     assert main(["report", str(stored / name)]) == 0
     tones = airmeans.load_run(stored / name).summary["air_resources_per_round"]
     assert f"<b>{tones:,}</b>tones a round" in (stored / name / "report.html").read_text()
+    assert "a waterfall" in (stored / name / "report.html").read_text()
+
+
+def test_a_link_test_gets_its_page(stored):
+    assert main(["report", str(stored / "linktest-1")]) == 0
+    assert "<b>PASS</b>" in (stored / "linktest-1" / "report.html").read_text()
 
 
 @pytest.mark.parametrize("name", ["testbed-1", "linktest-1"])

@@ -39,6 +39,7 @@ def run(args: argparse.Namespace) -> int:
         sums, stored = replay_sums(original, comparison.note)
         found, wanted = np.concatenate([[0], *sums]), np.concatenate([[0], *stored])
         size = np.abs(wanted).max()
+        sums = replay_sums(original, other=comparison.other)[0] if comparison.other else sums
     else:
         found, wanted = replay(args.folder, comparison.note), original.centroids
         size = np.ptp(wanted, axis=0).max()

@@ -32,7 +32,7 @@ function plot(id, traces, x, y) {
     xaxis: axis(x),
     yaxis: axis(y),
     showlegend: id === "spectrum",
-    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant" },
+    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant", entrywidth: 46, font: { size: 11 } },
   };
   Plotly.react(id, traces, layout, { staticPlot: true, responsive: true });
 }
@@ -85,7 +85,7 @@ function drawCentroids({ centroids, features }) {
 
 function drawInertia([x, y]) {
   const wide = Math.max(...y) > 4 * Math.min(...y) && Math.min(...y) > 0;
-  plot("inertia", [{ x, y, line: { color: BLUE, width: 1.5 } }], { text: "round" }, { text: "inertia", type: wide ? "log" : "linear" });
+  plot("inertia", [{ x, y, line: { color: BLUE, width: 1.5 } }], { text: "round" }, { text: "inertia", ...(wide && { type: "log", dtick: Math.max(...y) < 300 * Math.min(...y) ? "D2" : 1, tickformat: ".2~s" }) });
 }
 
 function showStatus(text) {

@@ -1,16 +1,14 @@
 """The report in a real browser."""
 
 import csv
-import json
-import os
-import shutil
 
 import numpy as np
 import pytest
-from selenium import webdriver
 
 import airmeans
 from airmeans.report import write_report
+from edge_server.run.air_log import read_air
+from tests.support.browser import addresses_asked, open_browser
 from tests.support.memory_lab import MemoryLab
 
 NAMES = ["=1+1", "<b>x</b>", "$a_$", "../x"]
@@ -18,24 +16,7 @@ NAMES = ["=1+1", "<b>x</b>", "$a_$", "../x"]
 
 @pytest.fixture(scope="module")
 def browser():
-    binary = shutil.which("chromium") or shutil.which("chromium-browser")
-    driver = shutil.which("chromedriver")
-    if not (binary and driver):
-        (pytest.fail if os.environ.get("AIRMEANS_FULL_CHECK") else pytest.skip)(
-            "needs chromium and chromedriver on PATH"
-        )
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    quiet = (
-        "headless disable-gpu disable-background-networking disable-component-update disable-sync"
-    )
-    for flag in [*quiet.split(), *(["no-sandbox"] if os.geteuid() == 0 else [])]:
-        options.add_argument(f"--{flag}")
-    options.add_experimental_option(
-        "mobileEmulation", {"deviceMetrics": {"width": 360, "height": 700}}
-    )
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as browser:
+    with open_browser() as browser:
         yield browser
 
 
@@ -55,13 +36,9 @@ def test_the_page_is_whole_offline_narrow_and_keeps_names_as_text(browser, tmp_p
     browser.get(report.as_uri())
     browser.execute_script("document.querySelectorAll('details').forEach(d => d.open = true)")
     assert browser.get_log("browser") == []
-    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
-    urls = [
-        e["params"]["request"]["url"] for e in events if e["method"] == "Network.requestWillBeSent"
-    ]
-    assert [url for url in urls if not url.startswith("data:")] == [report.as_uri()]
+    assert addresses_asked(browser) == [report.as_uri()]
     widths = browser.execute_script("return [...document.images].map(i => i.naturalWidth)")
-    assert len(widths) == 4
+    assert len(widths) == 6
     assert min(widths) > 0
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
     text = browser.execute_script("return document.body.innerText")
@@ -89,3 +66,22 @@ def test_changed_data_is_not_passed_off_as_the_runs(tmp_path):
 def test_the_papers_defaults_draw_the_privacy_warning(tmp_path):
     airmeans.simulate("bench", scheme="paper", rounds=3, out=tmp_path)
     assert "reveals that point" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("preset", ["lab", "room"])
+def test_an_audited_sums_error_keeps_to_its_law(tmp_path, preset):
+    run = MemoryLab("bench", {"air.preset": preset, "audit": True, "rounds": 30}).run(tmp_path)
+    air = read_air(tmp_path / "air.json")
+    _, error, law = np.array(air.errors).T
+    assert 0.3 < np.sqrt(np.mean(error**2) / np.mean(law**2)) < 1.1
+    assert np.sum(list(air.example.sent.values()), axis=0) == pytest.approx(
+        air.example.total, abs=0.01
+    )
+    page = write_report(run, None).path.read_text()
+    assert all(title in page for title in ("How the air adds", "The sum's error", "Who was on"))
+
+
+def test_a_notebook_shows_the_summary_and_the_plots():
+    run = airmeans.simulate("bench", rounds=10)
+    assert run._repr_html_().count("data:image/png") == 2
+    assert f"{run.inertia:,.1f}" in run._repr_html_()

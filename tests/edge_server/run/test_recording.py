@@ -1,8 +1,10 @@
 import json
+import re
 
 import pytest
 from sigmf import sigmffile
 
+from airmeans.cli import main
 from airmeans.replay import replay
 from common.errors import InputError
 from common.protocol import messages as m
@@ -45,3 +47,18 @@ def test_replay_reads_the_samples_and_notices_damage(tmp_path):
     del meta["global"]["core:sha512"]
     data.with_suffix(".sigmf-meta").write_text(json.dumps(meta))
     assert (replay(tmp_path) != run.centroids).any()
+
+
+def test_replay_compares_detectors_on_one_recording(tmp_path, capsys):
+    keys = {"air.wifi_duty": 0.15, "air.wifi_db": 30, "air.interferer_probability": 0}
+    MemoryLab("bench", TAPED | keys | {"rounds": 6}).run(tmp_path)
+    assert main(["replay", str(tmp_path), "--set=radio.cut_packets=false"]) == 0
+    own, uncut = map(float, re.findall(r"SNR (\S+) dB", capsys.readouterr().out))
+    assert own > uncut + 6
+    assert "radio.cut_packets=false" in (tmp_path / "replay.html").read_text()
+    for change, words in (
+        ("radio.fft_size=512", "not the receiver's"),
+        ("radio.periods=32", "no more"),
+    ):
+        assert main(["replay", str(tmp_path), "--set", change]) == 2
+        assert words in capsys.readouterr().err
