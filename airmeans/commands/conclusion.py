@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 from airmeans.commands.options import destination_from, settings_from
 from airmeans.commands.watch import watching
 from airmeans.signals import stop_on_signals
-from common.errors import AirmeansError, InputError, plain
+from common.errors import AirmeansError, plain
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -29,25 +30,29 @@ def run_experiment(args: argparse.Namespace, runner: "Runner") -> int:
         from airmeans.resolution import resolved
         from edge_server.control.orders import Stopped
         from edge_server.run.loop import Control
-        from edge_server.run.run_folder import REPORT, SUMMARY
+        from edge_server.run.run_folder import SUMMARY
 
         settings, destination = resolved(settings_from(args)), destination_from(args)
         control, folder = Control(stop), destination.path
         if args.watch:
             stack.enter_context(watching(folder, stop))
+        before = _written_at(folder / SUMMARY)
         try:
             with showing_progress(control, settings.rounds):
                 dataset = runner(settings, destination, control)
         except Stopped:
             print("Stopped before any new round.")
             return stop.exit_status or 1
-        except AirmeansError as error:
-            finished = (folder / SUMMARY).exists() and not (folder / REPORT).exists()
-            if finished and not isinstance(error, InputError):
+        except AirmeansError:
+            if _written_at(folder / SUMMARY) not in (before, None):  # it kept what it had
                 _conclude(args.command, folder, None)
             raise
         _conclude(args.command, folder, dataset)
         return stop.exit_status
+
+
+def _written_at(path: "Path") -> int | None:
+    return path.stat().st_mtime_ns if os.path.isfile(path) else None
 
 
 def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:

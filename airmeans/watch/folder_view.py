@@ -45,7 +45,7 @@ class FolderView:
 
     def _json(self, name: str) -> dict[str, Any]:
         with self._path(name).open("rb") as file:
-            return dict(json.loads(file.read(_MOST_BYTES), parse_constant=lambda text: None))
+            return dict(json.loads(file.read(_MOST_BYTES)))
 
     def _freshness(self) -> dict[str, Any]:
         paths = [self._folder / name for name in (run_folder.AIR, ROUNDS)]

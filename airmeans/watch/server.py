@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+import msgspec
 import uvicorn
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.requests import Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import Response
 from starlette.routing import Route
 
 from airmeans.watch.folder_view import FolderView
@@ -48,7 +49,7 @@ def serve(folder: Path, listener: socket.socket, stop: threading.Event) -> None:
     view = FolderView(folder)
 
     async def state(request: Request) -> Response:
-        return JSONResponse(view.state(), headers=_HEADERS)
+        return Response(msgspec.json.encode(view.state()), 200, _HEADERS, "application/json")
 
     routes = [Route(path, _constant(*source)) for path, source in _FILES.items()]
     # A foreign name that resolves to loopback must not let its own pages read this one.

@@ -18,6 +18,7 @@ LEAST_QUALITY = 0.1
 _FAINT_CAPTURES = {True: 2, False: 3}  # in a row until a node is lost, by whether it is still
 _FROZEN_CAPTURES = 50  # a frozen node is presumed on the air for so long after it last showed
 _LIT = 0.1  # of a pilot's energy
+_BESIDE_A_LINE = 0.15  # of a tone's mean over the long FFT's bins
 _DISTORTION = 0.03  # of the payload's mean energy, which healthy radios may scatter
 _OFFSET_DOUBT = 0.4  # spacings, at an SNR of 1: three deviations
 
@@ -95,7 +96,9 @@ class CaptureCheck:
         least = _LIT * self._calibration.unit_energy * pilot_energy(self._calibration)
         lit = found.lines > least + 3 * found.floor
         if found.spectrum.fine.shape[1] > 2:  # with two periods, any loud empty tone counts as hit
-            lit &= ~found.hit
+            fine = found.spectrum.fine[doubtful := np.flatnonzero(lit & found.hit)]
+            # A frozen page's own tones can pass for a wide stranger, but each of them is a line.
+            lit[doubtful] = np.median(fine, axis=1) < _BESIDE_A_LINE * fine.mean(axis=1)
         else:
             lit &= ~(np.roll(lit, 2) & np.roll(lit, -2))
         self.frozen = {name: left - 1 for name, left in self.frozen.items() if left > 1}

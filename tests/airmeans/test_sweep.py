@@ -69,7 +69,7 @@ def data(tmp_path):
     return tmp_path / "shops.csv"
 
 
-def test_each_row_is_the_run_that_simulate_makes(tmp_path, figures):
+def test_each_row_is_the_run_that_simulate_makes(tmp_path, figures, capsys):
     grid = (*SNRS, "--grid", "scheme=paper,adaptive", "--set", "seed=7")
     assert sweep(*QUICK, *grid, "--out", "out") == 0
     rows = table(tmp_path / "out")
@@ -85,7 +85,14 @@ def test_each_row_is_the_run_that_simulate_makes(tmp_path, figures):
         assert (row["status"], float(row["inertia"])) == ("finished", run.inertia)
     inertias = np.array([float(row["inertia"]) for row in rows]).reshape(2, 2, 2)
     drawn = [line.get_ydata() for line in figures[0].axes[0].lines]
-    np.testing.assert_allclose(drawn, np.median(inertias, axis=2).T)
+    np.testing.assert_allclose(drawn[::2], np.median(inertias, axis=2).T)
+    np.testing.assert_allclose(drawn[1], np.median([float(r["pooled_inertia"]) for r in rows]))
+    first, _, second, _ = (line.get_xdata() for line in figures[0].axes[0].lines)
+    assert (first != second).all()
+    printed = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert ["inf", "paper", "2", "5", f"{np.median(inertias[1, 0]):.6g}"] in [
+        p[:5] for p in printed
+    ]
 
 
 def test_a_runs_own_experiment_takes_each_schemes_defaults(tmp_path):

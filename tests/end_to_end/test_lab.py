@@ -124,6 +124,9 @@ class WatchedAir:
     def stop(self, name):
         self.muted.set()
 
+    def converter_bits(self):
+        return 0
+
 
 @pytest.mark.parametrize(
     "how", ["silence", "SIGTERM", "SIGINT", "SIGHUP", "refusal", "version", "hang-up"]

@@ -1,7 +1,6 @@
 """From noisy counts to centroids, by way of weighted particles that stand for the points."""
 
 import numpy as np
-from scipy import special
 
 from common.arrays import Floats, Ints
 from common.kmeans.adaptive.survey.breathing import Cloud
@@ -84,6 +83,8 @@ class Particles:
 
 def _posterior_mean(heard: Floats, expected: Floats, noise: float) -> Floats:
     """Most cells hold far less than was expected of them, and a few far more."""
+    from scipy import special  # a node has no need of it
+
     low, high = np.maximum(heard - 4 * noise, 0), np.maximum(heard, 0) + 4 * noise
     edges = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, 25)
     middle = (edges[:, 1:] + edges[:, :-1]) / 2

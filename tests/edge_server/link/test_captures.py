@@ -63,6 +63,14 @@ def test_a_frozen_node_is_named_and_its_signal_kept_out_of_the_sum(tmp_path):
     assert run.summary["radio"]["pages_with_background_subtracted"] == 56
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_node_that_freezes_on_a_crowded_page_is_named(tmp_path, seed):
+    lab = MemoryLab("bench", {"air.preset": "lab", "rounds": 7, "seed": seed})
+    freeze_in_mid_loop(lab.nodes["d3"])
+    lab.run(tmp_path)
+    assert "node 'd3' is frozen and still on the air" in (tmp_path / "events.log").read_text()
+
+
 def test_subtracting_a_frozen_node_leaves_the_sum_unbiased():
     lab = MemoryLab("bench", QUIET_LAB)
     freeze_in_mid_loop(lab.nodes["d3"])
@@ -184,7 +192,7 @@ def test_telemetry_and_audit_change_no_centroid(tmp_path, scheme):
     assert untold.inertia is None
     assert np.isnan(untold.rounds["inertia"]).all()
     assert told.summary["loss"] <= told.inertia
-    assert (told.rounds["sum_error"] > 0).all()
+    assert (told.rounds["sum_error"][-10:] > 0).all()  # a survey's counts carry no pulls
 
 
 def test_the_broadcast_goes_to_each_node_once_however_many_pages_and_retakes(tmp_path):

@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from common.arrays import Floats, Ints
 from common.kmeans.adaptive.survey.grid import CUTS, Cells, Grid, unsqueezed
@@ -170,6 +169,8 @@ def _normalised(odds: Floats) -> Floats:
 
 def _first_cells(census: Census, count: int) -> tuple[Cells, Floats]:
     """About `count` cells that would hold equal shares of a bell-shaped cloud."""
+    from scipy import special  # a node has no need of it
+
     cells = Cells(Grid(np.array([census.mean, census.std])))
     while True:
         below = special.expit(1.5 * unsqueezed(np.array([cells.low, cells.low + cells.step])))
@@ -183,6 +184,8 @@ def _first_cells(census: Census, count: int) -> tuple[Cells, Floats]:
 @functools.cache
 def _count_steps(octaves: int) -> tuple[Floats, Floats]:
     """The counts that a belief spans, and the chance of each for a half, given the whole's."""
+    from scipy import special  # a node has no need of it
+
     counts = np.unique(np.r_[0, np.rint(2 ** np.arange(0, octaves + 0.1, 0.25))])
     share = np.linspace(0, 1, 17)
     odds = _EVEN * (share * (1 - share)) ** 7 / ((share * (1 - share)) ** 7).sum()
