@@ -132,7 +132,7 @@ def test_a_recording_replays_and_the_users_own_error_passes_unchanged(plugin, tm
     again = np.loadtxt(tmp_path / "again" / "sums.csv", delimiter=",", skiprows=1)
     assert again[:, 2].tolist() == totals
     assert "a waterfall" in (tmp_path / "run" / "report.html").read_text()
-    fewer = ["--set=radio.periods=4", "--out", str(tmp_path / "fewer")]
+    fewer = ["--set=radio.periods=8", "--out", str(tmp_path / "fewer")]
     assert main(["replay", str(tmp_path / "run"), *fewer]) == 0
     other = np.loadtxt(tmp_path / "fewer" / "sums.csv", delimiter=",", skiprows=1)[:, 2]
     assert 0 < np.std(other - totals) < 0.5 * np.std(totals)

@@ -24,6 +24,7 @@ _LEAST_LOOKS, _WANTED_LOOKS, _AMPLE_LOOKS = 40, 280, 800  # for each cluster
 _COUNTING_SHARE, _COUNTING_ROUNDS = 0.7, (16, 60)  # of a short run; the fewest and most of a long
 _BREATHS = 28
 _POLISH_ROUNDS, _ROUNDS_FOR_TRIALS = 10, 60
+_LOOKS_FOR_TRIALS = 1250  # for each pull; with fewer, cooling cannot undo the trials' noise
 _LITTLE_TO_GAIN, _LITTLE_BLUR, _LITTLE_DOUBT = 0.01, 0.08, 0.004  # of the inertia
 _LEAST_NOISE = 0.03  # no fade and no detector is cleaner
 
@@ -77,7 +78,9 @@ class Survey:
     def gives_way_to_trials(self, round: int) -> bool:
         polish_rounds = _POLISH_ROUNDS * (4 if self._may_stop else 1)
         left = self._settings.rounds - round
-        return not self.converged and self._polished >= polish_rounds and left >= _ROUNDS_FOR_TRIALS
+        looks = left * self._looks_a_round / self._centroids.size
+        pays = left >= _ROUNDS_FOR_TRIALS and looks >= _LOOKS_FOR_TRIALS
+        return pays and not self.converged and self._polished >= polish_rounds
 
     @property
     def _may_stop(self) -> bool:
