@@ -108,7 +108,8 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if names is not None:  # data.range and the warnings go by them
             dataset = replace(dataset, features=tuple(names))
         init = None if self.init is None else centroids_from_array(self.init, dataset.features)
-        self.run_ = run_simulation(settings, dataset=dataset, init=init)
+        run = run_simulation(settings, dataset=dataset, init=init)
+        self.run_ = replace(run, _dataset=None)  # a saved model must not carry the points
         self.cluster_centers_ = self.run_.centroids
         self.labels_ = self._nearest(points)
         self.inertia_ = self._inertia(points, self.labels_)

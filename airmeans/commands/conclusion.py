@@ -64,9 +64,10 @@ def _conclude(command: str, folder: "Path", dataset: "Dataset | None") -> None:
     run = load_run(folder)
     print("Drawing the report.", file=sys.stderr, flush=True)
     summary, written = run.summary, write_report(run, dataset)
+    about = "about " * ("privacy" in summary and command == "server")
     lines = [
         f"{summary['status'].capitalize()} after {summary['rounds']} rounds: "
-        f"{summary['clusters']} clusters of {summary['points']} points "
+        f"{summary['clusters']} clusters of {about}{summary['points']} points "
         f"on {summary['devices']} devices.",
         f"Features: {', '.join(run.features)}",
     ]

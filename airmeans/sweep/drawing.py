@@ -18,6 +18,7 @@ from common.storage import replacing
 
 PAGE_WIDTH_IN = 7.16  # two columns of an IEEE paper
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
+POOLED = "pooled k-means"
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 
 _STYLE: dict[str, Any] = {
@@ -92,6 +93,7 @@ def legend_below(figure: Figure, columns: int, title: str | None = None) -> None
         for line in axes.lines
         if line.get_label() and not str(line.get_label()).startswith("_child")
     }
+    lines = dict(sorted(lines.items(), key=lambda entry: entry[0] == POOLED))
     # An older matplotlib drops a label that starts with an underscore.
     labels = [f" {label}" if label.startswith("_") else label for label in lines]
     legend = figure.legend(lines.values(), labels, loc="lower center", ncols=columns, title=title)

@@ -95,7 +95,7 @@ def _pooled(folder: SweepFolder, places: list[int]) -> float:
 
 def _draw_pooled(axes: Axes, x: Any, inertia: list[float]) -> None:
     if np.isfinite(inertia).any():
-        axes.plot(x, inertia, "_--", color="0.35", linewidth=0.8, zorder=1, label="pooled k-means")
+        axes.plot(x, inertia, "_--", color="0.35", linewidth=0.8, zorder=1, label=drawing.POOLED)
 
 
 def _groups(grid: Grid, places: Sequence[int], keys: Sequence[str], most: int) -> Groups:

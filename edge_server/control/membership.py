@@ -165,7 +165,8 @@ class Membership:
             member.facts, member.state = message, "joined"
             self.admission.digests[name], self.points[name] = message.digest, message.points
             self.departures.pop(name, None)
-            held = f" with {message.points} points" if self.admission.features else ""
+            told = self.admission.features and message.digest  # its owner may withhold the count
+            held = f" with {message.points} points" if told else ""
             log.info("Node %r joined%s.", name, held)
 
     def _charge(self, peer: bytes) -> None:

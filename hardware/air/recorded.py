@@ -62,8 +62,10 @@ def read_recording(path: str, wanted_rate_hz: float) -> tuple[Samples, float, fl
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             recording = _open(Path(path))
-            if not (rate_hz := float(recording.get_global_field("core:sample_rate") or 0)) >= 1e3:
-                raise refusal("gives no core:sample_rate", f"Add it to the {_META} file, in Hz.")
+            rate_hz = float(recording.get_global_field("core:sample_rate") or 0)
+            if not 1e3 <= rate_hz <= 1e11:
+                cure = f"Give it in the {_META} file, in Hz."
+                raise refusal("has no plausible core:sample_rate", cure)
             most = int(MAX_RECORDED_SAMPLES * min(rate_hz / wanted_rate_hz, 1))
             if not 16 <= recording.sample_count <= most:
                 cause = f"holds {recording.sample_count:,} samples"

@@ -1,4 +1,5 @@
 import doctest
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -91,3 +92,8 @@ def test_a_frames_text_and_dates_are_left_out_and_its_devices_used():
 def test_a_masked_value_is_refused_since_every_row_gets_a_label():
     with pytest.raises(ValueError, match="is masked"):
         AirKMeans(3).fit(np.ma.masked_greater(POINTS, 12))
+
+
+def test_a_fitted_model_keeps_no_points():
+    points = np.random.default_rng(0).normal(size=(2000, 8))
+    assert len(pickle.dumps(AirKMeans(2, rounds=3).fit(points))) < points.nbytes / 2

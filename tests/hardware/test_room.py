@@ -184,7 +184,11 @@ def test_a_recording_is_looped_at_its_level_and_place(
         (lambda meta, data: meta.write_text("[]"), "cannot be read as SigMF"),
         (
             lambda meta, data: meta.write_text(meta.read_text().replace("sample_rate", "x")),
-            "no core:sample_rate",
+            "no plausible core:sample_rate",
+        ),
+        (
+            lambda meta, data: meta.write_text(meta.read_text().replace("2000000.0", "Infinity")),
+            "no plausible core:sample_rate",
         ),
         (lambda meta, data: data.write_bytes(bytes(800)), "is silent"),
         (lambda meta, data: data.write_bytes(b"\xff" * 800), "not finite"),
