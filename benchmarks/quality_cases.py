@@ -132,7 +132,7 @@ def stubborn_cases():
     sizes = [2000, 1500, 1000, 40, 30, 20, 20, 10]
     uneven = _by_region("uneven", mixture(rng, sizes, 2, 25, lambda: rng.uniform(0.5, 2)), 8, rng)
     rng = np.random.default_rng(452)
-    strays = np.vstack([mixture(rng, [400] * 5, 3, 6), rng.normal(0, 90, (5, 3))])
+    strays = np.vstack([mixture(rng, [400] * 5, 8, 6), rng.normal(0, 50, (5, 8))])
     return [uneven, _of_points("strays", strays, 9, rng.integers(10, size=len(strays)))]
 
 

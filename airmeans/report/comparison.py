@@ -1,5 +1,6 @@
 """A run beside pooled k-means and the digital ways, where its points are at hand."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -35,6 +36,12 @@ def pooled_inertia(points: Floats, clusters: int, scale: Floats | float = 1.0) -
     return inertia if inertia > rounding else 0.0
 
 
+@functools.lru_cache(maxsize=128)
+def _known(digest: str, clusters: int, standardize: bool) -> dict[Any, Any]:
+    """A sweep's runs share their baselines, which take longer than a run does."""
+    return {}
+
+
 def compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     """The entries that this adds to the summary."""
     points, clusters, settings = dataset.points, len(run.centroids), run.experiment._settings
@@ -44,7 +51,10 @@ def compared(run: Run, dataset: Dataset) -> dict[str, Any]:
         (points - points[0]).std(axis=0) if settings.data.standardize else np.ones(points.shape[1])
     )
     scale = np.where(scale > 0, scale, 1)
-    added: dict[str, Any] = {"pooled_inertia": pooled_inertia(points, clusters, scale)}
+    known = _known(dataset.digest(), clusters, settings.data.standardize)
+    if "pooled" not in known:
+        known["pooled"] = pooled_inertia(points, clusters, scale)
+    added: dict[str, Any] = {"pooled_inertia": known["pooled"]}
     if (
         "cost" not in run.summary
         or not run.summary["rounds"]
@@ -59,10 +69,16 @@ def compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     final = prepared.sums((run.centroids - centre) / scale / unit)
     goal, digital = _AS_GOOD * final.inertia(scale * unit), {}
     for name, way in WAYS.items():
-        best = (0, np.inf)
-        for numbers, centroids in way(problem):
-            inertia = prepared.sums(centroids).inertia(scale * unit)
-            best = (numbers, inertia) if inertia < 0.999 * best[1] else best
+        key, best = (name, settings.seed), (0, np.inf)
+        if known.get(key, (np.inf,))[0] > goal:  # no earlier run has needed as good a rung
+            rungs = []
+            for numbers, centroids in way(problem):
+                rungs.append((numbers, prepared.sums(centroids).inertia(scale * unit)))
+                if rungs[-1][1] <= goal:
+                    break
+            known[key] = rungs[-1][1] if rungs[-1][1] <= goal else 0, rungs
+        for numbers, inertia in known[key][1]:
+            best = (numbers, inertia) if inertia < 0.999 * best[1] or inertia <= goal else best
             if inertia <= goal:
                 break
         resources = {rate: round(best[0] * each) for rate, each in RATES.items()}

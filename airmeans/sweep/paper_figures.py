@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
+from airmeans.report.comparison import pooled_inertia
 from airmeans.sweep import drawing
 from airmeans.sweep.drawing import COLOURS, PAGE_WIDTH_IN, saved_figure
 from airmeans.sweep.folder import MEDIANS, SweepFolder
@@ -53,17 +53,12 @@ def draw_paper(folder: SweepFolder) -> None:
     _draw_resources(folder)
 
 
-def pooled_inertia(seed: int) -> float:
-    """Of scikit-learn's k-means with all the mall's points in one place."""
-    with threadpool_limits(1):  # threads would change the last bits
-        pooled = KMeans(len(mall_tile_centres()), n_init=10, random_state=seed % 2**32)
-        return float(pooled.fit(builtin_dataset("mall", seed).points).inertia_)
-
-
 class _Figures:
     def __init__(self, folder: SweepFolder, results: list[list[Result]]) -> None:
         self._folder, self._results = folder, results
-        self._pooled = np.array([pooled_inertia(seed) for seed in folder.grid.seeds])
+        malls = (builtin_dataset("mall", seed).points for seed in folder.grid.seeds)
+        with threadpool_limits(1):  # threads would change the last bits
+            self._pooled = np.array([pooled_inertia(p, len(mall_tile_centres())) for p in malls])
         self._points = builtin_dataset("mall", folder.grid.seeds[0]).points
 
     def _at(self, point: Point) -> list[Result]:

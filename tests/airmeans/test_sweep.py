@@ -293,7 +293,7 @@ def test_the_first_stored_format_still_opens(tmp_path, capsys):
 
 
 def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
-    monkeypatch.setattr(paper_figures, "pooled_inertia", lambda seed: 1000.0)
+    monkeypatch.setattr(paper_figures, "pooled_inertia", lambda *_: 1000.0)
     assert sweep("paper", "--set", "rounds=3", "--seeds", 1, "--out", "out") == 0
     out = tmp_path / "out"
     for kind in ("png", "pdf"):
