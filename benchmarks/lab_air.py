@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import airmeans
+from airmeans.report.comparison import pooled_inertia
 from edge_server.link.linktest import run_linktest
 from edge_server.phy.calibration import read_calibration
 from tests.support import programs
@@ -64,6 +65,22 @@ def mall(seeds):
     compare("mall", {"the mall, 100 nodes, 100 rounds": PAPER | {"rounds": 100}}, seeds)
 
 
+def early_stop(seeds):
+    print("air | captures after calibration: median, most | inertia ÷ pooled: median, worst")
+    for preset in ("ideal", "lab", "room"):
+        captures, ratios = [], []
+        for seed in seeds:
+            lab = MemoryLab(
+                "bench", {"air.preset": preset, "adaptive.early_stop": True, "seed": seed}
+            )
+            with tempfile.TemporaryDirectory() as scratch:
+                run = lab.run(Path(scratch))
+            captures.append(run.rounds["captures"].sum())
+            ratios.append(run.inertia / pooled_inertia(lab.dataset.points, 6))
+        spreads = (f"{np.median(x):.4g}, {max(x):.4g}" for x in (captures, ratios))
+        print(preset, *spreads, sep=" | ", flush=True)
+
+
 def switches(seeds):
     print("switched off | passes | names the cause | offset | power, dB | gain | error over law")
     for switch in (None, "correct_frequency", "level_power"):
@@ -110,7 +127,7 @@ def antennas(seeds):
         print(f"{name}: squared error of two antennas ÷ one: {two / one:.2f}", flush=True)
 
 
-PARTS = {part.__name__: part for part in (clustering, mall, switches, antennas)}
+PARTS = {part.__name__: part for part in (clustering, mall, early_stop, switches, antennas)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
