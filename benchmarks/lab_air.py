@@ -66,18 +66,19 @@ def mall(seeds):
 
 
 def early_stop(seeds):
-    print("air | captures after calibration: median, most | inertia ÷ pooled: median, worst")
+    print("air | captures until within 1% | until it stops | inertia ÷ pooled; each median, worst")
     for preset in ("ideal", "lab", "room"):
-        captures, ratios = [], []
+        rows = []
         for seed in seeds:
             lab = MemoryLab(
                 "bench", {"air.preset": preset, "adaptive.early_stop": True, "seed": seed}
             )
             with tempfile.TemporaryDirectory() as scratch:
                 run = lab.run(Path(scratch))
-            captures.append(run.rounds["captures"].sum())
-            ratios.append(run.inertia / pooled_inertia(lab.dataset.points, 6))
-        spreads = (f"{np.median(x):.4g}, {max(x):.4g}" for x in (captures, ratios))
+            pooled, captures = pooled_inertia(lab.dataset.points, 6), run.rounds["captures"]
+            first_good = np.argmax(np.r_[run.rounds["inertia"], run.inertia, 0] <= 1.01 * pooled)
+            rows.append((captures[:first_good].sum(), captures.sum(), run.inertia / pooled))
+        spreads = (f"{np.median(x):.4g}, {max(x):.4g}" for x in np.transpose(rows))
         print(preset, *spreads, sep=" | ", flush=True)
 
 
