@@ -105,9 +105,11 @@ class CaptureCheck:
         if not lit.any():
             return []
 
+        stuck = faint if self._grid.radio.correct_frequency else []  # or its tones land anywhere
+
         def shows(name: str, bins: Ints) -> bool:
             wanted = len(next(iter(layout.pilots.values())))
-            return (name not in playing or name in faint) and lit[bins].sum() >= wanted
+            return (name not in playing or name in stuck) and lit[bins].sum() >= wanted
 
         late = {n for n, bins in layout.pilots.items() if n not in playing and shows(n, bins)}
         frozen = {name for name, bins in layout.old_pilots.items() if shows(name, bins)}
