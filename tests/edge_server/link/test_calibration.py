@@ -67,6 +67,7 @@ def test_switching_a_correction_off_fails_the_link_test_by_name(switch, cause):
         result = run_linktest(link, 12, 50).result
     assert not result["passed"]
     assert cause in result["causes"][0]
+    assert "frozen" not in " ".join(result["causes"])
 
 
 def test_a_run_without_frequency_correction_is_refused_at_once(tmp_path):
