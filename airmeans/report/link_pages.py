@@ -65,7 +65,8 @@ def _node_rows(path: Path, rounds: int) -> tuple[dict[str, Floats], int]:
         for row in csv.reader(line for line in file if "\0" not in line):
             round = int(row[0]) if len(row) >= 5 and row[0].isdecimal() else rounds + 1
             if round <= rounds and round % stride == 0:
-                nodes[row[1].removeprefix("'")].append([round, *map(float, row[2:5])])
+                figures = (float(cell or "nan") for cell in row[2:5])
+                nodes[row[1].removeprefix("'")].append([round, *figures])
     return {name: np.array(nodes[name]) for name in sorted(nodes)}, stride
 
 

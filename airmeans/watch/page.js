@@ -9,7 +9,7 @@ let trail = [];
 
 // Plotly reads a little HTML in its labels, and a user's text must stay text.
 const asText = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
-const signed = (value) => (value == null ? "" : (value >= 0 ? "+" : "") + value.toFixed(1));
+const signed = (value) => (value == null ? "" : (value > -0.05 ? "+" : "-") + Math.abs(value).toFixed(1));
 
 function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });

@@ -48,6 +48,7 @@ class Membership:
         self.points: dict[str, int] = {}  # of every node that has ever joined
         self.departures: dict[str, str] = {}  # the reasons that nodes gave, until they are back
         self.run_has_begun = False
+        self.awaited_token = 0  # of the last order whose wait was not cut short by the user
         self._from_checkpoint = set(admission.digests)
         self._names: dict[bytes, str] = {}  # by peer
         self._turned_away: dict[bytes, None] = {}
@@ -152,9 +153,10 @@ class Membership:
             _remember(self.departures, name, message.reason.rstrip(".")[:300])
             self._remove(name)
         elif isinstance(message, m.Ready):
-            reason = "its answer is to an old round or order, and does not count"
-            self._warn(f"Node {name!r}: {reason}.")
-            self.send(name, m.Refusal(reason, final=False))
+            if message.run != self.run or message.token <= self.awaited_token:
+                reason = "its answer is to an old round or order, and does not count"
+                self._warn(f"Node {name!r}: {reason}.")
+                self.send(name, m.Refusal(reason, final=False))
         elif (
             message.run == self.run
             and member.state == "greeted"

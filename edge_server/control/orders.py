@@ -126,6 +126,7 @@ class Dispatcher:
             waiting.discard(name)
             if ready.faults:
                 log.info("The radio of node %r reports: %s.", name, ", ".join(ready.faults))
+        self.membership.awaited_token = self._token
         for name in sorted(waiting):
             self.membership.fall_silent(name, "missed the deadline")
         return {name: answers[name] for name in sorted(answers) if self.facts(name)}

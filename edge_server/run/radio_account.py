@@ -20,10 +20,13 @@ def radio_columns(summed: RadioSum) -> tuple[float, ...]:
 
 
 def node_rows(summed: RadioSum) -> list[tuple[Any, ...]]:
-    return [
-        (spreadsheet_text(n), round(r.offset_ppm, 4), round(r.residual_hz, 1), round(r.power_db, 2))
-        for n, r in summed.pages[-1].verdict.readings.items()
-    ]
+    """A row for every node in the sum. It is blank if a stranger or a fade hid its pilots."""
+    figures = {
+        name: (round(r.offset_ppm, 4), round(r.residual_hz, 1), round(r.power_db, 2))
+        for page in summed.pages
+        for name, r in page.verdict.readings.items()
+    }
+    return [(spreadsheet_text(name), *figures.get(name, (None,) * 3)) for name in summed.answers]
 
 
 class RadioAccount:

@@ -157,7 +157,8 @@ def _inspect(destination: Destination, settings: Settings, fidelity: str) -> Run
     if destination.resume and CHECKPOINT in in_the_way:
         checkpoint = read_checkpoint(path / CHECKPOINT)
         check_resumable(path, checkpoint, settings, fidelity)
-        collections.deque(rows_up_to(path / ROUNDS, checkpoint.round), maxlen=0)
+        for name in (ROUNDS,) if fidelity == "simulate" else (ROUNDS, NODES):
+            collections.deque(rows_up_to(path / name, checkpoint.round), maxlen=0)
         return RunFolder(path, checkpoint, [], 0)
     if not (path / EVENTS).exists() and (in_the_way or (path / EXPERIMENT).exists()):
         raise InputError(

@@ -35,6 +35,16 @@ def test_a_slow_node_misses_rounds_and_comes_back(tmp_path):
     assert any(isinstance(x, m.Refusal) for x in lab.nodes["d2"].received)
 
 
+def test_stopping_in_the_middle_of_an_order_blames_no_node(tmp_path):
+    lab = MemoryLab("bench", SHORT)
+
+    def stop_at_the_next_answer(round):
+        lab.nodes["d2"].tamper = lambda reply: lab.control.stop.set() or reply
+
+    assert lab.run(tmp_path, stop_at_the_next_answer).summary["status"] == "stopped"
+    assert "WARNING" not in events(tmp_path)
+
+
 def test_a_restarted_node_and_a_late_one_join_in(tmp_path):
     lab = MemoryLab("bench", SHORT | {"network.join_timeout_s": 3})
     lab.nodes["d5"].dead = True

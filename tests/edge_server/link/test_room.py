@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from airmeans.cli import main
 from airmeans.replay import replay
 from common.errors import PeerError
 from common.phy.sum_code import SumCode, coding_for
@@ -178,3 +179,16 @@ def test_a_jammer_is_named_and_no_node_is_blamed(tmp_path, caplog):
     with pytest.raises(PeerError, match="A jammer leaves nothing"):
         lab.run(tmp_path, lambda round: round == 4 and faults.jam(lab))
     assert "Node" not in caplog.text
+
+
+def test_a_node_whose_pilots_were_hit_keeps_its_row_and_the_run_resumes(tmp_path):
+    keys = {"data.devices": 1, "air.interferer_probability": 1, "air.lora_duty": 0.5}
+    keys |= {"adaptive.tone_budget": 100}
+    run = MemoryLab("bench", LORA | keys).run(tmp_path)
+    _, *rows = (line.split(",") for line in (tmp_path / "nodes.csv").read_text().splitlines())
+    assert [int(row[0]) for row in rows] == run.rounds["round"].tolist()
+    assert ["", "", ""] in [row[2:] for row in rows]
+    resumed = MemoryLab("bench", LORA | keys | {"rounds": 62}).run(tmp_path, resume=True)
+    assert resumed.summary["rounds"] == 62
+    assert main(["report", str(tmp_path)]) == 0
+    assert "nodes.csv" not in (tmp_path / "report.html").read_text()
