@@ -17,6 +17,7 @@ def pytest_addoption(parser):
         metavar="FILE",
         help="also test the radios of this lab file; they transmit on its carrier",
     )
+    parser.addoption("--slow", action="store_true", help="also run the long tests, as CI does")
     parser.addoption(
         "--require-drivers",
         action="store_true",
@@ -27,6 +28,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "pluto: needs libiio")
     config.addinivalue_line("markers", "usrp: needs UHD's Python module")
+    config.addinivalue_line("markers", "slow: takes over 15 s, and runs only with --slow")
     config.addinivalue_line("markers", "lab: needs the radios of a lab file, given with --lab")
     if config.getoption("--lab") and config.getoption("numprocesses", None):
         raise pytest.UsageError("--lab needs the radios to itself: leave out -n.")
@@ -50,6 +52,8 @@ def why_missing(marker):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("lab") and not item.config.getoption("--lab"):
         pytest.skip("needs radios: pass --lab FILE")
+    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
+        pytest.skip("long: pass --slow")
     for marker in LOADERS:
         if item.get_closest_marker(marker) and (reason := why_missing(marker)):
             if item.config.getoption("--require-drivers"):

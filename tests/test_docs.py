@@ -66,6 +66,7 @@ def run_script(script, folder):
         pytest.param("lab.md", 1, marks=pytest.mark.pluto),
     ],
 )
+@pytest.mark.slow
 def test_the_walkthroughs_that_need_no_radio_run(page, count, tmp_path):
     run_script("".join(blocks(ROOT / "docs" / page, "sh")[:count]), tmp_path)
     assert list(tmp_path.glob("runs/*/report.html"))

@@ -22,6 +22,7 @@ def python(folder, *arguments):
     return subprocess.check_output(command, cwd=folder, env=ENVIRONMENT, text=True)
 
 
+@pytest.mark.slow
 def test_digits_are_learnt_through_the_testbed_nearly_as_with_exact_sums(folder):
     said = python(folder, "digits.py", "testbed", "--two-classes")
     over_air, exact = map(float, re.findall(r"([\d.]+)%", said))
@@ -39,7 +40,7 @@ def test_own_encoding(folder):
 
 def test_own_scheme(folder):
     flags = ["--plugin=own_scheme.py", "--set=scheme=votes", "--out=run"]
-    assert airmeans("testbed", "bench", *flags, cwd=folder).returncode == 0
+    assert airmeans("simulate", "bench", *flags, cwd=folder).returncode == 0
     run = load_run(folder / "run")
     assert run.inertia < 0.25 * run.rounds["inertia"][0]
 

@@ -41,6 +41,7 @@ def inertias(folder):
     return [float(row["inertia"]) for row in table(folder)]
 
 
+@pytest.mark.slow
 def test_ctrl_c_and_a_kill_lose_nothing_and_leave_no_process(tmp_path, experiment):
     (arguments, expected), out = experiment, tmp_path / "out"
     with program("airmeans", *arguments, "--workers", 2) as first:
@@ -80,6 +81,7 @@ def test_ctrl_c_and_a_kill_lose_nothing_and_leave_no_process(tmp_path, experimen
     assert inertias(out) == expected
 
 
+@pytest.mark.slow
 def test_separate_scheduler_and_workers(tmp_path, experiment):
     (arguments, expected), out = experiment, tmp_path / "out"
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")

@@ -68,6 +68,7 @@ def test_the_page_follows_a_testbed_in_a_busy_room(lab, browser, tmp_path):
     until(browser, "document.getElementById('status').textContent.includes('has ended')")
 
 
+@pytest.mark.slow
 def test_the_page_outlives_a_node_and_the_server_and_keeps_names_as_text(lab, browser, tmp_path):
     folder, data = tmp_path / "run", tmp_path / "points.csv"
     folder.mkdir()

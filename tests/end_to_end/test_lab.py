@@ -76,6 +76,7 @@ def test_a_node_that_never_answers_ends_the_wait_by_name(lab, tmp_path):
     assert "no answer from 'ghost'" in server.output
 
 
+@pytest.mark.slow
 def test_a_run_outlives_frozen_killed_and_doubled_nodes(lab, tmp_path):
     lab.start_air(*sets(air__preset="lab"))
     nodes = [lab.start_node(f"--name=d{n}") for n in (1, 2, 3)]
@@ -159,6 +160,7 @@ def test_a_transmitting_node_mutes(lab, how):
         assert "protocol version 9" in node.output
 
 
+@pytest.mark.slow
 def test_only_listed_keys_get_in_and_only_under_their_own_name(lab, tmp_path):
     for folder in ("lab", "other"):
         assert airmeans("init", tmp_path / folder, "--nodes=a,b").returncode == 0

@@ -6,8 +6,10 @@ import psutil
 import pytest
 
 from airmeans import load_run
+from tests.support.kills import saved_rounds
 from tests.support.memory_lab import MemoryLab
 from tests.support.programs import Lab, airmeans, sets
+from tests.support.sweeps import wait_until
 
 ENDLESS = ["testbed", "bench", "--devices=2", *sets(scheme="paper", rounds=20_000)]
 
@@ -50,7 +52,7 @@ def test_processes_cluster_a_file_just_as_the_same_parts_do_in_memory(tmp_path, 
 def test_a_signal_finishes_the_folder_and_leaves_no_process(tmp_path, number):
     with Lab() as lab:
         testbed, children = running_testbed(lab, tmp_path)
-        testbed.expect("round ")
+        wait_until(lambda: saved_rounds(tmp_path))
         testbed.process.send_signal(number)
         assert testbed.wait() == 128 + number
     assert not any(child.is_running() for child in children)
@@ -69,6 +71,7 @@ def test_a_killed_testbed_leaves_no_process(tmp_path):
     assert_gone(children)
 
 
+@pytest.mark.slow
 def test_the_death_of_the_air_ends_the_run_with_a_message(tmp_path):
     with Lab() as lab:
         testbed, children = running_testbed(lab, tmp_path)

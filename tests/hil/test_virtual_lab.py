@@ -36,6 +36,7 @@ def run_lab_tests(lab, folder, *selection):
 
 
 @pytest.mark.pluto
+@pytest.mark.slow
 def test_the_example_pluto_lab_passes_under_its_ceiling_and_ends_silent(tmp_path):
     air, lab = WatchedAir(preset="lab", interferer_probability=0), example("lab-pluto.yaml")
     lab["nodes"]["beta"]["max_tx_gain_db"] = -20

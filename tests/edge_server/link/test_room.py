@@ -36,6 +36,13 @@ def warnings_only(caplog):
     caplog.set_level("WARNING", "airmeans")
 
 
+@pytest.fixture(scope="module")
+def in_still_air(tmp_path_factory):
+    """The inertia and the captures."""
+    lab = MemoryLab("bench", {"rounds": 60})
+    return lab.run(tmp_path_factory.mktemp("still")).inertia, lab.air.captures
+
+
 def one_sum(link, round, size, repeats=1, encoding="two-tone"):
     """What is heard, its decoded sum, and the true one."""
     code = SumCode(coding_for(size, 1.0, encoding, repeats), link.settings)
@@ -58,13 +65,12 @@ def one_sum(link, round, size, repeats=1, encoding="two-tone"):
         WIFI | HARSH,
     ],
 )
-def test_a_room_costs_little_and_its_recording_replays_exactly(tmp_path, keys):
-    still = MemoryLab("bench", {"rounds": 60})
-    best = still.run(tmp_path / "still").inertia
+def test_a_room_costs_little_and_its_recording_replays_exactly(tmp_path, keys, in_still_air):
+    best, captures = in_still_air
     lab = MemoryLab("bench", keys | {"radio.record": True})
     run = lab.run(tmp_path / "room")
     assert run.inertia < 1.02 * best
-    assert lab.air.captures < 1.5 * still.air.captures
+    assert lab.air.captures < 1.5 * captures
     assert (run.rounds["devices"] == 5).all()
     assert (replay(tmp_path / "room") == run.centroids).all()
 
