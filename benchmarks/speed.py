@@ -23,7 +23,7 @@ from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 from airmeans.resolution import resolved
-from airmeans.simulated_devices import start_for
+from airmeans.simulated_devices import SimulatedDevices, start_for
 from airmeans.simulation import run_simulation
 from common.dataset import Dataset, numbered_names
 from common.kmeans.kernels import PointSet
@@ -32,7 +32,7 @@ from common.phy.tone_grid import ToneGrid
 from common.scenarios import builtin_dataset
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
-from edge_server.run.loop import Control
+from edge_server.run.loop import Control, broadcast_of, update
 from edge_server.run.run_folder import Destination
 
 SCHEMES = ("paper", "adaptive")
@@ -131,12 +131,18 @@ def node_step():
             settings = resolved(
                 load_settings(None, {"scheme": scheme, "adaptive.tone_budget": 10_000})
             )
-            half = started_scheme(settings, start_for(settings, dataset, points[:100]))
+            start = start_for(settings, dataset, points[:100])
+            half, devices = (
+                started_scheme(settings, start),
+                SimulatedDevices(settings, dataset, start),
+            )
+            for round in range(1, 10):  # until a survey's cells are fine
+                update(half, devices.play(round, broadcast_of(half, round)))
+            sent = broadcast_of(half, 10)
 
-            def step(prepared=prepared, half=half):
-                sums = prepared.sums(half.centroids, utility=half.needs_utility)
-                scales = half.broadcast(1)["scales"]
-                return half.encode_sums(sums, scales, 1), half.report_sums(sums)
+            def step(prepared=prepared, half=half, sent=sent):
+                sums = prepared.sums(sent["centroids"], utility=half.needs_utility)
+                return half.encode_all(prepared, sums, sent, 10), half.report_sums(sums)
 
             peer_s = partial(lloyd_step_s, points, points[:100], 4)
             ours, theirs, ratio = side_by_side(partial(cpu_s, step), peer_s, 5)
