@@ -16,7 +16,7 @@ import psutil
 from tests.support.browser import open_browser
 from tests.support.programs import Lab, sets
 
-TURN_S, SETTLING_S = 4, 0.5
+TURN_S = 10  # longer than the page rests between its drawings
 
 
 def rounds_done(folder):
@@ -32,7 +32,6 @@ def rounds_a_second(folder):
             time.sleep(0.02)
         return now, (folder / "rounds.csv").stat().st_mtime
 
-    time.sleep(SETTLING_S)
     first, began_s = at_next_write()
     time.sleep(TURN_S)
     last, ended_s = at_next_write()

@@ -1,11 +1,13 @@
 "use strict";
 
 const EVERY_MS = 1000, TRAIL = 20, LOWEST_DB = -60;
+// The browser may share the run's cores, so the plots take at most this share of one.
+const DRAWING_SHARE = 0.04, LONGEST_REST_MS = 5000;
 const BLUE = "#1f5fa8";
 const ROLES = [["e", "empty", "#777777", 3], ["d", "payload", BLUE, 3], ["x", "erased", "#c0392b", 5], ["p", "pilots", "#d9731a", 8]];
 const byId = (id) => document.getElementById(id);
 const drawnFrom = {};
-let trail = [];
+let trail = [], nextDrawingMs = 0;
 
 // Plotly reads a little HTML in its labels, and a user's text must stay text.
 const asText = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
@@ -94,7 +96,7 @@ function showStatus(text) {
 }
 
 function show(state) {
-  const { air, centroids, features, curve } = state, heard = air?.waterfall?.length ? air : null;
+  const { air, curve } = state;
   const inertia = state.inertia ?? curve?.[1]?.at(-1);
   document.title = `airmeans: ${state.name}`;
   byId("name").textContent = state.name;
@@ -104,11 +106,19 @@ function show(state) {
     inertia != null && `inertia ${Number(inertia.toPrecision(6))}`,
   ].filter(Boolean).join(", ");
   panel("nodes", air?.nodes?.length ? air.nodes : null, drawNodes);
+  panel("warnings", state.warnings ?? [], (all) => byId("warnings").replaceChildren(...all.map(([at, text]) => element("p", `${at} ${text}`))));
+  const beganMs = performance.now();
+  if (beganMs < nextDrawingMs) return;
+  drawPlots(state);
+  nextDrawingMs = beganMs + Math.min((performance.now() - beganMs) / DRAWING_SHARE, LONGEST_REST_MS);
+}
+
+function drawPlots({ air, centroids, features, curve }) {
+  const heard = air?.waterfall?.length ? air : null;
   panel("spectrum", heard?.spectrum_db, () => drawSpectrum(air));
   panel("waterfall", heard?.waterfall.at(-1), () => drawWaterfall(air));
   panel("centroids", centroids && { centroids, features }, drawCentroids);
   panel("inertia", curve?.length ? curve : null, drawInertia);
-  panel("warnings", state.warnings ?? [], (all) => byId("warnings").replaceChildren(...all.map(([at, text]) => element("p", `${at} ${text}`))));
 }
 
 async function follow() {
