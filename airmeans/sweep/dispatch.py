@@ -35,7 +35,8 @@ def run_all(client: Any, orders: Orders, runs: list[RunId], on_end: OnEnd) -> No
     sweep = uuid.uuid4().hex  # others may share the scheduler
     waiting, ended = iter(runs), queue.SimpleQueue[Any]()
     running: dict[Any, RunId] = {}
-    threads, counted_s = 1, -_COUNT_WORKERS_EVERY_S
+    threads: list[str] | None = None
+    counted_s = -_COUNT_WORKERS_EVERY_S
     # As a task and not scattered, a dataset stays with the scheduler and outlives any worker.
     datasets = {
         key: client.submit(bytes, packed, key=f"airmeans-data-{sweep}-{key}")
@@ -43,15 +44,16 @@ def run_all(client: Any, orders: Orders, runs: list[RunId], on_end: OnEnd) -> No
     }
     try:
         while True:
-            if time.monotonic() - counted_s >= _COUNT_WORKERS_EVERY_S:
-                threads, counted_s = _count_threads(client, threads), time.monotonic()
-            room = _ORDERS_PER_THREAD * max(threads, 1) - len(running)
+            if threads is None or time.monotonic() - counted_s >= _COUNT_WORKERS_EVERY_S:
+                threads, counted_s = _worker_of_each_thread(client, threads), time.monotonic()
+            room = _ORDERS_PER_THREAD * max(len(threads), 1) - len(running)
             for run in itertools.islice(waiting, max(room, 0)):
                 order, dataset_key = orders.packed(run)
                 key = f"airmeans-run-{sweep}-{run[0]}-{run[1]}"
+                dataset = datasets[dataset_key] if dataset_key else None
                 with _reaching(client):
-                    dataset = datasets[dataset_key] if dataset_key else None
-                    future = client.submit(run_order, __version__, order, dataset, key=key)
+                    where = _preferred(threads, seed=run[1])
+                    future = client.submit(run_order, __version__, order, dataset, key=key, **where)
                 running[future] = run
                 future.add_done_callback(ended.put)
             if not running:
@@ -68,12 +70,17 @@ def run_all(client: Any, orders: Orders, runs: list[RunId], on_end: OnEnd) -> No
         raise
 
 
-def _count_threads(client: Any, before: int) -> int:
+def _worker_of_each_thread(client: Any, before: list[str] | None) -> list[str]:
     with _reaching(client):
-        threads: int = sum(client.nthreads().values())
-    if before and not threads:
+        workers = sorted(client.nthreads().items())
+    if before != [] and not workers:
         log.warning("The scheduler has no workers. The sweep waits for one.")
-    return threads
+    return [address for address, threads in workers for _ in range(threads)]
+
+
+def _preferred(threads: list[str], seed: int) -> dict[str, Any]:
+    """A worker keeps each seed's baselines. An idle one still takes runs from a busy one."""
+    return {"workers": threads[seed % len(threads)], "allow_other_workers": True} if threads else {}
 
 
 def _outcome(client: Any, future: Any) -> bytes | str:
