@@ -26,7 +26,9 @@ class Cloud:
         """`in_order` says that neighbours lie next to each other."""
         self.points, self.weights = points, weights
         self._columns = np.ascontiguousarray(points.T)
-        self._moments = self._columns * weights
+        self._held = np.flatnonzero(weights)  # with many features, most cells are empty
+        self._held_weights = weights[self._held]
+        self._moments = (self._columns.take(self._held, axis=1) * self._held_weights).T
         self._set = PointSet(points, np.zeros(len(points), np.int64), in_order=in_order)
 
     def lloyd(self, centroids: Floats, steps: int, labels: Ints | None = None) -> Fit:
@@ -38,11 +40,9 @@ class Cloud:
                 before, labels = labels, self._set.nearest(centroids)[0]
                 if (before == labels).all():
                     break
-            size = np.bincount(labels, self.weights, count)
-            for feature, moment in enumerate(self._moments):
-                np.divide(
-                    np.bincount(labels, moment, count), size, centroids[:, feature], where=size > 0
-                )
+            held = labels.take(self._held)
+            size = np.bincount(held, self._held_weights, count)[:, None]
+            np.divide(add_rows(self._moments, held, count), size, centroids, where=size > 0)
         return self.fit(centroids, labels)
 
     def fit(self, centroids: Floats, labels: Ints | None = None) -> Fit:

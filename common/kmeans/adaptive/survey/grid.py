@@ -54,7 +54,10 @@ class Cells:
         self.names = np.array([1 << CUTS]) if names is None else names
         self.low = -grid.step[:1] / 2 if low is None else low  # (cells, features), in the cube
         self.depth: Ints = CUTS + 1 - np.frexp(self.names & -self.names)[1].astype(np.int64)
-        self.step: Floats = grid.step.take(self.depth, axis=0)
+
+    @functools.cached_property
+    def step(self) -> Floats:
+        return self.grid.step.take(self.depth, axis=0)
 
     @functools.cached_property
     def places(self) -> tuple[Floats, Floats]:
@@ -87,7 +90,11 @@ class Cells:
         names[upper] += quarter
         feature = self.grid.feature_cut[self.depth[chosen]]
         low[upper, feature] += self.grid.step[self.depth[chosen] + 1, feature]
-        return Cells(self.grid, names, low), parent
+        cells, halves = Cells(self.grid, names, low), np.concatenate([upper - 1, upper])
+        centre, extent = (each.take(parent, axis=0) for each in self.places)  # most are uncut
+        centre[halves], extent[halves] = Cells(self.grid, names[halves], low[halves]).places
+        cells.places = centre, extent
+        return cells, parent
 
 
 class CodedPoints:
