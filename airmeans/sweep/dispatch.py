@@ -35,17 +35,17 @@ def run_all(client: Any, orders: Orders, runs: list[RunId], on_end: OnEnd) -> No
     sweep = uuid.uuid4().hex  # others may share the scheduler
     waiting, ended = iter(runs), queue.SimpleQueue[Any]()
     running: dict[Any, RunId] = {}
-    threads: list[str] | None = None
-    counted_s = -_COUNT_WORKERS_EVERY_S
     # As a task and not scattered, a dataset stays with the scheduler and outlives any worker.
     datasets = {
         key: client.submit(bytes, packed, key=f"airmeans-data-{sweep}-{key}")
         for key, packed in orders.datasets.items()
     }
+    threads, counted_s = _worker_of_each_thread(client, warn_if_none=True), time.monotonic()
     try:
         while True:
-            if threads is None or time.monotonic() - counted_s >= _COUNT_WORKERS_EVERY_S:
-                threads, counted_s = _worker_of_each_thread(client, threads), time.monotonic()
+            if time.monotonic() - counted_s >= _COUNT_WORKERS_EVERY_S:
+                threads = _worker_of_each_thread(client, warn_if_none=bool(threads))
+                counted_s = time.monotonic()
             room = _ORDERS_PER_THREAD * max(len(threads), 1) - len(running)
             for run in itertools.islice(waiting, max(room, 0)):
                 order, dataset_key = orders.packed(run)
@@ -70,10 +70,10 @@ def run_all(client: Any, orders: Orders, runs: list[RunId], on_end: OnEnd) -> No
         raise
 
 
-def _worker_of_each_thread(client: Any, before: list[str] | None) -> list[str]:
+def _worker_of_each_thread(client: Any, *, warn_if_none: bool) -> list[str]:
     with _reaching(client):
         workers = sorted(client.nthreads().items())
-    if before != [] and not workers:
+    if warn_if_none and not workers:
         log.warning("The scheduler has no workers. The sweep waits for one.")
     return [address for address, threads in workers for _ in range(threads)]
 
