@@ -132,10 +132,8 @@ def node_step():
                 load_settings(None, {"scheme": scheme, "adaptive.tone_budget": 10_000})
             )
             start = start_for(settings, dataset, points[:100])
-            half, devices = (
-                started_scheme(settings, start),
-                SimulatedDevices(settings, dataset, start),
-            )
+            half = started_scheme(settings, start)
+            devices = SimulatedDevices(settings, dataset, start)
             for round in range(1, 10):  # until a survey's cells are fine
                 update(half, devices.play(round, broadcast_of(half, round)))
             sent = broadcast_of(half, 10)
