@@ -40,7 +40,7 @@ def test_own_encoding(folder):
 
 def test_own_scheme(folder):
     flags = ["--plugin=own_scheme.py", "--set=scheme=votes", "--out=run"]
-    assert airmeans("simulate", "bench", *flags, cwd=folder).returncode == 0
+    assert airmeans("testbed", "bench", *flags, cwd=folder).returncode == 0
     run = load_run(folder / "run")
     assert run.inertia < 0.25 * run.rounds["inertia"][0]
 
