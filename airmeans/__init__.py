@@ -13,11 +13,11 @@ refuse_name_clashes()
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from airmeans.air_link import AirLink, Sum, open_air
-    from airmeans.api import air_sum, simulate
+    from airmeans.api.open_air import AirLink, Sum, open_air
+    from airmeans.api.simulate import air_sum, simulate
     from airmeans.estimator import AirKMeans
     from airmeans.experiment import Experiment
-    from airmeans.run import Run, load_run
+    from airmeans.results.run import Run, load_run
     from common.errors import AirmeansError
     from common.kmeans.census import Census
     from common.kmeans.scheme import Heard, Scheme
@@ -28,11 +28,11 @@ if TYPE_CHECKING:
     from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
 else:
     _HOMES = {
-        "airmeans.air_link": ("AirLink", "Sum", "open_air"),
-        "airmeans.api": ("air_sum", "simulate"),
+        "airmeans.api.open_air": ("AirLink", "Sum", "open_air"),
+        "airmeans.api.simulate": ("air_sum", "simulate"),
         "airmeans.estimator": ("AirKMeans",),
         "airmeans.experiment": ("Experiment",),
-        "airmeans.run": ("Run", "load_run"),
+        "airmeans.results.run": ("Run", "load_run"),
         "common.errors": ("AirmeansError",),
         "common.kmeans.census": ("Census",),
         "common.kmeans.scheme": ("Heard", "Scheme"),

@@ -17,19 +17,19 @@ from sklearn.base import (
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from airmeans.array_inputs import (
+from airmeans.experiment import Experiment
+from airmeans.experiment.arrays import (
     as_matrix,
     centroids_from_array,
     dataset_from_arrays,
     numbers_and_devices,
     refuse_masked,
 )
-from airmeans.experiment import Experiment
-from airmeans.simulation import run_simulation
+from airmeans.simulator.run import run_simulation
 from common.arrays import Floats, Ints
+from common.data.sharing import DEFAULT_DEVICES
 from common.errors import InputError
 from common.kmeans.kernels import PointSet
-from common.sharing import DEFAULT_DEVICES
 
 
 class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):  # type: ignore[misc]

@@ -12,10 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import airmeans
-from airmeans.report.comparison import NAMES, pooled_inertia
-from airmeans.report.digital import WAYS, Problem
+from airmeans.analysis.comparison import NAMES, pooled_inertia
+from airmeans.analysis.digital import WAYS, Problem
+from common.data.scenarios import builtin_dataset
 from common.kmeans.kernels import PointSet
-from common.scenarios import builtin_dataset
 from edge_server.run.cost import RATES
 
 DEVICES, ROUNDS, CLUSTERS, GOOD = (10, 100, 1000, 10_000), (6, 10, 15, 20, 30, 50, 100), 100, 1.02

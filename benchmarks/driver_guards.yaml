@@ -135,11 +135,11 @@ hardware/test_shared_pluto.py:
     a reopened Pluto has our own settings: ["_NOT_HANDED_BACK[self._address, serial] = found", "pass", lost_its_cable]
   hardware/backends.py:
     the server's transmitter is powered: [", transmits=False)", ")", every_setting_back]
-  airmeans/doctor.py:
+  airmeans/lab/doctor.py:
     doctor opens a node's radio to transmit: ["replace(choice, transmits=False)", "choice", ends_nothing and doctor]
-  airmeans/commands/doctor.py:
+  airmeans/cli/commands/doctor.py:
     a signal ends doctor in mid-examination: ["stop_on_signals() as stop", "contextlib.nullcontext(__import__('airmeans.signals').signals.StopRequest()) as stop", ends_nothing and doctor]
-  airmeans/testbed.py:
+  airmeans/lab/testbed.py:
     the nodes' last words are lost: ["if said := [", "if said := [] and [", ends_nothing and calibrate]
 hardware/test_safety.py:
   hardware/safety.py:

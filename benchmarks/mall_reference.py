@@ -12,7 +12,7 @@ import statistics
 import sys
 from pathlib import Path
 
-from airmeans.simulation import run_simulation
+from airmeans.simulator.run import run_simulation
 from airmeans.sweep.folder import SweepFolder, read_record
 from airmeans.sweep.paper import CHANNELS, MIN_SIZES, SNRS_DB, air_point, baseline_point
 from common.settings.experiment_file import load_settings

@@ -16,8 +16,8 @@ from PIL import Image
 from airmeans.cli import main as airmeans
 from airmeans.sweep.folder import MEDIANS, SweepFolder, read_record
 from airmeans.sweep.paper import MIN_SIZES, adaptive_point, air_point, baseline_point
+from common.data.scenarios import builtin_dataset
 from common.kmeans.kernels import PointSet
-from common.scenarios import builtin_dataset
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 AIR = ["channel.model", "channel.snr_db"]

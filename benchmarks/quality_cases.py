@@ -11,10 +11,10 @@ from sklearn import datasets
 from sklearn.cluster import KMeans
 from sklearn.preprocessing import scale
 
-from airmeans.inputs import load_dataset
-from airmeans.simulation import run_simulation
-from common.dataset import Dataset, numbered_names
-from common.scenarios import builtin_dataset
+from airmeans.experiment.datasets import load_dataset
+from airmeans.simulator.run import run_simulation
+from common.data.dataset import Dataset, numbered_names
+from common.data.scenarios import builtin_dataset
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 

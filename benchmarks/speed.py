@@ -22,18 +22,18 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
-from airmeans.resolution import resolved
-from airmeans.simulated_devices import SimulatedDevices, start_for
-from airmeans.simulation import run_simulation
-from common.dataset import Dataset, numbered_names
+from airmeans.experiment.defaults import resolved
+from airmeans.simulator.devices import SimulatedDevices, start_for
+from airmeans.simulator.run import run_simulation
+from common.data.dataset import Dataset, numbered_names
+from common.data.scenarios import builtin_dataset
 from common.kmeans.kernels import PointSet
 from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
-from common.scenarios import builtin_dataset
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 from edge_server.run.loop import Control, broadcast_of, update
-from edge_server.run.run_folder import Destination
+from edge_server.store.run_folder import Destination
 
 SCHEMES = ("paper", "adaptive")
 NUMERICAL_LIBRARIES = {"numpy", "scipy", "numba", "pandas", "sklearn", "matplotlib", "dask"}

@@ -8,8 +8,8 @@ import sys
 import tempfile
 import time
 
-from airmeans.inputs import load_dataset
-from airmeans.report.comparison import pooled_inertia
+from airmeans.analysis.comparison import pooled_inertia
+from airmeans.experiment.datasets import load_dataset
 from benchmarks.endurance import testbed
 
 

@@ -2,6 +2,8 @@
 
 import logging
 
+log = logging.getLogger("airmeans")
+
 
 class AirmeansError(Exception):
     """A failure with a known cause. The first line names the cause, the second the cure."""
@@ -36,7 +38,7 @@ class PluginError(AirmeansError):
         """Only once, whoever catches it first."""
         if not self.logged and (self.trace or lead):
             text = f"{lead}{self}".replace("\n", " ") + (f"\n{self.trace}" if with_trace else "")
-            logging.getLogger("airmeans").warning("%s", text.strip(), extra={"has_trace": True})
+            log.warning("%s", text.strip(), extra={"has_trace": True})
         self.logged = True
 
 

@@ -1,6 +1,5 @@
 """A node's side of the protocol: one answer to each message. No sockets, clocks or files."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,8 +7,8 @@ import msgspec
 import numpy as np
 
 from common.arrays import Ints
-from common.dataset import Dataset
-from common.errors import InputError, PeerError, PluginError
+from common.data.dataset import Dataset
+from common.errors import InputError, PeerError, PluginError, log
 from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import LitTones
@@ -23,8 +22,6 @@ from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent
 from edge_node.task_runner import TaskRunner, require
 from hardware.safety import Transmitter
-
-log = logging.getLogger("airmeans")
 
 DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
 

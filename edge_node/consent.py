@@ -1,21 +1,19 @@
 """What a run takes from a node, and whether the node's owner allows it."""
 
 import functools
-import logging
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from common.errors import log
 from common.kmeans import tasks
-from common.kmeans.private.mechanism import rho_for
 from common.kmeans.private.release import Releaser
+from common.privacy.mechanism import rho_for
 from common.protocol import messages as m
 from common.protocol.tasks import LINKTEST
 from common.settings.experiment import Settings
 from edge_node.ledger import Ledger, NotAllowed
 from edge_node.settings import PERMISSIONS
-
-log = logging.getLogger("airmeans")
 
 # What each permission lets out, and how an experiment does without it.
 _MEANINGS = {

@@ -12,8 +12,8 @@ from msgspec import Meta
 
 from common.arrays import Floats, Ints
 from common.errors import InputError
-from common.kmeans.private.mechanism import epsilon_of, noised, rho_for
 from common.kmeans.private.release import Question
+from common.privacy.mechanism import epsilon_of, noised, rho_for
 from common.settings.experiment import DEFAULT_DELTA
 from common.storage import read_json, write_text
 

@@ -1,15 +1,14 @@
 """The node as a program: it joins, obeys, rejoins after any fault, and leaves its radio muted."""
 
 import contextlib
-import logging
 import secrets
 import threading
 import time
 from pathlib import Path
 
 from common.arrays import Ints
-from common.dataset import Dataset
-from common.errors import InputError, PeerError, RadioError
+from common.data.dataset import Dataset
+from common.errors import InputError, PeerError, RadioError, log
 from common.kmeans.result_files import write_labels
 from common.protocol import messages as m
 from common.protocol.keys import read_keys
@@ -25,8 +24,6 @@ from edge_node.settings import NodeSettings
 from hardware.backends import RADIOS, is_real, radio_opener
 from hardware.radio import RadioChoice
 from hardware.safety import TransmitLimits, Transmitter
-
-log = logging.getLogger("airmeans")
 
 _MAX_BAD_MESSAGES_IN_A_ROW = 5
 

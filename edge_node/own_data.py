@@ -5,12 +5,12 @@ import dataclasses
 import msgspec
 import numpy as np
 
-from common.dataset import Dataset
+from common.data.dataset import Dataset
+from common.data.scenarios import builtin_dataset
+from common.data.sharing import shared_out, with_features
 from common.errors import InputError
 from common.reading import read_dataset
-from common.scenarios import builtin_dataset
 from common.settings.experiment import Data, Settings
-from common.sharing import shared_out, with_features
 
 
 class OwnData:

@@ -1,14 +1,13 @@
 """The server as a program: open the radio, gather the nodes, calibrate, and run the rounds."""
 
 import contextlib
-import logging
 import secrets
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from common.errors import AirmeansError, InputError
+from common.errors import AirmeansError, InputError, log
 from common.kmeans.result_files import load_init
 from common.phy.tone_grid import ToneGrid
 from common.storage import write_json
@@ -19,16 +18,14 @@ from edge_server.control.router import Transport
 from edge_server.link.preconditions import require_frequency_lock
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.receiver import Receiver
-from edge_server.run import run_folder
-from edge_server.run.air_log import logging_air
-from edge_server.run.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, SERIES, under
 from edge_server.run.loop import Control, KMeansRun, NodeStatus
 from edge_server.run.radio_rounds import RadioRounds, start_from_nodes
-from edge_server.run.recording import Recorder
-from edge_server.run.run_folder import RunFolder
+from edge_server.store import run_folder
+from edge_server.store.air_log import logging_air
+from edge_server.store.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, SERIES, under
+from edge_server.store.recording import Recorder
+from edge_server.store.run_folder import RunFolder
 from hardware.radio import RadioOpener
-
-log = logging.getLogger("airmeans")
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import dataclasses
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,12 @@ import msgspec
 import numpy as np
 
 from common.arrays import Samples
-from common.errors import PluginError, RadioError
+from common.errors import PluginError, RadioError, log
 from common.plugins.guard import Guard
 from common.plugins.registry import Plugin
 from hardware.deadline import exit_if_frozen
 from hardware.driver_checks import Span, require_transmitter, too_few_antennas, within_full_scale
 from hardware.radio import NOT_MUTED, Capture, Radio, RadioChoice, RadioInfo
-
-log = logging.getLogger("airmeans")
 
 DEADLINE_S = 10.0
 _OPENING_DEADLINES = 9  # opening may load an FPGA's image

@@ -18,7 +18,7 @@ import airmeans
 from airmeans.cli import COMMANDS, build_parser
 from common.settings.experiment import Settings
 from edge_node.settings import NodeSettings
-from edge_server.run.resume_rules import flat_settings
+from edge_server.store.resume_rules import flat_settings
 from tests.support.programs import ENVIRONMENT
 
 ROOT = Path(__file__).parent.parent
@@ -73,7 +73,9 @@ def test_the_walkthroughs_that_need_no_radio_run(page, count, tmp_path):
 
 
 def test_every_command_in_the_manual_and_the_help_parses():
-    examples = [importlib.import_module(f"airmeans.commands.{name}").EXAMPLE for name in COMMANDS]
+    examples = [
+        importlib.import_module(f"airmeans.cli.commands.{name}").EXAMPLE for name in COMMANDS
+    ]
     scripts = "\n".join([*examples, *(block for page in PAGES for block in blocks(page, "sh"))])
     lines = re.findall(
         r"^\s*(?:airmeans|\./run) ([^&\n]*)", scripts.replace("\\\n", " "), re.MULTILINE
@@ -98,7 +100,7 @@ def test_experiment_files_load(page, tmp_path):
         )
 
 
-@pytest.mark.parametrize("module", ["airmeans.api", "airmeans.experiment"])
+@pytest.mark.parametrize("module", ["airmeans.api.simulate", "airmeans.experiment"])
 def test_docstring_examples_hold(module):
     results = doctest.testmod(importlib.import_module(module))
     assert results.attempted

@@ -2,35 +2,32 @@
 
 import contextlib
 import csv
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from airmeans.inputs import load_dataset, made_from, quietly
-from airmeans.report import plots
-from airmeans.report.comparison import NAMES, compared
-from airmeans.report.exact_sums import exact_inertia
+from airmeans.analysis.comparison import NAMES, compared
+from airmeans.analysis.exact_sums import exact_inertia
+from airmeans.drawing import plots
+from airmeans.experiment.datasets import load_dataset, made_from, quietly
 from airmeans.report.link_pages import radio_figures, write_link_page
 from airmeans.report.page import if_readable, render, warnings_of
-from airmeans.run import Run
+from airmeans.results.run import Run
 from common.arrays import Floats
-from common.dataset import Dataset
-from common.errors import InputError
+from common.data.dataset import Dataset
+from common.errors import InputError, log
 from common.kmeans.kernels import PointSet
 from common.kmeans.schemes import started_scheme
 from common.settings.experiment_file import load_settings
 from common.storage import write_json, write_text
-from edge_server.run import run_folder
-from edge_server.run.checkpoint import Checkpoint, read_checkpoint
 from edge_server.run.cost import RATES, cost_of
 from edge_server.run.loop import broadcast_of, round_costs
-from edge_server.run.resume_rules import flat_settings
+from edge_server.store import run_folder
+from edge_server.store.checkpoint import Checkpoint, read_checkpoint
+from edge_server.store.resume_rules import flat_settings
 from hardware.backends import is_real
-
-log = logging.getLogger("airmeans")
 
 _MAX_CELLS = 5000
 

@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from airmeans.report import air_plots
+from airmeans.drawing import air_plots
 from airmeans.report.page import events_of, if_readable, render, warnings_of
-from airmeans.run import Run
+from airmeans.results.run import Run
 from common.arrays import Floats
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from common.storage import write_text
-from edge_server.run import run_folder
-from edge_server.run.air_log import AirLog, AirState, read_air
-from edge_server.run.recording import read_round
-from edge_server.run.resume_rules import flat_settings
-from edge_server.run.round_table import NODES
+from edge_server.store import run_folder
+from edge_server.store.air_log import AirLog, AirState, read_air
+from edge_server.store.recording import read_round
+from edge_server.store.resume_rules import flat_settings
+from edge_server.store.round_table import NODES
 from hardware.backends import is_real
 
 _RECORDED_ROUNDS_SHOWN, _ROUNDS_DRAWN = 75, 600

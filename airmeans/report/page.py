@@ -1,7 +1,6 @@
 """What every page shares: its templates, its numbers, and the run's warnings."""
 
 import contextlib
-import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,17 +8,15 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from airmeans.report.plots import as_data_uri
-from common.errors import plain
-from edge_server.run import run_folder
-
-log = logging.getLogger("airmeans")
+from airmeans.drawing.plots import as_data_uri
+from common.errors import log, plain
+from edge_server.store import run_folder
 
 _MAX_WARNINGS = 20
 
 
 def render(template: str, figures: Mapping[str, Figure], **facts: Any) -> str:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans"), autoescape=True)
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans.drawing"), autoescape=True)
     templates.filters |= {"plain": plain, "number": _number}
     images = {name: as_data_uri(figure) for name, figure in figures.items()}
     return templates.get_template(f"{template}.html.j2").render(images=images, **facts)

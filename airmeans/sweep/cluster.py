@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from common.errors import InputError, PeerError
-from common.reading.messages import quoted
+from common.wording import quoted
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_TIMEOUT_S = 10

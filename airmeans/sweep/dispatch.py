@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import logging
 import queue
 import time
 import uuid
@@ -16,9 +15,7 @@ from airmeans import __version__
 from airmeans.sweep.grid import RunId
 from airmeans.sweep.orders import Orders
 from airmeans.sweep.task import run_order
-from common.errors import AirmeansError, PeerError
-
-log = logging.getLogger("airmeans")
+from common.errors import AirmeansError, PeerError, log
 
 _COUNT_WORKERS_EVERY_S = 2.0
 _ORDERS_PER_THREAD = 3  # enough that no worker waits for its next one

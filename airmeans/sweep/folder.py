@@ -1,7 +1,6 @@
 """A sweep's folder: claiming it, the rules for resuming in it, and its finished runs."""
 
 import contextlib
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +10,11 @@ import msgspec
 from airmeans import __version__
 from airmeans.sweep.grid import Grid, RunId
 from airmeans.sweep.task import FORMAT_VERSION, Result
-from common.errors import InputError
+from common.errors import InputError, log
 from common.settings.experiment_file import load_settings
 from common.storage import read_json, replacing, write_json
-from edge_server.run.resume_rules import flat_settings
-from edge_server.run.run_folder import CHECKPOINT, Destination, locked
-
-log = logging.getLogger("airmeans")
+from edge_server.store.resume_rules import flat_settings
+from edge_server.store.run_folder import CHECKPOINT, Destination, locked
 
 RECORD = "sweep.json"
 FINISHED = "finished"

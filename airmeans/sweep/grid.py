@@ -2,21 +2,18 @@
 
 import itertools
 import json
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import msgspec
 
-from airmeans.resolution import load_experiment
-from common.errors import InputError, plain
-from common.reading.messages import quoted
+from airmeans.experiment.defaults import load_experiment
+from common.errors import InputError, log, plain
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings, parse_value
-from edge_server.run.resume_rules import flat_settings
-
-log = logging.getLogger("airmeans")
+from common.wording import quoted
+from edge_server.store.resume_rules import flat_settings
 
 DEFAULT_SEEDS = 8
 MAX_POINTS = 10_000

@@ -5,18 +5,18 @@ import hashlib
 import msgspec
 from msgspec.structs import replace
 
-from airmeans.inputs import load_dataset
-from airmeans.resolution import resolved
-from airmeans.simulated_devices import start_for
+from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.defaults import resolved
+from airmeans.simulator.devices import start_for
 from airmeans.sweep.grid import Grid, RunId, point_text
-from airmeans.sweep.task import Order, pack_dataset
-from common.dataset import Dataset
+from airmeans.sweep.task import RunOrder, pack_dataset
+from common.data.dataset import Dataset
+from common.data.sharing import shared_out
 from common.errors import InputError
 from common.kmeans.result_files import load_init
 from common.kmeans.schemes import SCHEMES, new_scheme
 from common.reading import read_dataset
 from common.settings.experiment import Data, Settings
-from common.sharing import shared_out
 
 
 class Orders:
@@ -24,7 +24,7 @@ class Orders:
         self.datasets: dict[str, bytes] = {}  # packed, by digest
         self.digests: dict[str, str] = {}  # of what was read, by file
         self._read: dict[Data, tuple[Dataset, str]] = {}
-        self._orders: list[tuple[Order, str | None]] = []
+        self._orders: list[tuple[RunOrder, str | None]] = []
         for place, point in enumerate(grid.points):
             try:
                 self._orders.append(self._prepare(resolved(grid.settings_at(place))))
@@ -41,7 +41,7 @@ class Orders:
         seeded = replace(order, settings=replace(order.settings, seed=seed))
         return msgspec.msgpack.encode(seeded), dataset_key
 
-    def _prepare(self, settings: Settings) -> tuple[Order, str | None]:
+    def _prepare(self, settings: Settings) -> tuple[RunOrder, str | None]:
         if settings.data.file:
             as_read, dataset_key = self._read_once(settings.data)
             dataset = shared_out(as_read, settings)
@@ -51,7 +51,7 @@ class Orders:
         if init is not None:
             self._note(str(settings.init), hashlib.sha256(init.tobytes()).hexdigest())
         new_scheme(settings, *start_for(settings, dataset, init).centroids.shape)
-        return Order(
+        return RunOrder(
             settings, None if init is None else init.tolist(), SCHEMES[settings.scheme].need
         ), dataset_key
 

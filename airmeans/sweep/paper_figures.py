@@ -1,14 +1,13 @@
 """The figures of `sweep paper`. docs/paper.md shows and discusses them."""
 
 import itertools
-import logging
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from threadpoolctl import threadpool_limits
 
-from airmeans.report.comparison import pooled_inertia
+from airmeans.analysis.comparison import pooled_inertia
 from airmeans.sweep import drawing
 from airmeans.sweep.drawing import COLOURS, PAGE_WIDTH_IN, saved_figure
 from airmeans.sweep.folder import MEDIANS, SweepFolder
@@ -25,13 +24,11 @@ from airmeans.sweep.paper import (
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
 from common.arrays import Floats
+from common.data.scenarios import builtin_dataset, mall_tile_centres
+from common.errors import log
 from common.kmeans.schemes import new_scheme
-from common.scenarios import builtin_dataset, mall_tile_centres
 from common.storage import csv_text, write_text
 from edge_server.run.cost import RATES
-
-log = logging.getLogger("airmeans")
-
 
 _CHANNEL_NAMES = {"awgn": "AWGN", "flat": "Flat fading", "selective": "Selective fading"}
 _S_MIN = r"$S_\mathrm{min}$"

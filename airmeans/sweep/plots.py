@@ -1,6 +1,5 @@
 """The plots of any grid: medians over the seeds, with their quartiles."""
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
@@ -14,10 +13,8 @@ from matplotlib.figure import Figure
 from airmeans.sweep import drawing
 from airmeans.sweep.folder import RESULTS, SweepFolder
 from airmeans.sweep.grid import Grid, value_text
-from common.errors import plain
+from common.errors import log, plain
 from common.settings.experiment_file import PATH_KEYS
-
-log = logging.getLogger("airmeans")
 
 _MAX_PANELS = 12
 _MAX_LINES = 16

@@ -15,9 +15,8 @@ from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.orders import Orders
 from airmeans.sweep.table import medians_text, write_results
 from airmeans.sweep.task import Result
-from edge_server.run.run_folder import Destination
-
-log = logging.getLogger("airmeans")
+from common.errors import log
+from edge_server.store.run_folder import Destination
 
 _FAILURES_SHOWN = 10
 

@@ -7,8 +7,8 @@ import numpy as np
 from airmeans.sweep.folder import RESULTS, SweepFolder
 from airmeans.sweep.grid import Point, RunId, value_text
 from common.errors import plain
-from common.reading import spreadsheet_text
 from common.storage import csv_text, write_text
+from common.wording import spreadsheet_text
 
 _FIGURES = [
     "devices",

@@ -8,22 +8,22 @@ import msgspec
 import numpy as np
 
 from airmeans import __version__
-from airmeans.inputs import load_dataset
-from airmeans.report.comparison import compared
-from airmeans.simulation import run_simulation
-from common.dataset import Account, Dataset
+from airmeans.analysis.comparison import compared
+from airmeans.experiment.datasets import load_dataset
+from airmeans.simulator.run import run_simulation
+from common.data.dataset import Account, Dataset
+from common.data.sharing import shared_out
 from common.errors import InputError, PeerError, PluginError
 from common.kmeans.schemes import SCHEMES
 from common.plugins.loading import load_plugins
 from common.plugins.registry import Need
 from common.settings.experiment import Settings
-from common.sharing import shared_out
 
 FORMAT_VERSION = 1
 _MAX_CURVE_POINTS = 1000
 
 
-class Order(msgspec.Struct, frozen=True):
+class RunOrder(msgspec.Struct, frozen=True):
     settings: Settings
     init: list[list[float]] | None
     scheme: Need
@@ -60,7 +60,7 @@ def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | 
     """The `Result` as JSON. Without a dataset, the settings name a built-in one."""
     if sender_release != __version__:
         raise PeerError(f"A worker has airmeans {__version__}, and this is {sender_release}.")
-    order = msgspec.msgpack.decode(packed_order, type=Order)
+    order = msgspec.msgpack.decode(packed_order, type=RunOrder)
     settings, init = order.settings, None if order.init is None else np.array(order.init)
     load_plugins()
     try:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from edge_server.run import run_folder
-from edge_server.run.round_table import ROUNDS
+from edge_server.store import run_folder
+from edge_server.store.round_table import ROUNDS
 
 _MOST_POINTS, _MOST_CENTROIDS, _MOST_WARNINGS = 1000, 2000, 8
 _LOG_TAIL_BYTES, _MOST_BYTES = 2**16, 2**22

@@ -1,21 +1,18 @@
 """A user's scheme, with each call timed and each result checked."""
 
 import copy
-import logging
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError
+from common.errors import InputError, log
 from common.kmeans.census import Census
 from common.kmeans.scheme import Heard, Scheme, Sent, unkept_attributes
 from common.plugins.guard import Guard
 from common.protocol.wire import checked_arrays
 from common.settings.experiment import Settings
-
-log = logging.getLogger("airmeans")
 
 
 class GuardedScheme(Scheme):

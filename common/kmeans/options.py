@@ -8,9 +8,9 @@ import msgspec
 from msgspec import inspect as types
 
 from common.errors import InputError, plain
-from common.reading.messages import nearest
 from common.settings.experiment import Settings
 from common.settings.values import typed_value
+from common.wording import nearest
 
 
 def options_of(settings: Settings, kind: type) -> Any:

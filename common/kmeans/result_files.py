@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from common.arrays import Floats, Ints
-from common.dataset import Dataset
-from common.reading import read_centroids, spreadsheet_text
+from common.data.dataset import Dataset
+from common.reading import read_centroids
 from common.settings.experiment import Settings
 from common.storage import csv_text, replacing, write_text
+from common.wording import spreadsheet_text
 
 _ROWS_AT_ONCE = 100_000
 

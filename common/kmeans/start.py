@@ -1,18 +1,15 @@
 """Where a run starts: the first centroids, and the units that it works in."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import InputError
+from common.data.scenarios import mall_tile_centres
+from common.errors import InputError, log
 from common.kmeans.census import Census
 from common.randomness import generator
-from common.scenarios import mall_tile_centres
 from common.settings.experiment import Settings
-
-log = logging.getLogger("airmeans")
 
 DEFAULT_CLUSTERS = 8
 _UNEQUAL_SCALES = 500  # a thousandfold, with room for sampling error

@@ -40,7 +40,7 @@ def register_encoding(name: str, encoding: Encoding, *, version: str | None = No
     ENCODINGS.add(name, encoding, version)
 
 
-class Numerals:
+class NumeralEncoding:
     """The paper's: each of a value's D numerals lights one of β tones."""
 
     def __init__(self, settings: experiment.Numerals) -> None:
@@ -105,7 +105,7 @@ class Offset:
         return 2 * energy - devices
 
 
-register_encoding("numerals", Numerals(experiment.Numerals()))
+register_encoding("numerals", NumeralEncoding(experiment.Numerals()))
 register_encoding("two-tone", TwoTone())
 register_encoding("offset", Offset())
 register_encoding("vote", Vote())

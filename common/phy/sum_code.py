@@ -8,7 +8,7 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError
 from common.limits import MAX_TONES
-from common.phy.encodings import ENCODINGS, Numerals
+from common.phy.encodings import ENCODINGS, NumeralEncoding
 from common.phy.tones import LitTones, Reception
 from common.plugins.guard import Guard
 from common.protocol.messages import Coding
@@ -32,7 +32,7 @@ class SumCode:
         plugin = ENCODINGS.matching(coding.encoding)
         self.coding, self._encoding = coding, plugin.value
         if coding.encoding.name == "numerals":  # the one encoding with keys in the experiment
-            self._encoding = Numerals(settings.numerals)
+            self._encoding = NumeralEncoding(settings.numerals)
         self._guard = guard = Guard(plugin, settings.network.deadline_s, patience_s)
         self._once = guard.count(guard.call(self._encoding.tones, coding.size), "its tones")
         self.tones = self._once * coding.repeats

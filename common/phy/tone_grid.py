@@ -12,7 +12,7 @@ import numpy as np
 
 from common.arrays import Bools, Ints
 from common.randomness import generator
-from common.settings.experiment import Radio
+from common.settings.experiment import RadioSettings
 
 SIMULATED_CARRIER_HZ = 915e6
 MAX_MEAN_TONE_ENERGY = 4.0
@@ -26,7 +26,7 @@ _COMB_TONES = 16
 
 @dataclass(frozen=True)
 class ToneGrid:
-    radio: Radio
+    radio: RadioSettings
 
     @property
     def size(self) -> int:

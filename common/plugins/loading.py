@@ -12,7 +12,7 @@ from pathlib import Path
 
 from common.errors import InputError
 from common.plugins.guard import failure_of
-from common.reading.messages import explaining_os_errors
+from common.wording import explaining_os_errors
 
 ENTRY_POINT_GROUP = "airmeans.plugins"
 PluginList = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]

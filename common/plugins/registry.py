@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import inspect
-import logging
 import re
 import sys
 from collections.abc import Iterator
@@ -13,11 +12,9 @@ from typing import Annotated, Generic, Literal, TypeVar
 
 import msgspec
 
-from common.errors import InputError, plain
-from common.reading.messages import nearest, quoted
+from common.errors import InputError, log, plain
 from common.settings.experiment import PLUGIN_NAME, PluginName
-
-log = logging.getLogger("airmeans")
+from common.wording import nearest, quoted
 
 ValueT = TypeVar("ValueT")
 Kind = Literal["task", "encoding", "scheme", "radio"]

@@ -1,18 +1,15 @@
 """Who takes part in a round: the quorum, rehearsed absences, and plug-ins that fail."""
 
 import collections
-import logging
 import math
 from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from common.arrays import Bools, Ids
-from common.errors import InputError, PluginError
+from common.errors import InputError, PluginError, log
 from common.randomness import stream_key, uniform
 from common.settings.experiment import Settings
-
-log = logging.getLogger("airmeans")
 
 _MAX_ROLL_CALLS = 1000
 

@@ -1,7 +1,6 @@
 """CURVE keys on disk: a folder with this end's `secret.key`, and `public.json`."""
 
 import contextlib
-import logging
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,10 +10,8 @@ from typing import Annotated, TypeVar
 import msgspec
 import zmq
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.storage import read_json, write_json
-
-log = logging.getLogger("airmeans")
 
 FORMAT_VERSION = 1
 SECRET, PUBLIC = "secret.key", "public.json"

@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from common import limits
 from common.plugins.registry import Need
-from common.protocol.wire import Arrays, Decoder
+from common.protocol.wire import Arrays, MessageDecoder
 from common.settings.experiment import GainDb, Name, Settings
 
 Counter = Annotated[int, Meta(ge=0, le=2**63 - 1)]
@@ -181,5 +181,9 @@ NodeMessage = Hello | Joined | Ready | Leaving
 ServerMessage = Welcome | Hold | Refusal | Probe | Transmit | Mute | SetTime | Query | Goodbye
 
 # Under the socket's own limit, which hangs up without giving a reason.
-decode_from_node: Decoder[NodeMessage] = Decoder(NodeMessage, limits.MAX_MESSAGE_BYTES // 4)
-decode_from_server: Decoder[ServerMessage] = Decoder(ServerMessage, limits.MAX_MESSAGE_BYTES)
+decode_from_node: MessageDecoder[NodeMessage] = MessageDecoder(
+    NodeMessage, limits.MAX_MESSAGE_BYTES // 4
+)
+decode_from_server: MessageDecoder[ServerMessage] = MessageDecoder(
+    ServerMessage, limits.MAX_MESSAGE_BYTES
+)

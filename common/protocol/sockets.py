@@ -2,7 +2,6 @@
 
 import contextlib
 import ipaddress
-import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -12,12 +11,10 @@ import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.limits import MAX_MESSAGE_BYTES
 from common.protocol.keys import Keys
 from common.protocol.messages import SERVER_RADIO
-
-log = logging.getLogger("airmeans")
 
 Socket = zmq.Socket[bytes]
 _QUEUED_MESSAGES = 32

@@ -30,7 +30,7 @@ def encode(message: msgspec.Struct) -> bytes:
     return _HEADER.pack(_MAGIC, PROTOCOL_VERSION) + _ENCODER.encode(message)
 
 
-class Decoder(Generic[MessageT]):
+class MessageDecoder(Generic[MessageT]):
     """Turns any bytes into a well-typed message, or into a `PeerError`."""
 
     def __init__(self, kinds: Any, max_bytes: int) -> None:

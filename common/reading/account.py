@@ -6,16 +6,15 @@ in a warning that counts it, and the rest in a plain message.
 
 import logging
 
-from common.dataset import Account, PassedOver
-
-log = logging.getLogger("airmeans")
+from common.data.dataset import Account, PassedOver
+from common.errors import log
 
 # These go without saying, or the line that lists the features says them.
 HEADER, BLANK, NO_NUMBERS, NOT_ASKED = _PLAIN = "the header", "empty", "no numbers", "not asked for"
 MOST_KEPT = 10  # places for each reason, and doubts
 
 
-class Ledger:
+class InputLedger:
     def __init__(self) -> None:
         self._entries: dict[tuple[str, str, bool], PassedOver] = {}
         self._doubts: list[str] = []

@@ -6,14 +6,12 @@ import numpy as np
 
 from common import limits
 from common.arrays import Floats
-from common.errors import InputError
-from common.reading.account import log
+from common.errors import InputError, log
 from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
-from common.reading.messages import listed, quoted
-from common.reading.names import from_spreadsheet_text
-from common.reading.table import Request
+from common.reading.table import ReadRequest
 from common.settings.experiment import Data
+from common.wording import from_spreadsheet_text, listed, quoted
 
 
 def read_centroids(
@@ -25,7 +23,7 @@ def read_centroids(
     known to have one: names such as 2019 could not be told from a centroid.
     """
     options = Data(columns=features or None, header=header)
-    request = Request(options, need_labels=False, is_init=True)
+    request = ReadRequest(options, need_labels=False, is_init=True)
     table = read_table(Path(path), request)
     if not 0 < table.row_count <= limits.MAX_CLUSTERS:
         cure = f"--init needs one in each row, and 1 to {limits.MAX_CLUSTERS:,} rows."

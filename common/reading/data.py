@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from common.arrays import Floats
-from common.dataset import Dataset
-from common.errors import InputError
-from common.reading.account import MOST_KEPT, log
+from common.data.dataset import Dataset
+from common.errors import InputError, log
+from common.reading.account import MOST_KEPT
 from common.reading.devices import device_column, device_files, devices_of
 from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
-from common.reading.messages import label_of, listed, quoted
 from common.reading.no_reading import no_reading_doubts
-from common.reading.table import Request, Table, check_limits
+from common.reading.table import ReadRequest, Table, check_limits
 from common.settings.experiment import Data
+from common.wording import label_of, listed, quoted
 
 _CACHED_VALUES = 2**15  # turning columns into rows is fastest in blocks
 
@@ -32,7 +32,7 @@ def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
     path = Path(data.file)
     label, is_folder = label_of(path), os.path.isdir(path)
     by_file = is_folder and data.device_column is None and data.devices is None
-    request = Request(data, data.devices is None and not by_file, is_node=not need_devices)
+    request = ReadRequest(data, data.devices is None and not by_file, is_node=not need_devices)
     tables, rows, values = {}, 0, 0
     for name, file in (device_files(path, request) if is_folder else {"": path}).items():
         tables[name] = table = read_table(file, request)
@@ -42,7 +42,7 @@ def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
     return dataset_of(tables, label, request, by_file)
 
 
-def dataset_of(named: dict[str, Table], label: str, request: Request, by_file: bool) -> Dataset:
+def dataset_of(named: dict[str, Table], label: str, request: ReadRequest, by_file: bool) -> Dataset:
     """With `by_file`, each table is the device that its key names."""
     # A file with no rows has no say in the columns, unless all are so.
     tables = [table for table in named.values() if table.row_count]
@@ -72,7 +72,7 @@ def dataset_of(named: dict[str, Table], label: str, request: Request, by_file: b
     return Dataset(points, features, device, names, rows, total - used, request.ledger.tell(used))
 
 
-def _keep_whole_rows(tables: list[Table], label: str, request: Request) -> tuple[int, int]:
+def _keep_whole_rows(tables: list[Table], label: str, request: ReadRequest) -> tuple[int, int]:
     """Pass over the rows that lack a feature. Returns how many are kept, and of how many."""
     for table in tables:
         table.kept = ~reduce(np.logical_or, (np.isnan(table.numbers(c)) for c in table.features))

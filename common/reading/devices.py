@@ -9,16 +9,16 @@ import numpy as np
 from common import limits
 from common.arrays import Ints
 from common.errors import InputError
-from common.reading.messages import explaining_os_errors, label_of, listed, quoted
 from common.reading.names import trimmed
-from common.reading.table import Column, Request, Table, check_limits
+from common.reading.table import Column, ReadRequest, Table, check_limits
+from common.wording import explaining_os_errors, label_of, listed, quoted
 
 _SUFFIXES = "csv|tsv|txt|dat|data|xlsx|xlsm|npy|npz|mat"
 _COPIES = "arff|parquet"  # like compressed files, these often lie beside their source
 _DATA_FILE = re.compile(rf"(?is)(.+)\.(?:({_SUFFIXES})|{_COPIES})(\.gz|\.bz2|\.xz)?")
 
 
-def device_files(folder: Path, request: Request) -> dict[str, Path]:
+def device_files(folder: Path, request: ReadRequest) -> dict[str, Path]:
     """A folder's data files, under the names of their devices."""
     label, files = label_of(folder), dict[str, Path]()
     with explaining_os_errors(folder):
@@ -42,7 +42,7 @@ def device_files(folder: Path, request: Request) -> dict[str, Path]:
     return dict(sorted(files.items()))
 
 
-def device_column(table: Table, request: Request) -> Column | None:
+def device_column(table: Table, request: ReadRequest) -> Column | None:
     if request.options.device_column:
         cure = "Choose among those with --device-column, or deal the rows out with --devices."
         return table.require(request.options.device_column, cure)
@@ -52,7 +52,9 @@ def device_column(table: Table, request: Request) -> Column | None:
     return labelled[0] if labelled else None
 
 
-def devices_of(tables: list[Table], label: str, request: Request) -> tuple[Ints, tuple[str, ...]]:
+def devices_of(
+    tables: list[Table], label: str, request: ReadRequest
+) -> tuple[Ints, tuple[str, ...]]:
     """Each whole row's device, and the sorted names. One that only other rows have is no device."""
     parts, used, most = [], set[str](), limits.MAX_NAME_LENGTH
     for table, column, kept in ((t, cast(Any, t.owner), t.kept) for t in tables):

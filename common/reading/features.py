@@ -8,10 +8,10 @@ import numpy as np
 from common import limits
 from common.errors import InputError
 from common.reading.account import NO_NUMBERS, NOT_ASKED
-from common.reading.cells import is_number
-from common.reading.messages import listed, quoted
 from common.reading.names import DEVICE_COLUMN, name_key
-from common.reading.table import Column, Request, Table, check_limits
+from common.reading.table import Column, ReadRequest, Table, check_limits
+from common.reading.text.cells import is_number
+from common.wording import listed, quoted
 
 _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1|index|level_0|__index_level_\d+__")
 # A number with a unit or in brackets, one that follows a label or another number, or any fraction.
@@ -23,7 +23,7 @@ _HOLDS_NUMBER = re.compile(
 _SPARSE = "empty in most rows, which would be lost with it (--columns keeps it)"
 
 
-def choose_features(tables: list[Table], request: Request, label: str) -> tuple[str, ...]:
+def choose_features(tables: list[Table], request: ReadRequest, label: str) -> tuple[str, ...]:
     """Give each table its features, in one order. Returns their names."""
     names, cure = request.options.columns, request.cure("Choose among those with --columns.")
     if not names:
@@ -47,7 +47,7 @@ def choose_features(tables: list[Table], request: Request, label: str) -> tuple[
     return names
 
 
-def pass_over_columns(tables: list[Table], request: Request) -> str:
+def pass_over_columns(tables: list[Table], request: ReadRequest) -> str:
     """Enter every other column in the ledger, once for all files. Returns their names."""
     used = {c for t in tables for c in (*t.features, t.owner)}
     filled = (c for t in tables[::-1] for c in t.columns if c.is_named or c.number_count or c.flaw)
@@ -65,7 +65,7 @@ def pass_over_columns(tables: list[Table], request: Request) -> str:
     return listed(list(others))
 
 
-def _name_in_order(table: Table, request: Request) -> None:
+def _name_in_order(table: Table, request: ReadRequest) -> None:
     """With no header, --columns may give a name to each column of numbers."""
     numeric, names = [c for c in table.columns if _is_numeric([c])], request.options.columns or ()
     if len(numeric) == len(names) and request.column_keys.isdisjoint(c.name for c in table.columns):
@@ -73,7 +73,7 @@ def _name_in_order(table: Table, request: Request) -> None:
             column.name = name
 
 
-def _numeric_names(tables: list[Table], request: Request, label: str) -> tuple[str, ...]:
+def _numeric_names(tables: list[Table], request: ReadRequest, label: str) -> tuple[str, ...]:
     """A column is judged over all files at once, so that one short file cannot sway it."""
     groups: dict[str, list[Column]] = {}
     for table in tables:

@@ -1,19 +1,10 @@
-"""Users' names for columns: matching them, and keeping them text in a spreadsheet."""
+"""Users' names for columns, and when two of them match."""
 
-import re
 import unicodedata
 
+from common.wording import FORMULA
+
 DEVICE_COLUMN = "device"
-_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")  # with apostrophes, so that it can be undone
-
-
-def spreadsheet_text(name: str) -> str:
-    """`name` for a CSV cell, with an apostrophe in front if a spreadsheet would compute it."""
-    return f"'{name}" if _FORMULA.match(name) else name
-
-
-def from_spreadsheet_text(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell
 
 
 def trimmed(cell: str) -> str:
@@ -24,4 +15,4 @@ def trimmed(cell: str) -> str:
 def name_key(name: str) -> str:
     """What is left of a name when letter case, spacing and escaping are set aside."""
     text = unicodedata.normalize("NFKC", trimmed(name))
-    return " ".join((text.lstrip("'") if _FORMULA.match(text) else text).casefold().split())
+    return " ".join((text.lstrip("'") if FORMULA.match(text) else text).casefold().split())

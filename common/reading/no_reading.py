@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from common.arrays import Floats
-from common.reading.messages import quoted
 from common.reading.table import Table
+from common.wording import quoted
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(3, 11) for part in range(5)]
 _TYPE_ENDS = [2.0**bits - less for bits in (15, 16, 31, 32, 63, 64) for less in (0, 1)]

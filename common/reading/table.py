@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from common import limits
 from common.arrays import Bools, Floats
 from common.errors import InputError
-from common.reading.account import Ledger
-from common.reading.messages import listed, nearest, quoted
+from common.reading.account import InputLedger
 from common.reading.names import DEVICE_COLUMN, name_key
 from common.settings.experiment import Data
+from common.wording import listed, nearest, quoted
 
 _PLAIN_FILE = "Save it as UTF-8 CSV, with the features' names in row 1 and decimal points below."
 _CURES = {
@@ -26,14 +26,14 @@ _CURES = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What the caller wants of its files, and the ledger of what it does not get."""
 
     options: Data
     need_labels: bool = True  # of the device column
     is_init: bool = False
     is_node: bool = False  # it may hold no points, and has little memory
-    ledger: Ledger = field(default_factory=Ledger)
+    ledger: InputLedger = field(default_factory=InputLedger)
 
     @cached_property
     def column_keys(self) -> frozenset[str]:
@@ -146,7 +146,7 @@ def check_limits(label: str, **counts: int) -> None:
             raise InputError(f"{label} has more than {amount}, which is the limit.", cure)
 
 
-def choose_part(label: str, kind: str, names: list[str], request: Request) -> str:
+def choose_part(label: str, kind: str, names: list[str], request: ReadRequest) -> str:
     """The sheet or array that `data.table` names, or else the only one."""
     wanted = request.options.table
     found = [name for name in names if wanted is None or name_key(name) == name_key(wanted)]

@@ -81,7 +81,7 @@ class Channel(Section, frozen=True):
         return float(10 ** (-self.snr_db / 10))
 
 
-class Radio(Section, frozen=True):
+class RadioSettings(Section, frozen=True):
     backend: PluginName = "loopback"
     framing: Literal["burst", "cyclic"] = "cyclic"
     address: str | None = None
@@ -100,6 +100,9 @@ class Radio(Section, frozen=True):
     erase_tones: bool = True
     calibration: str | None = None
     record: bool = False
+
+
+Radio = RadioSettings  # as a pickled `AirKMeans` of release 0.2 names it
 
 
 class Air(Section, frozen=True):
@@ -171,7 +174,7 @@ class Settings(Section, frozen=True):
     schemes: dict[PluginName, dict[Name, Any]] = field(default_factory=dict)
     privacy: Privacy = field(default_factory=Privacy)
     channel: Channel = field(default_factory=Channel)
-    radio: Radio = field(default_factory=Radio)
+    radio: RadioSettings = field(default_factory=RadioSettings)
     air: Air = field(default_factory=Air)
     network: Network = field(default_factory=Network)
     nodes: dict[Name, NodeRadio] = field(default_factory=dict)

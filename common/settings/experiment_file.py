@@ -11,13 +11,13 @@ import msgspec
 import yaml
 
 from common import limits
+from common.data.scenarios import BUILTIN_EXPERIMENTS
 from common.errors import InputError, plain
-from common.reading.messages import label_of, nearest, quoted
-from common.scenarios import BUILTIN_EXPERIMENTS
 from common.settings.experiment import FORMAT_VERSION, Section, SectionT, Settings
 from common.settings.key_paths import KeyPath, assign, assignments
 from common.settings.quantities import parse_quantity
 from common.settings.yaml_tree import NULL_WORDS, parse_yaml, read_yaml
+from common.wording import label_of, nearest, quoted
 
 PATH_KEYS = ("data.file", "init", "radio.calibration", "air.interference", "network.keys")
 _RIVALS = (("file", "builtin"), ("devices", "device_column"))  # keys of `data`

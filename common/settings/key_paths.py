@@ -8,8 +8,8 @@ from msgspec import Struct
 from msgspec import inspect as types
 
 from common.errors import InputError, plain
-from common.reading.messages import nearest, quoted
 from common.settings.values import as_items, typed_value, without_none
+from common.wording import nearest, quoted
 
 KeyPath = tuple[str, ...]
 

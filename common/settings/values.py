@@ -14,8 +14,8 @@ from typing import Any
 from msgspec import inspect as types
 
 from common.errors import InputError, plain
-from common.reading.messages import nearest, quoted
 from common.settings.quantities import parse_quantity, unit_names
+from common.wording import nearest, quoted
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "on", "1"], True) | dict.fromkeys(
     ["false", "no", "n", "off", "0"], False

@@ -13,8 +13,8 @@ import yaml
 
 from common import limits
 from common.errors import InputError, plain
-from common.reading.encoding import STRAY_BYTES, detect_encoding
-from common.reading.messages import explaining_os_errors, label_of, quoted
+from common.reading.text.encoding import STRAY_BYTES, detect_encoding
+from common.wording import explaining_os_errors, label_of, quoted
 
 NULL_WORDS = ("", "~", "null", "Null", "NULL")
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)

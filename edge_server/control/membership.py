@@ -7,20 +7,17 @@ silent   -- any message                  -->   joined
 any      -- Leaving, or a broken rule    -->   (none)
 """
 
-import logging
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
 import msgspec
 
-from common.errors import PeerError
+from common.errors import PeerError, log
 from common.protocol import messages as m
 from common.protocol.wire import encode
 from edge_server.control.admission import Admission
 from edge_server.control.router import Incoming, Transport
 from hardware.radio import RadioInfo
-
-log = logging.getLogger("airmeans")
 
 _FLOOD_MESSAGES = 100  # unasked for, at once
 _STEADY_MESSAGES_PER_S = 20

@@ -1,20 +1,17 @@
 """Talk to the nodes together: wait for them to join, give orders, and gather the answers."""
 
-import logging
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import msgspec
 
-from common.errors import PeerError, changed_since_start
+from common.errors import PeerError, changed_since_start, log
 from common.protocol import messages as m
 from common.protocol.attendance import quorum_of
 from common.protocol.wire import unpack_arrays
 from edge_server.control.membership import Membership
 from edge_server.control.router import Transport
-
-log = logging.getLogger("airmeans")
 
 ValueT = TypeVar("ValueT")
 Reader = Callable[[str, Mapping[str, Any]], ValueT]  # of a node's arrays; may raise `PeerError`

@@ -1,12 +1,12 @@
 """Bring one node at a time to frequency and level."""
 
-import logging
 import math
 from typing import Literal
 
 import numpy as np
 from msgspec.structs import replace
 
+from common.errors import log
 from common.phy.ofdm import modulate, probe_spectrum
 from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
 from common.protocol import messages as m
@@ -24,8 +24,6 @@ from edge_server.phy.detector import spectrum_of
 from edge_server.phy.interference import Expected, best_detection
 from edge_server.phy.probe_analysis import Sounding, find_burst, find_comb, read_sounding
 from edge_server.phy.tracking import set_gain, stepped_gain
-
-log = logging.getLogger("airmeans")
 
 _Kind = Literal["comb", "sounding"]
 _FIRST_BACKOFF_DB, _SEARCH_STEP_DB = 40.0, 15.0

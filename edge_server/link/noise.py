@@ -2,19 +2,16 @@
 
 import contextlib
 import functools
-import logging
 import math
 
 import numpy as np
 
-from common.errors import RadioError
+from common.errors import RadioError, log
 from common.phy.tone_grid import FULL_LOAD_RMS, ToneGrid
 from edge_server.control.orders import Dispatcher
 from edge_server.link.receiver import Receiver
 from edge_server.phy.calibration import Calibration
 from edge_server.phy.excision import power_between_packets
-
-log = logging.getLogger("airmeans")
 
 QUIETER = "Choose a quieter radio.carrier_hz: `airmeans scan` finds one"
 _CONVERTER_SLACK_DB = 12.0  # of the 6 dB a bit; the rest spans from full load to the noise

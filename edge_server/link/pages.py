@@ -1,7 +1,6 @@
 """Put one page on the air: give the orders, capture, check, and track the nodes."""
 
 import functools
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from msgspec.structs import astuple
 
 from common.arrays import Ints
-from common.errors import PeerError, PluginError
+from common.errors import PeerError, PluginError, log
 from common.phy.tone_grid import ToneGrid, pack_mask
 from common.phy.tones import Reception
 from common.protocol import messages as m
@@ -26,8 +25,6 @@ from edge_server.phy.interference import Detection, Expected, best_detection
 from edge_server.phy.occupancy import Occupancy
 from edge_server.phy.page_layout import Layout, lay_out
 from edge_server.phy.tracking import correction_hz, pilot_energy, track
-
-log = logging.getLogger("airmeans")
 
 DEAD_ANTENNA = "The server's antenna %d hears no node, and is left out. Check its cable and port."
 

@@ -1,12 +1,12 @@
 """Keep the nodes fit to transmit together: calibrated, and on the server's time."""
 
-import logging
 import math
 import statistics
 from pathlib import Path
 
 import numpy as np
 
+from common.errors import log
 from common.protocol import messages as m
 from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
@@ -16,8 +16,6 @@ from edge_server.link.pages import CapturedPage, PageCapturer
 from edge_server.link.receiver import Receiver
 from edge_server.phy.calibration import Calibration, read_calibration
 from edge_server.phy.tracking import set_gain, stepped_gain
-
-log = logging.getLogger("airmeans")
 
 _TRACK_EVERY_CAPTURES = 10  # those already done drift while the others take their turns
 _LOST_AFTER_CAPTURES, _LOST_AFTER_S = 60, 15.0  # crystals wander while nobody listens

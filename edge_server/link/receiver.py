@@ -1,20 +1,17 @@
 """The server's radio: one capture at a time, and a new connection after a failure."""
 
 import contextlib
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from common.arrays import Floats, Samples
-from common.errors import RadioError
+from common.errors import RadioError, log
 from common.phy.tone_grid import ToneGrid
 from edge_server.phy.antennas import Antennas
 from edge_server.phy.detector import Spectrum, periods_of, spectra
 from hardware.radio import Capture, RadioOpener
-
-log = logging.getLogger("airmeans")
 
 _REOPEN_EVERY_S = 1.0
 

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Bools, Ints
-from common.errors import PeerError
+from common.errors import PeerError, log
 from common.phy.tones import Reception
 from common.protocol import messages as m
 from edge_server.control.orders import Reader
@@ -19,8 +18,6 @@ from edge_server.link.noise import QUIETER
 from edge_server.link.pages import CapturedPage, Payload
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.capture_check import Verdict
-
-log = logging.getLogger("airmeans")
 
 _PAUSE_S = 0.5
 _CALLS_BEFORE_WAITING = 100

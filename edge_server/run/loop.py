@@ -2,7 +2,6 @@
 
 import collections
 import hashlib
-import logging
 import math
 import threading
 import time
@@ -14,7 +13,7 @@ import msgspec
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import changed_since_start
+from common.errors import changed_since_start, log
 from common.kmeans.local_sums import Totals
 from common.kmeans.private.scheme import PrivateScheme
 from common.kmeans.result_files import write_centroids
@@ -23,13 +22,11 @@ from common.kmeans.schemes import SCHEMES, started_scheme
 from common.kmeans.start import Start
 from common.settings.experiment import Settings, filled
 from common.storage import csv_text, write_json, write_text
-from edge_server.run import run_folder
-from edge_server.run.checkpoint import Checkpoint, write_checkpoint
 from edge_server.run.cost import BROADCAST, LINK_NUMBERS, cost_of
-from edge_server.run.round_table import RoundTables
-from edge_server.run.run_folder import RunFolder
-
-log = logging.getLogger("airmeans")
+from edge_server.store import run_folder
+from edge_server.store.checkpoint import Checkpoint, write_checkpoint
+from edge_server.store.round_table import RoundTables
+from edge_server.store.run_folder import RunFolder
 
 SUMMARY_VERSION = 1
 COLUMNS = ("round", "inertia", "loss", "devices", "sum_error")

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from common.phy.tone_grid import ToneGrid
-from common.reading import spreadsheet_text
+from common.wording import spreadsheet_text
 from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import RadioSum
 from edge_server.phy.capture_check import FAULTS
-from edge_server.run.checkpoint import NODE_SKIPPED, under
 from edge_server.run.cost import AIR_RESOURCES, AIRTIME
+from edge_server.store.checkpoint import NODE_SKIPPED, under
 
 
 def radio_columns(summed: RadioSum) -> tuple[float, ...]:

@@ -16,11 +16,11 @@ from common.protocol.wire import floats_in
 from edge_server.control.orders import Dispatcher
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import sum_over_air
-from edge_server.run.air_log import AirLog
-from edge_server.run.checkpoint import NODE_INERTIA, under
 from edge_server.run.loop import KMeansRun, RoundResult
 from edge_server.run.radio_account import RadioAccount, node_rows, radio_columns
-from edge_server.run.recording import Recorder
+from edge_server.store.air_log import AirLog
+from edge_server.store.checkpoint import NODE_INERTIA, under
+from edge_server.store.recording import Recorder
 
 _LARGEST_SUM = 1e140
 

@@ -13,12 +13,12 @@ from common.settings.experiment import Settings
 from common.storage import write_json
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import RadioSum
-from edge_server.run import run_folder
 from edge_server.run.loop import SAVE_EVERY_S, SUMMARY_VERSION
 from edge_server.run.radio_account import RadioAccount, node_rows, radio_columns
-from edge_server.run.recording import Recorder
-from edge_server.run.round_table import RoundTables
-from edge_server.run.run_folder import RunFolder
+from edge_server.store import run_folder
+from edge_server.store.recording import Recorder
+from edge_server.store.round_table import RoundTables
+from edge_server.store.run_folder import RunFolder
 
 
 class TaskRecord:

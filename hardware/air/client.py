@@ -12,7 +12,7 @@ from common.errors import PeerError, RadioError
 from common.limits import MAX_MESSAGE_BYTES
 from common.protocol.messages import Message, Text
 from common.protocol.sockets import Security, Socket, client_socket, connect, guarded_endpoint
-from common.protocol.wire import Decoder, encode
+from common.protocol.wire import MessageDecoder, encode
 from common.settings.experiment import Name
 from hardware.air.port import Antenna
 
@@ -42,8 +42,8 @@ class AirReply(Message, frozen=True):
 
 
 AirRequest = Play | Stop | Listen
-decode_request: Decoder[AirRequest] = Decoder(AirRequest, MAX_MESSAGE_BYTES)
-decode_reply: Decoder[AirReply] = Decoder(AirReply, MAX_MESSAGE_BYTES)
+decode_request: MessageDecoder[AirRequest] = MessageDecoder(AirRequest, MAX_MESSAGE_BYTES)
+decode_reply: MessageDecoder[AirReply] = MessageDecoder(AirReply, MAX_MESSAGE_BYTES)
 
 
 def pack_samples(samples: Samples) -> bytes:

@@ -13,7 +13,7 @@ from hardware.air.processes import GaussMarkov, RicianFading
 SHADOWING_MEMORY_S = 3.0
 
 
-class Path:
+class RadioPath:
     def __init__(self, air: Air, seed: int, name: str, antenna: int = 0) -> None:
         """The server's antennas share the loss and the shadow, and have echoes of their own."""
         rng = generator(seed, f"path of {name}")

@@ -13,10 +13,10 @@ from scipy import fft
 from common.arrays import Samples
 from common.phy.tone_grid import ToneGrid
 from common.randomness import generator
-from common.settings.experiment import Air, Radio
+from common.settings.experiment import Air, RadioSettings
 from hardware.air.impairments import Impairments
 from hardware.air.neighbours import noise, sources_of
-from hardware.air.path import Path
+from hardware.air.path import RadioPath
 from hardware.air.port import Antenna
 from hardware.air.presets import with_whole_effects
 from hardware.air.processes import phasor
@@ -44,14 +44,14 @@ class SimulatedAir:
         self,
         settings: Air,
         seed: int,
-        radio: Radio | None = None,
+        radio: RadioSettings | None = None,
         now_s: Callable[[], float] = time.monotonic,
     ) -> None:
         """`settings` must have been through `with_air_defaults`. `radio` says where the band is."""
         self._settings, self._seed, self._now_s = with_whole_effects(settings), seed, now_s
-        self._sources = sources_of(self._settings, seed, ToneGrid(radio or Radio()))
+        self._sources = sources_of(self._settings, seed, ToneGrid(radio or RadioSettings()))
         self._radios: dict[str, Impairments] = {}
-        self._paths: dict[tuple[str, int], Path] = {}
+        self._paths: dict[tuple[str, int], RadioPath] = {}
         self._playing: dict[str, _Playing] = {}
         self._lock = threading.Lock()
         self._heard_at_s, self._capture_s = math.inf, 0.0
@@ -63,10 +63,10 @@ class SimulatedAir:
             self._radios[name] = Impairments(self._settings, self._seed, name)
         return self._radios[name]
 
-    def path(self, name: str, antenna: int = 0) -> Path:
+    def path(self, name: str, antenna: int = 0) -> RadioPath:
         """The truth about its path, likewise."""
         if (name, antenna) not in self._paths:
-            self._paths[name, antenna] = Path(self._settings, self._seed, name, antenna)
+            self._paths[name, antenna] = RadioPath(self._settings, self._seed, name, antenna)
         return self._paths[name, antenna]
 
     def clock(self, name: str) -> float:

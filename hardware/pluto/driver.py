@@ -3,12 +3,11 @@
 import atexit
 import contextlib
 import errno
-import logging
 from collections.abc import Callable
 from typing import TypeVar
 
 from common.arrays import Samples
-from common.errors import RadioError, plain
+from common.errors import RadioError, log, plain
 from hardware.deadline import DeadlineWorker
 from hardware.driver_checks import require_transmitter, within_full_scale
 from hardware.pluto.address import checked_address, is_on_this_host, resolved_uri
@@ -16,8 +15,6 @@ from hardware.pluto.connection import MAX_BUFFER_SAMPLES, TX_GAINS_DB, PlutoConn
 from hardware.pluto.found_settings import FoundSettings, note_settings
 from hardware.radio import LEFT_MUTED, NOT_MUTED, Capture, Radio, RadioInfo, refuse_timing
 from hardware.vendor_libraries import load_iio
-
-log = logging.getLogger("airmeans")
 
 T = TypeVar("T")
 

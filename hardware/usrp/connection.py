@@ -9,7 +9,7 @@ from common.errors import RadioError, plain
 from common.settings.experiment import Source
 from hardware.driver_checks import SETTLE_S, Span, require_transmitter, too_few_antennas
 from hardware.radio import Capture, RadioInfo
-from hardware.usrp.streams import Transmitter, open_stream, receive
+from hardware.usrp.streams import Feeder, open_stream, receive
 
 MAX_LEAD_S = 5.0
 _POLL_S = 0.01
@@ -28,7 +28,7 @@ class UsrpConnection:
         self._uhd, self._patience_s = uhd, patience_s
         self._channels, self._transmits = list(range(antennas)), transmits
         self._usrp = uhd.usrp.MultiUSRP(address)
-        self._transmitter: Transmitter | None = None
+        self._transmitter: Feeder | None = None
         self._rx_stream: Any = None
         self._written: dict[str, float] = {}
         self._has_pps = self._is_tuned = False
@@ -105,7 +105,7 @@ class UsrpConnection:
         self._await_lo(usrp.get_tx_sensor_names(), usrp.get_tx_sensor)
         self._turn_all_down()  # the range may depend on the band
         stream = open_stream(self._uhd, usrp.get_tx_stream, [0])
-        self._transmitter = Transmitter(self._uhd, stream, self._rate_hz, self._patience_s)
+        self._transmitter = Feeder(self._uhd, stream, self._rate_hz, self._patience_s)
 
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         transmitter, scale = self._armed(gain_db, offset_hz)
@@ -185,7 +185,7 @@ class UsrpConnection:
         ticks = round(float(time_s) * self._rate_hz)
         return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate_hz), lead_s
 
-    def _armed(self, gain_db: float, offset_hz: float) -> tuple[Transmitter, float]:
+    def _armed(self, gain_db: float, offset_hz: float) -> tuple[Feeder, float]:
         """Also gives the scale for the samples that takes out any gain beyond `gain_db`."""
         require_transmitter(self._transmits)
         self._require_tuned()

@@ -30,7 +30,7 @@ def open_stream(uhd: Any, get_stream: Callable[[Any], Any], channels: list[int])
     return get_stream(arguments)
 
 
-class Transmitter:
+class Feeder:
     """Feeds one loop or burst at a time from a thread: `send` blocks while the radio is full."""
 
     def __init__(self, uhd: Any, stream: Any, sample_rate_hz: float, deadline_s: float) -> None:

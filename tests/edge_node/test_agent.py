@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from common.data.scenarios import builtin_dataset
 from common.errors import InputError, PeerError
 from common.kmeans import tasks
 from common.protocol import messages as m
 from common.protocol.wire import encode, unpack_arrays
-from common.scenarios import builtin_dataset
-from common.settings.experiment import Numerals, Radio, Settings
+from common.settings.experiment import Numerals, RadioSettings, Settings
 from edge_node.agent import Agent
 from edge_node.consent import Consent
 from edge_node.ledger import Ledger
@@ -67,7 +67,10 @@ def test_the_gain_ceiling_holds(ceiling_db, sent_db):
 
 @pytest.mark.parametrize(
     ("radio", "words"),
-    [(Radio(carrier_hz=2.4e9), "may only use 915 MHz"), (Radio(sample_rate_hz=20e6), "wider")],
+    [
+        (RadioSettings(carrier_hz=2.4e9), "may only use 915 MHz"),
+        (RadioSettings(sample_rate_hz=20e6), "wider"),
+    ],
 )
 def test_only_the_named_band_is_used(radio, words):
     agent, air = node(carrier_hz=915e6)

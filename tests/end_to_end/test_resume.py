@@ -7,9 +7,9 @@ import pytest
 
 import airmeans as api
 from airmeans.cli import main
-from airmeans.simulation import run_simulation
+from airmeans.simulator.run import run_simulation
 from edge_server.run.loop import Control
-from edge_server.run.run_folder import Destination
+from edge_server.store.run_folder import Destination
 from tests.support.kills import kill_repeatedly
 from tests.support.memory_lab import MemoryLab
 from tests.support.programs import AIRMEANS, Lab, airmeans, sets

@@ -43,7 +43,7 @@ def test_the_example_pluto_lab_passes_under_its_ceiling_and_ends_silent(tmp_path
     with contextlib.ExitStack() as stack:
         for name, radio in {"hub": lab["radio"], **lab["nodes"]}.items():
             radio["address"] = stack.enter_context(VirtualPluto(air, name)).uri
-        files = "tests/hardware/test_contract.py", "tests/hil/test_over_the_air.py"
+        files = "tests/airmeans/lab/test_radiotest.py", "tests/hil/test_over_the_air.py"
         run_lab_tests(lab, tmp_path, *files)
         assert not any(samples.any() for _, samples in air.on_air.values())
         assert set(air.on_air) <= {"hub"}  # its LO leaks, as it did before

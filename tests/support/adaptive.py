@@ -3,9 +3,9 @@
 import numpy as np
 from sklearn.cluster import KMeans
 
-from airmeans.array_inputs import dataset_from_arrays
-from airmeans.resolution import resolved
-from airmeans.simulated_devices import SimulatedDevices, start_for
+from airmeans.experiment.arrays import dataset_from_arrays
+from airmeans.experiment.defaults import resolved
+from airmeans.simulator.devices import SimulatedDevices, start_for
 from common.kmeans.schemes import started_scheme
 from common.settings.experiment_file import load_settings
 from edge_server.run.loop import broadcast_of, update

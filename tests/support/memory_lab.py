@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from airmeans.inputs import load_dataset
-from airmeans.resolution import resolved
-from airmeans.run import load_run
+from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.defaults import resolved
+from airmeans.results.run import load_run
+from common.data.sharing import with_features
 from common.errors import PeerError
 from common.phy.tone_grid import ToneGrid
 from common.protocol import messages as m
 from common.protocol.wire import encode
 from common.settings.experiment_file import load_settings
-from common.sharing import with_features
 from edge_node.agent import Agent
 from edge_node.consent import Consent
 from edge_node.ledger import Ledger, NotAllowed
@@ -24,7 +24,7 @@ from edge_server.control.admission import Admission
 from edge_server.control.router import Incoming
 from edge_server.main import Site, assembled, calibrated, run_on_radios
 from edge_server.run.loop import Control
-from edge_server.run.run_folder import Destination, claim
+from edge_server.store.run_folder import Destination, claim
 from hardware.air.loopback import LoopbackRadio
 from hardware.air.simulated_air import SimulatedAir
 from hardware.safety import TransmitLimits, Transmitter

@@ -1,11 +1,10 @@
 """One round of the adaptive scheme at either end: the survey where it pays, and then trials."""
 
-import logging
-
 import numpy as np
 from msgspec.structs import replace
 
 from common.arrays import Floats
+from common.errors import log
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.decoder import MAX_LOOKS, SILENCE, Decoder, Reading
 from common.kmeans.adaptive.device import AdaptiveDevice
@@ -20,8 +19,6 @@ from common.kmeans.local_sums import LocalSums, Totals
 from common.kmeans.scheme import Heard, Sent, SumsScheme
 from common.phy.tones import LitTones
 from common.settings.experiment import Settings, Update, filled
-
-log = logging.getLogger("airmeans")
 
 SURVEY = "survey."  # begins its entries in the state
 _FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step

@@ -19,7 +19,7 @@ import numpy as np
 from common.arrays import Floats, Ints
 from common.errors import InputError
 from common.limits import MAX_TONES
-from common.phy.encodings import Numerals
+from common.phy.encodings import NumeralEncoding
 from common.phy.numerals import NumeralCode
 from common.settings.experiment import Settings, filled
 
@@ -33,17 +33,17 @@ _GOOD_TURNS, _MAX_TURNS = 3, 10  # rounds to send the whole payload once
 _WEIGHTS = (1.0, 0.8, 1.3, 5.0)
 
 
-def adaptive_numerals(settings: Settings) -> Numerals:
+def adaptive_numerals(settings: Settings) -> NumeralEncoding:
     """E_s follows the paper's rule, up to the cap, unless it is set."""
     given = filled(settings.numerals, base=3, digits=1)
-    energy = given.symbol_energy or min(Numerals(given).symbol_energy, MAX_TONE_ENERGY)
+    energy = given.symbol_energy or min(NumeralEncoding(given).symbol_energy, MAX_TONE_ENERGY)
     if energy > MAX_TONE_ENERGY:
         raise InputError(
             f"numerals.symbol_energy is {energy:g}, "
             f"but the adaptive scheme sends at most {MAX_TONE_ENERGY:g} on a tone.",
             "Lower it, or raise channel.snr_db instead.",
         )
-    return Numerals(filled(given, symbol_energy=energy))
+    return NumeralEncoding(filled(given, symbol_energy=energy))
 
 
 def _lengths_and_widths(

@@ -19,7 +19,7 @@ _PLAIN_WORK_OF_MANY_DEVICES = 10_000
 _MAX_BOX_FEATURES = 4  # boxes rule out too few centroids in more dimensions
 
 
-class Search(Protocol):
+class NearestSearch(Protocol):
     def nearest(self, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
         """As `plain.nearest`, for the points that this search was built on."""
 
@@ -38,7 +38,7 @@ class PointSet:
         self.points, self.device = np.ascontiguousarray(points), device
         self._starts = np.append(np.flatnonzero(np.diff(device, prepend=-1)), len(device))
         self._devices = device[self._starts[:-1]]
-        self._search: Search | None = None
+        self._search: NearestSearch | None = None
 
     def labels(self, centroids: Floats) -> Ints:
         """Each point's nearest centroid, in the order given; the first of equals."""

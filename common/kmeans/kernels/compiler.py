@@ -1,12 +1,11 @@
 """Compile a kernel with numba, and keep the build for later processes where that is possible."""
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
-log = logging.getLogger("airmeans")
+from common.errors import log
 
 Kernel = Callable[..., Any]
 

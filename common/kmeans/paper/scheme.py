@@ -1,22 +1,19 @@
 """The paper's scheme: β tones for each of the D numerals of each of the C·L values."""
 
-import logging
 import math
 
 import numpy as np
 from msgspec.structs import replace
 
 from common.arrays import Bools, Floats
-from common.errors import PeerError
+from common.errors import PeerError, log
 from common.kmeans.census import Census
 from common.kmeans.local_sums import LocalSums, Totals
 from common.kmeans.scheme import Heard, SumsScheme
-from common.phy.encodings import Numerals
+from common.phy.encodings import NumeralEncoding
 from common.phy.tones import LitTones
 from common.randomness import generator
 from common.settings.experiment import Settings, filled
-
-log = logging.getLogger("airmeans")
 
 _LARGEST_VALUE = 1e140
 _V_MAX_FLOOR = 1e-12  # of the data's spread
@@ -31,13 +28,15 @@ class PaperScheme(SumsScheme):
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
         self._seed, self._update = settings.seed, settings.update
-        numerals = Numerals(settings.numerals)
+        numerals = NumeralEncoding(settings.numerals)
         self._code, self._symbol_energy = numerals.code, numerals.symbol_energy
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
         update = filled(settings.update, learning_rate=0.1)
-        return replace(settings, numerals=Numerals(settings.numerals).settings, update=update)
+        return replace(
+            settings, numerals=NumeralEncoding(settings.numerals).settings, update=update
+        )
 
     def tones(self) -> int:
         return self.clusters * self.features * self._code.tones_per_value

@@ -11,7 +11,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.kmeans.private.estimate import Particles
-from common.kmeans.private.mechanism import deviation_for
+from common.privacy.mechanism import deviation_for
 
 # Each release, with its share of the budget and of the rounds.
 _WITH_A_SURVEY = [

@@ -13,8 +13,8 @@ import numpy as np
 from common.arrays import Floats, Ids, Ints
 from common.errors import PeerError
 from common.kmeans.kernels import PointSet
-from common.kmeans.private.mechanism import LEAST_RHO, MOST_RHO, deviation_for
 from common.kmeans.scheme import Sent, scales_in
+from common.privacy.mechanism import LEAST_RHO, MOST_RHO, deviation_for
 from common.protocol.wire import floats_in
 from common.randomness import generator
 

@@ -11,11 +11,11 @@ from common.kmeans.adaptive.survey.tones import averaged, lit_by_slot, pull_look
 from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, USUAL_BUDGET
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
-from common.kmeans.private.mechanism import deviation_for, epsilon_of, rho_for
 from common.kmeans.private.plan import Plan, noise_of_counts, releases_for
 from common.kmeans.private.release import MOST_VALUES, Question, Releaser
 from common.kmeans.scheme import Heard, Scheme, Sent, scales_in
 from common.phy.tones import LitTones
+from common.privacy.mechanism import deviation_for, epsilon_of, rho_for
 from common.randomness import generator
 from common.settings.experiment import Settings
 

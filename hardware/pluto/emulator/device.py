@@ -33,7 +33,7 @@ _AGC_TARGET_DBFS = -15.0
 
 
 @dataclass
-class Faults:
+class PlutoFaults:
     """Trouble on request. Each count falls by one when it strikes."""
 
     busy_opens: int = 0
@@ -68,7 +68,7 @@ class Device:
     def __init__(self, air: AirPort, name: str, channels: int) -> None:
         self._air, self._channels = air, channels
         self.transceiver = Transceiver(name, channels)
-        self.faults = Faults()
+        self.faults = PlutoFaults()
         self.status = {DAC: 0, ADC: 0}
         self._register = {DAC: 0, ADC: 0}
         self.kernel_blocks = {DAC: 4, ADC: 4}

@@ -6,7 +6,7 @@ from typing import Any
 
 from hardware.air.port import AirPort
 from hardware.usrp.emulator.clock import DeviceClock
-from hardware.usrp.emulator.front_end import MODELS, FrontEnd, Path
+from hardware.usrp.emulator.front_end import MODELS, FrontEnd, SignalChain
 from hardware.usrp.emulator.streamers import RxStreamer, TxStreamer
 from hardware.vendor_libraries import load_uhd
 
@@ -150,7 +150,7 @@ class VirtualUsrp:
     def _coerced_rate(self, rate_hz: float) -> float:
         return self._master_clock_hz / min(max(round(self._master_clock_hz / rate_hz), 1), 512)
 
-    def _tune(self, path: Path, request: Any) -> None:
+    def _tune(self, path: SignalChain, request: Any) -> None:
         self.front_end.check_cable()
         step_hz = _MASTER_CLOCK_HZ / 2**32
         path.carrier_hz = round(min(max(request.target_freq, 70e6), 6e9) / step_hz) * step_hz

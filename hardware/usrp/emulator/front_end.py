@@ -27,7 +27,7 @@ MODELS = {
 
 
 @dataclass
-class Path:
+class SignalChain:
     """The settings of one channel, in one direction."""
 
     carrier_hz: float = 100e6
@@ -37,7 +37,7 @@ class Path:
 
 
 @dataclass
-class Faults:
+class UsrpFaults:
     """Trouble on request. Each count falls by one when it strikes."""
 
     reference_is_connected: bool = True
@@ -54,9 +54,9 @@ class Faults:
 class FrontEnd:
     def __init__(self, air: AirPort, name: str, model: Model) -> None:
         self._air, self._name, self.model = air, name, model
-        self.transmitters = [Path() for _ in range(model.channels)]
-        self.receivers = [Path() for _ in range(model.channels)]
-        self.tx, self.rx, self.faults = self.transmitters[0], self.receivers[0], Faults()
+        self.transmitters = [SignalChain() for _ in range(model.channels)]
+        self.receivers = [SignalChain() for _ in range(model.channels)]
+        self.tx, self.rx, self.faults = self.transmitters[0], self.receivers[0], UsrpFaults()
         self._playing: tuple[Samples, float | None] | None = None
         self._lock = threading.RLock()
         air.stop(name)  # an earlier radio of this name may have died in mid-loop

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import airmeans
-from airmeans.replay import replay
+from airmeans.analysis.replay import replay
 from common.kmeans.adaptive.scheme import AdaptiveScheme
 from common.kmeans.paper.scheme import PaperScheme
 from common.plugins.loading import load_plugins

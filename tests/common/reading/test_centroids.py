@@ -3,7 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from common.reading import read_centroids, spreadsheet_text
+from common.reading import read_centroids
+from common.wording import spreadsheet_text
 from tests.support.data_files import refusal, saved
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from common import limits
-from common.settings.experiment import Name, Radio, Section, Settings
+from common.settings.experiment import Name, RadioSettings, Section, Settings
 from common.settings.experiment_file import (
     convert_section,
     dump_settings,
@@ -215,7 +215,7 @@ def test_values_from_python():
             "audit": np.True_,
             "channel.snr_db": np.float32(1.5),
             "data": {"columns": np.array(["a", "b"]), "range": {"a": np.array([0, 1])}},
-            "radio": Radio(periods=32),
+            "radio": RadioSettings(periods=32),
         }
     )
     assert (found.rounds, found.audit, found.channel.snr_db) == (5, True, 1.5)
@@ -248,12 +248,12 @@ def test_dumped_settings_load_back_equal(tmp_path_factory, name, snr_db):
 class NodeFile(Section, frozen=True):
     name: Name
     file: str | None = None
-    radio: Radio = Radio()
+    radio: RadioSettings = RadioSettings()
 
 
 def test_any_other_section(tmp_path):
     path = saved(tmp_path, "name: no\nfile: a.csv\nradio: {carrier_hz: 1 GHz}", "node.yaml")
-    expected = NodeFile("no", str(tmp_path / "a.csv"), Radio(carrier_hz=1e9))
+    expected = NodeFile("no", str(tmp_path / "a.csv"), RadioSettings(carrier_hz=1e9))
     assert load_section(path, NodeFile, ["file"]) == expected
     assert convert_section({"name": 7}, NodeFile).name == "7"
     assert "missing key `name`" in refusal(convert_section, {}, NodeFile)

@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 import airmeans
-from airmeans.run import load_run
+from airmeans.results.run import load_run
 from common.errors import InputError, PeerError
 from common.protocol import messages as m
 from common.protocol.wire import encode, pack_arrays

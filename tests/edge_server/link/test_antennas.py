@@ -3,7 +3,7 @@ import pytest
 from sigmf import sigmffile
 
 import airmeans
-from airmeans.replay import replay
+from airmeans.analysis.replay import replay
 from edge_server.link.linktest import run_linktest
 from edge_server.phy.calibration import read_calibration
 from hardware.air.neighbours import noise_power

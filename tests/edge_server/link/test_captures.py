@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from airmeans.commands.conclusion import _conclude
-from airmeans.run import load_run
+from airmeans.cli.commands.conclusion import _conclude
+from airmeans.results.run import load_run
 from common.errors import PeerError, PluginError, RadioError
 from common.protocol import messages as m
 from edge_server.link.linktest import run_linktest
-from edge_server.run.checkpoint import read_checkpoint
+from edge_server.store.checkpoint import read_checkpoint
 from hardware.air.port import Antenna
 from hardware.radio import Capture
 from tests.support.memory_lab import MemoryLab

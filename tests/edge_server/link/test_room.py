@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from airmeans.analysis.replay import replay
 from airmeans.cli import main
-from airmeans.replay import replay
 from common.errors import PeerError
 from common.phy.sum_code import SumCode, coding_for
 from common.protocol import messages as m

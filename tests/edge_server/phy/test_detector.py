@@ -5,14 +5,14 @@ import pytest
 
 from common.phy.ofdm import modulate
 from common.phy.tone_grid import ToneGrid
-from common.settings.experiment import Air, Radio
+from common.settings.experiment import Air, RadioSettings
 from edge_server.phy.detector import periods_of, spectrum_of
 from hardware.air.neighbours import NOISE_DBFS_PER_HZ
 from hardware.air.port import Antenna
 from hardware.air.presets import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
 
-GRID = ToneGrid(Radio())
+GRID = ToneGrid(RadioSettings())
 UNIT = GRID.tone_amplitude**2
 
 

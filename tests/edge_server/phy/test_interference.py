@@ -5,12 +5,12 @@ import pytest
 
 from common.phy.ofdm import modulate
 from common.phy.tone_grid import ToneGrid
-from common.settings.experiment import Radio
+from common.settings.experiment import RadioSettings
 from edge_server.phy.detector import periods_of, spectra
 from edge_server.phy.interference import Expected, best_detection
 from hardware.air.processes import white_noise
 
-GRID = ToneGrid(Radio())
+GRID = ToneGrid(RadioSettings())
 UNIT = GRID.tone_amplitude**2 / 16
 EMPTY, PAYLOAD = GRID.usable[::8], np.delete(GRID.usable, np.s_[::8])
 EXPECTED = Expected(PAYLOAD, EMPTY, EMPTY, UNIT / 100, UNIT, 1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.adaptive.survey.grid import CUTS, Cells, Grid, unsqueezed
+from common.kmeans.adaptive.survey.grid import CUTS, CellGrid, Cells, unsqueezed
 from common.kmeans.census import Census
 
 _LOOKS_PER_CELL, _FIRST_LOOKS = 12, 8
@@ -171,7 +171,7 @@ def _first_cells(census: Census, count: int) -> tuple[Cells, Floats]:
     """About `count` cells that would hold equal shares of a bell-shaped cloud."""
     from scipy import special  # a node has no need of it
 
-    cells = Cells(Grid(np.array([census.mean, census.std])))
+    cells = Cells(CellGrid(np.array([census.mean, census.std])))
     while True:
         below = special.expit(1.5 * unsqueezed(np.array([cells.low, cells.low + cells.step])))
         share = (below[1] - below[0]).prod(axis=1)

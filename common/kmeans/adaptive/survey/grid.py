@@ -15,7 +15,7 @@ from common.arrays import Floats, Ints
 CUTS = 60
 
 
-class Grid:
+class CellGrid:
     def __init__(self, frame: Floats) -> None:
         """`frame` is (2, features): the mean and the deviation."""
         self.frame, self.feature_cut = frame, np.empty(CUTS, np.int64)
@@ -49,7 +49,9 @@ def unsqueezed(place: Floats) -> Floats:
 class Cells:
     """Cells that tile the space, in the order of their codes."""
 
-    def __init__(self, grid: Grid, names: Ints | None = None, low: Floats | None = None) -> None:
+    def __init__(
+        self, grid: CellGrid, names: Ints | None = None, low: Floats | None = None
+    ) -> None:
         self.grid = grid
         self.names = np.array([1 << CUTS]) if names is None else names
         self.low = -grid.step[:1] / 2 if low is None else low  # (cells, features), in the cube
@@ -100,7 +102,7 @@ class Cells:
 class CodedPoints:
     """The points of one device or of many, ready to be counted."""
 
-    def __init__(self, grid: Grid, points: Floats, device: Ints) -> None:
+    def __init__(self, grid: CellGrid, points: Floats, device: Ints) -> None:
         self.frame, codes = grid.frame, grid.codes(points)
         order = np.argsort(codes)
         order = order[np.argsort(device[order], kind="stable")]

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 from common.errors import PeerError
-from common.kmeans.adaptive.survey.grid import CUTS, CodedPoints, Grid
+from common.kmeans.adaptive.survey.grid import CUTS, CellGrid, CodedPoints
 from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
@@ -39,7 +39,7 @@ class SurveyDevice:
         ):
             raise PeerError("cells that do not fit the experiment")
         if not (self._coded and self._coded[0] is points and (self._coded[1].frame == frame).all()):
-            self._coded = points, CodedPoints(Grid(frame), points.points, points.device)
+            self._coded = points, CodedPoints(CellGrid(frame), points.points, points.device)
         device, cell, count = self._coded[1].counts(names)
         return lit_by_slot(
             device, cell, np.minimum(count, MAX_TONE_ENERGY * scales[cell]) / scales[cell], looks

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from common.scenarios import builtin_dataset
+from common.data.scenarios import builtin_dataset
 from tests.support.adaptive import FADING, Rig, blobs, strips
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

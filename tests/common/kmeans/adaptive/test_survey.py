@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from common.data.scenarios import builtin_dataset
 from common.errors import PeerError
-from common.kmeans.adaptive.survey.grid import Cells, CodedPoints, Grid, unsqueezed
+from common.kmeans.adaptive.survey.grid import CellGrid, Cells, CodedPoints, unsqueezed
 from common.kmeans.adaptive.survey.tones import pull_looks
-from common.scenarios import builtin_dataset
 from edge_server.run.loop import broadcast_of
 from tests.support.adaptive import FADING, Rig, blobs, strips
 
@@ -26,7 +26,7 @@ def grid_rig(keys):
 def test_a_cells_count_is_that_of_the_points_inside_it(seed, features):
     rng = np.random.default_rng(seed)
     frame = np.array([rng.normal(size=features), rng.uniform(0.1, 5, features)])
-    cells, points = Cells(Grid(frame)), rng.standard_t(2, (300, features))
+    cells, points = Cells(CellGrid(frame)), rng.standard_t(2, (300, features))
     for _ in range(12):
         cells = cells.halved(np.flatnonzero(rng.random(len(cells.names)) < 0.5))[0]
     device = rng.integers(3, size=300)

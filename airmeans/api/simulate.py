@@ -1,0 +1,109 @@
+"""The public functions."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from airmeans.experiment import Experiment, ExperimentSource, keys_for_arrays
+from airmeans.experiment.arrays import as_matrix, centroids_from_array, dataset_from_arrays
+from airmeans.experiment.datasets import load_dataset
+from airmeans.results.run import Run
+from airmeans.simulator.run import run_simulation
+from common.arrays import Floats
+from common.data.dataset import numbered_names
+from common.errors import InputError
+from common.phy.sum_code import SumCode, coding_for
+from common.phy.tone_channel import receive
+from common.plugins.loading import PluginList
+from common.randomness import device_ids
+from edge_server.store.run_folder import Destination
+
+
+def simulate(
+    experiment: ExperimentSource = None,
+    *,
+    points: ArrayLike | None = None,
+    devices: ArrayLike | None = None,
+    init: ArrayLike | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    plugins: PluginList = (),
+    **keys: Any,
+) -> Run:
+    """Run an experiment on the per-tone model of the air.
+
+    `points` (rows, features) takes the place of the experiment's data, `devices` names each row's
+    device, and `init` (clusters, features) gives the first centroids. Other keywords are settings,
+    as for `Experiment`. Nothing is written unless `out` names a run folder.
+
+    >>> run = simulate("bench", rounds=50, channel={"model": "selective"})
+    >>> run.centroids.shape
+    (6, 2)
+    """
+    keys = keys_for_arrays(keys, points, devices)
+    if isinstance(init, str | os.PathLike):
+        keys["init"], init = os.fspath(init), None
+    if resume and out is None:
+        raise InputError("resume needs to know which run.", "Name its folder with out.")
+    folder = None if out is None else Destination(Path(out), resume, overwrite)
+    if experiment is None and folder:
+        experiment = folder.stored_experiment()
+    settings = Experiment(experiment, plugins=plugins, **keys)._settings
+    if points is None:
+        dataset = load_dataset(settings)
+    else:
+        dataset = dataset_from_arrays(settings, points, devices)
+    first = None if init is None else centroids_from_array(init, dataset.features)
+    run = run_simulation(settings, dataset=dataset, init=first, folder=folder)
+    if folder:
+        from airmeans.report import write_report
+
+        write_report(run, dataset)
+    return run
+
+
+def air_sum(
+    values: ArrayLike,
+    *,
+    v_max: float | None = None,
+    base: int = 5,
+    digits: int = 2,
+    channel: str = "awgn",
+    snr_db: float = 20.0,
+    symbol_energy: float | None = None,
+    seed: int = 0,
+    encoding: str = "numerals",
+    antennas: int = 1,
+    plugins: PluginList = (),
+) -> Floats:
+    """Estimate the column sums of `values` (K devices, Q values) from one use of the air.
+
+    Each value is clamped to ±`v_max` (default: the largest magnitude) and sent in `encoding`.
+    `base`, `digits` and `symbol_energy` are those of `numerals`, whose estimate is unbiased for
+    the sum of the rounded values. The energies of the receive `antennas` are averaged.
+
+    >>> air_sum([[1.0, -2.0], [3.0, 0.5]], channel="exact").tolist()
+    [4.0, -1.5]
+    """
+    matrix = as_matrix(values, "values")
+    settings = Experiment(
+        plugins=plugins,
+        seed=seed,
+        numerals={"base": base, "digits": digits, "symbol_energy": symbol_energy},
+        channel={"model": channel, "snr_db": snr_db, "antennas": antennas},
+    )._settings
+    if v_max is None:
+        v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)
+    coding = coding_for(matrix.shape[1], v_max, encoding)
+    if settings.channel.model == "exact":
+        return np.asarray(matrix.sum(axis=0))
+    code, ids = (
+        SumCode(coding, settings, settings.network.patience_s),
+        device_ids(numbered_names(len(matrix))),
+    )
+    heard = receive(code.encode(matrix), code.tones, ids, settings.channel, settings.seed, 1)
+    return code.decode(heard, len(matrix))

@@ -1,0 +1,1 @@
+"""Plots and pages, from plain arrays and facts."""

@@ -1,0 +1,206 @@
+"""The pictures of the signal."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from airmeans.drawing.plots import BLUE, GREY, ORANGE, label_of, new_figure
+from common.arrays import Floats
+from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
+from edge_server.store.air_log import LOWEST_DB, ROLES, AirState, Example
+
+if TYPE_CHECKING:
+    from airmeans.lab.scan import Candidate
+
+_RED = "#c0392b"
+_MARKS = {"u": ("#bbbbbb", 4), "e": (GREY, 4), "d": (BLUE, 4), "x": (_RED, 10), "p": (ORANGE, 24)}
+_MAX_NAMES_LISTED, _MAX_ROWS_NAMED = 10, 24
+
+
+def air_figures(air: AirState) -> dict[str, Figure]:
+    figures = {"spectrum": spectrum_figure(air)} if air.waterfall else {}
+    figures |= {"method": _method_figure(air.example)} if air.example else {}
+    return figures | ({"errors": _errors_figure(np.array(air.errors))} if air.errors else {})
+
+
+def spectrum_figure(air: AirState) -> Figure:
+    figure, (band, waterfall) = new_figure(2, height=5.6, sharex=True)
+    level_db, roles, half_khz = (
+        np.array(air.spectrum_db),
+        np.array(list(air.roles)),
+        air.sample_rate_hz / 2e3,
+    )
+    offset_khz = np.linspace(-half_khz, half_khz, len(level_db), endpoint=False)
+    for role, (colour, size) in _MARKS.items():
+        own = roles == role
+        band.scatter(
+            offset_khz[own], level_db[own], s=size, c=colour, label=ROLES[role], linewidths=0
+        )
+    band.set(ylabel="dB over a node's tone")
+    figure.legend(
+        ncols=5,
+        frameon=False,
+        loc="outside upper center",
+        markerscale=2,
+        columnspacing=1,
+        handletextpad=0,
+    )
+    rows = np.array([np.frombuffer(row, np.uint8) for row in air.waterfall], float) + LOWEST_DB
+    extent = (-half_khz, half_khz, 0.0, float(len(rows)))
+    image = waterfall.imshow(
+        rows, aspect="auto", extent=extent, vmin=rows.min(), vmax=20, interpolation="nearest"
+    )
+    waterfall.set(xlabel=f"kHz from {air.carrier_hz / 1e6:g} MHz", ylabel="captures ago")
+    waterfall.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    waterfall.grid(False)
+    figure.colorbar(
+        image, ax=waterfall, label="dB over a node's tone", location="bottom", aspect=50
+    )
+    return figure
+
+
+def _method_figure(example: Example) -> Figure:
+    count, tones = len(example.sent), np.arange(len(example.total))
+    ratios = [1] * count + [3.5]
+    figure, axes = new_figure(count + 1, 2.3 + 0.45 * count, sharex=True, height_ratios=ratios)
+    top = max(max(energy) for energy in example.sent.values()) or 1
+    for number, (row, (name, energy)) in enumerate(zip(axes, example.sent.items(), strict=False)):
+        row.bar(tones, energy, color=f"C{number}")
+        row.set(yticks=[], ylim=(0, top))
+        row.set_ylabel(label_of(name)[:14], rotation=0, ha="right", va="center", parse_math=False)
+    axes[-1].bar(tones, example.total, color="#bbbbbb", label="all nodes' tones, added")
+    axes[-1].plot(tones, example.heard, ".", color="black", label="what the server heard")
+    axes[-1].set(xlabel=f"the first tones of round {example.round}", ylabel="energy")
+    figure.legend(frameon=False, ncols=2, loc="outside lower center")
+    return figure
+
+
+def _errors_figure(errors: Floats) -> Figure:
+    figure, (axes,) = new_figure(height=2.8)
+    axes.plot(errors[:, 0], errors[:, 1], ".", color=BLUE, markersize=4, label="measured")
+    axes.plot(
+        errors[:, 0], errors[:, 2], ".-", color=ORANGE, markersize=1, linewidth=1, label="its law"
+    )
+    axes.set(xlabel="round", ylabel="error ÷ the sum", ylim=(0, None))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    figure.legend(frameon=False, ncols=2, loc="outside upper center")
+    return figure
+
+
+def timeline_figure(
+    nodes: dict[str, Floats], stride: int, rounds: int, retakes: list[tuple[int, str]]
+) -> Figure:
+    causes = sorted({cause for _, cause in retakes})
+    heights = [0.25 * min(len(nodes), _MAX_ROWS_NAMED) + 0.3, 0.25 * len(causes) + 0.3]
+    figure, (present, retaken) = new_figure(
+        2, sum(heights) + 0.8, sharex=True, height_ratios=heights
+    )
+    for row, table in enumerate(nodes.values()):
+        breaks = np.flatnonzero(np.diff(table[:, 0]) > stride) + 1
+        spans = [
+            (run[0] - stride + 0.5, len(run) * stride) for run in np.split(table[:, 0], breaks)
+        ]
+        present.broken_barh(spans, (row - 0.35, 0.7), color=BLUE)
+    names = [label_of(name)[:14] for name in nodes] if len(nodes) <= _MAX_ROWS_NAMED else []
+    present.set_yticks(range(len(names)), names, parse_math=False)
+    present.set(ylim=(len(nodes) - 0.4, -0.6), ylabel="on the air")
+    retaken.plot(
+        [r for r, _ in retakes],
+        [causes.index(c) for _, c in retakes],
+        "|",
+        color=_RED,
+        markersize=9,
+    )
+    retaken.set_yticks(range(len(causes) or 1), causes or ["none"])
+    retaken.set(
+        xlabel="round",
+        ylabel="retakes",
+        xlim=(0.5, rounds + 0.5),
+        ylim=(max(len(causes), 1) - 0.4, -0.6),
+    )
+    retaken.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return figure
+
+
+def sums_figure(sums: Floats) -> Figure:
+    """`sums` has rows of the true sum and its estimate."""
+    figure, (axes,) = new_figure(height=3.4)
+    axes.scatter(sums[:20_000, 0], sums[:20_000, 1], s=4, c=BLUE, alpha=0.4, linewidths=0)
+    axes.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
+    axes.set(xlabel="true sum", ylabel="sum read from the air")
+    return figure
+
+
+def detectors_figure(rows: dict[str, Floats]) -> Figure:
+    """Each table has a row for each round: the error, the SNR in dB and the share erased."""
+    labels = ["error ÷ the sum", "SNR, dB", "share erased"]
+    shown = [n for n in range(3) if any(np.isfinite(table[:, n]).any() for table in rows.values())]
+    figure, panels = new_figure(len(shown), 1.6 * len(shown) + 0.8, sharex=True)
+    for axes, column in zip(panels, shown, strict=True):
+        for (name, table), style in zip(rows.items(), ("C0o-", "C1x-"), strict=False):
+            axes.plot(
+                np.arange(len(table)) + 1,
+                table[:, column],
+                style,
+                linewidth=0.5,
+                markersize=3,
+                label=name,
+            )
+        axes.set_ylabel(labels[column])
+    panels[-1].set_xlabel("round")
+    panels[-1].xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), frameon=False, ncols=2, loc="outside upper center"
+    )
+    return figure
+
+
+def nodes_figure(nodes: dict[str, Floats], spacing_hz: float) -> Figure:
+    """`nodes` holds rows of round, offset in ppm, residual in Hz and power in dB."""
+    figure, (crystal, residual, power) = new_figure(3, height=6.0, sharex=True)
+    lines = []
+    for rows in nodes.values():
+        round, offset_ppm, residual_hz, power_db = rows.T
+        lines += crystal.plot(round, offset_ppm, linewidth=1)
+        residual.plot(round, residual_hz / spacing_hz, linewidth=0.6)
+        power.plot(round, power_db, linewidth=0.6)
+    for axes, limit in ((residual, OFFSET_TOLERANCE), (power, LEVEL_TOLERANCE_DB)):
+        for level in (-limit, limit):
+            axes.axhline(level, color=GREY, linestyle="--", linewidth=1)
+    crystal.set(ylabel="crystal error, ppm")
+    residual.set(ylabel="after correction,\nin tone spacings")
+    power.set(ylabel="pilot power, dB", xlabel="round")
+    power.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    if len(nodes) <= _MAX_NAMES_LISTED:
+        names = [f" {label_of(name)[:20]}" for name in nodes]  # a leading _ would hide a name
+        legend = figure.legend(lines, names, loc="outside upper center", ncols=5, frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return figure
+
+
+def scan_figure(heard: list["Candidate"], quietest: "Candidate") -> Figure:
+    figure, (spectrum, waterfall) = new_figure(2, height=6.0, sharex=True, height_ratios=[1, 1.6])
+    top_db = max(20.0, *(float(each.waterfall_db.max()) for each in heard))
+    for each in heard:
+        mhz = each.frequency_hz / 1e6
+        spectrum.plot(mhz, each.waterfall_db.max(axis=0), color=ORANGE, linewidth=0.6)
+        spectrum.plot(mhz, each.mean_db, color=BLUE, linewidth=0.8)
+        extent = (mhz[0], mhz[-1], each.seconds, 0)
+        image = waterfall.imshow(
+            each.waterfall_db, aspect="auto", extent=extent, vmin=0, vmax=top_db
+        )
+    spectrum.axvspan(*quietest.frequency_hz[[0, -1]] / 1e6, color="#2e8b57", alpha=0.2)
+    handles = [*spectrum.lines[:2], *spectrum.patches]
+    figure.legend(
+        handles, ["peak", "mean", "quietest"], loc="outside upper center", ncols=3, frameon=False
+    )
+    spectrum.set(ylabel="dB over the noise")
+    limits_mhz = heard[0].frequency_hz[0] / 1e6, heard[-1].frequency_hz[-1] / 1e6
+    waterfall.set(xlabel="MHz", ylabel="seconds of listening", xlim=limits_mhz)
+    waterfall.ticklabel_format(useOffset=False)
+    waterfall.grid(False)
+    figure.colorbar(image, ax=waterfall, label="dB over the noise", location="bottom", aspect=50)
+    return figure

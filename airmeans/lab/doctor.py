@@ -1,0 +1,132 @@
+"""Check the libraries, and the radios that the user names. No samples are ever sent."""
+
+import contextlib
+import platform
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import zmq
+
+from common.arrays import Samples
+from common.errors import InputError, RadioError
+from common.settings.experiment import RadioSettings
+from hardware.backends import AIR_BACKENDS, open_radio
+from hardware.radio import Radio, RadioChoice
+from hardware.vendor_libraries import installed_version, load_iio, load_uhd
+
+_LISTENING_HZ = 915e6  # where no carrier is named
+_CAPTURE_SAMPLES = 16384
+
+
+@dataclass(frozen=True)
+class Remark:
+    status: Literal["ok", "note", "fail"]
+    subject: str
+    text: str  # unless all is well, a second line gives the cure
+
+
+def examine(choices: list[RadioChoice], settings: RadioSettings) -> Generator[Remark, None, None]:
+    """A library that is missing or broken fails only if one of `choices` needs it."""
+    versions = f"{platform.python_version()}, numpy {np.__version__}, ZeroMQ {zmq.zmq_version()}"
+    yield Remark("ok", "Python", versions)
+    unusable = set()
+    for kind, subject, describe in _LIBRARIES:
+        try:
+            yield Remark("ok", subject, describe())
+        except RadioError as error:
+            unusable.add(kind)
+            if any(choice.backend.removeprefix("virtual-") == kind for choice in choices):
+                yield Remark("fail", subject, str(error))
+            else:
+                yield Remark("note", subject, f"Only {kind} backends need this. {error}")
+    owners: dict[str, str] = {}
+    for choice in choices:
+        hosted_by_testbed = choice.backend == "virtual-pluto" and choice.address is None
+        if choice.backend in AIR_BACKENDS or hosted_by_testbed:
+            continue
+        if choice.backend.removeprefix("virtual-") not in unusable:
+            try:
+                with contextlib.closing(open_radio(replace(choice, transmits=False))) as radio:
+                    yield from _examine_radio(radio, choice.name, settings, owners)
+            except (InputError, RadioError) as error:
+                yield Remark("fail", choice.name, str(error))
+
+
+def _describe_iio() -> str:
+    major, minor, _ = load_iio()[0].version
+    packages = (f"{name} {installed_version(name) or '?'}" for name in ("pylibiio", "pyadi-iio"))
+    return f"{major}.{minor}, {', '.join(packages)}"
+
+
+def _describe_uhd() -> str:
+    uhd = load_uhd()
+    version = getattr(uhd, "__version__", None) or installed_version("uhd")
+    return f"{version or 'loaded'}, and fits numpy {np.__version__}"
+
+
+_LIBRARIES: list[tuple[str, str, Callable[[], str]]] = [
+    ("pluto", "libiio", _describe_iio),
+    ("usrp", "UHD", _describe_uhd),
+]
+
+
+def _examine_radio(
+    radio: Radio, name: str, settings: RadioSettings, owners: dict[str, str]
+) -> Iterator[Remark]:
+    """`owners` holds the name that each serial number has had so far."""
+    info = radio.tune(settings.carrier_hz or _LISTENING_HZ, settings.sample_rate_hz)
+    if info.serial in owners:
+        raise RadioError(
+            f"This is the same radio as {owners[info.serial]} (serial {info.serial}).",
+            "Give each radio its own address.",
+        )
+    owners[info.serial] = name
+    (tx_low, tx_high), (rx_low, rx_high) = info.tx_gain_range_db, info.rx_gain_range_db
+    yield Remark(
+        "ok",
+        name,
+        f"serial {info.serial}, {info.carrier_hz / 1e6:.3f} MHz, "
+        f"{info.sample_rate_hz / 1e6:.6g} MS/s, transmit gain {tx_low:g} to {tx_high:g} dB",
+    )
+    if abs(info.sample_rate_hz / settings.sample_rate_hz - 1) > 1e-5:
+        raise RadioError(
+            f"It cannot sample at {settings.sample_rate_hz:.0f} Hz.",
+            f"Set radio.sample_rate_hz to {info.sample_rate_hz:.0f}.",
+        )
+    yield from _examine_receiver(radio, name, round(rx_low + 0.75 * (rx_high - rx_low)))
+    if info.timing == "pps":
+        radio.wait_for_pps()
+        yield Remark("ok", name, "sees the pulse per second")
+    elif settings.framing == "burst" and info.timing == "none":
+        raise RadioError(
+            "It cannot start on time, which the burst framing needs.",
+            "Set radio.framing to cyclic, or use USRPs with radio.time_source external or gpsdo.",
+        )
+
+
+def _examine_receiver(radio: Radio, name: str, gain_db: float) -> Iterator[Remark]:
+    first, second = (radio.capture(_CAPTURE_SAMPLES, gain_db) for _ in range(2))
+    if faults := sorted({*first.faults, *second.faults}):
+        raise RadioError(
+            f"Its captures are faulty: {', '.join(faults)}.",
+            "Try another cable or port without a hub, or lower radio.sample_rate_hz.",
+        )
+    pairs = list(zip(np.atleast_2d(first.samples), np.atleast_2d(second.samples), strict=True))
+    for number, pair in enumerate(pairs, 1):
+        yield _examine_antenna(name, f"antenna {number}: " * (len(pairs) > 1), gain_db, *pair)
+
+
+def _examine_antenna(
+    name: str, label: str, gain_db: float, first: Samples, second: Samples
+) -> Remark:
+    if np.array_equal(first, second):
+        cause = "Two captures are the same, without even noise: the receiver is off or stuck."
+        return Remark("fail", name, f"{label}{cause}\nReplug the radio.")
+    level_dbfs = 10 * np.log10(np.var(second) + 1e-15)
+    heard = f"{label}hears {level_dbfs:.0f} dBFS at {gain_db:g} dB of gain"
+    if np.abs(second.view(np.float32)).max() > 0.99:
+        cure = "Mute any radio that was left on, or choose a quieter carrier."
+        return Remark("note", name, f"{heard}, and clips: something is transmitting.\n{cure}")
+    return Remark("ok", name, heard)

@@ -1,0 +1,218 @@
+"""Listen to each candidate carrier in turn. The radio only receives."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy import fft, ndimage
+
+from airmeans.lab.testbed import radio_choice
+from common.arrays import Floats, Samples
+from common.errors import InputError, RadioError
+from common.phy.tone_grid import BAND_EDGE
+from common.protocol.keys import read_keys
+from common.protocol.messages import SERVER_RADIO
+from common.protocol.sockets import Security
+from common.settings.experiment import Settings
+from common.storage import csv_text, write_json, write_text
+from edge_server.phy.excision import clipped_samples
+from hardware.air.recorded import MAX_RECORDED_SAMPLES
+from hardware.air.simulated_air import SimulatedAir
+from hardware.backends import AIR_BACKENDS, open_radio, radio_opener
+from hardware.pluto.emulator import VirtualPluto
+from hardware.radio import Radio, RadioInfo
+
+_MAX_CARRIERS = 500
+_VISIT_SAMPLES, _FFT_SIZE = 2**17, 256
+_TIME_SLICES, _BAND_SLICES = 4, 8  # FFTs and bins that are judged together: 32 looks
+_BUSY_OVER_NOISE = 4.0
+_WATERFALL_ROWS = 400
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Levels are over the noise of the candidate with the least."""
+
+    carrier_hz: float
+    frequency_hz: Floats  # (bins,)
+    mean_db: Floats  # (bins,)
+    waterfall_db: Floats  # (rows, bins), the loudest of each stretch of time
+    duty: float  # the share of the time in which something came and went in the band
+    band_share: float  # of time and frequency together, with steady signals too
+    noise_db: float
+    loudest_db: float  # the loudest millisecond, over the whole band
+    seconds: float
+
+    @property
+    def stem(self) -> str:
+        return _stem(self.carrier_hz)
+
+
+def _stem(carrier_hz: float) -> str:
+    return f"carrier-{round(carrier_hz / 1e3)}kHz"
+
+
+def candidates(settings: Settings, first_hz: float, last_hz: float) -> list[float]:
+    """One band of tones apart, and inside the range if it is wide enough for one."""
+    width_hz, low_hz = 2 * BAND_EDGE * settings.radio.sample_rate_hz, min(first_hz, last_hz)
+    span_hz = abs(last_hz - first_hz)
+    if (count := max(int(span_hz / width_hz + 1e-9), 1)) > _MAX_CARRIERS:
+        raise InputError(
+            f"That range holds {count} carriers, and the limit is {_MAX_CARRIERS}.",
+            "Narrow it, or raise radio.sample_rate_hz.",
+        )
+    return [low_hz + span_hz / 2 + (n - (count - 1) / 2) * width_hz for n in range(count)]
+
+
+def quietest(heard: list[Candidate]) -> Candidate:
+    """Noise costs transmit power, and a stranger costs looks. A tenth of the air weighs as 3 dB."""
+    return min(heard, key=lambda each: each.noise_db + 30 * (each.band_share + each.duty / 4))
+
+
+def scan(
+    settings: Settings,
+    carriers: list[float],
+    seconds: float,
+    folder: Path,
+    stop: threading.Event,
+    *,
+    save: bool,
+) -> list[Candidate]:
+    """Short visits, round and round, so that each carrier is seen over the whole scan."""
+    rate_hz = settings.radio.sample_rate_hz
+    most_s = MAX_RECORDED_SAMPLES / rate_hz
+    if not 0 < seconds <= most_s:
+        raise InputError(
+            f"--seconds is {seconds:g}.", f"Give up to {most_s:.1f} at this sample rate."
+        )
+    listeners = [_Listener(hz, rate_hz, folder if save else None) for hz in carriers]
+    with _server_radio(settings) as radio:
+        for hz in (carriers[-1], carriers[0]):  # out of range shows before anything is written
+            radio.tune(hz, rate_hz)
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            for _ in range(math.ceil(seconds * rate_hz / _VISIT_SAMPLES)):
+                for listener in listeners:
+                    if not stop.is_set():
+                        listener.visit(radio)
+        finally:
+            for listener in listeners:
+                listener.describe_recording(settings.radio.backend)
+    heard = [listener for listener in listeners if listener.cells]
+    least = min((listener.noise() for listener in heard), default=1.0)
+    return [listener.candidate(least) for listener in heard]
+
+
+def write_table(path: Path, heard: list[Candidate]) -> None:
+    columns = ("carrier_hz", "duty", "band_share", "noise_db", "loudest_db")
+    rows = [[round(getattr(each, column), 4) for column in columns] for each in heard]
+    write_text(path, csv_text([columns, *rows]))
+
+
+@contextlib.contextmanager
+def _server_radio(settings: Settings) -> Iterator[Radio]:
+    """A simulated radio without an address gets an air of its own, in this process."""
+    choice = replace(radio_choice(settings, SERVER_RADIO), antennas=1)
+    with contextlib.ExitStack() as stack:
+        if choice.address:
+            security = Security(read_keys(settings.network.keys), settings.network.insecure)
+            radio = stack.enter_context(radio_opener(choice, security))()
+        else:
+            air = SimulatedAir(settings.air, settings.seed, settings.radio)
+            if choice.backend not in AIR_BACKENDS:
+                pluto = stack.enter_context(VirtualPluto(air, choice.name, "127.0.0.1", 0))
+                choice = replace(choice, address=pluto.uri)
+            radio = open_radio(choice, air)
+        yield stack.enter_context(contextlib.closing(radio))
+
+
+class _Listener:
+    """One carrier. Powers are at the antenna, so that a change of gain does not show."""
+
+    def __init__(self, carrier_hz: float, rate_hz: float, folder: Path | None) -> None:
+        self._carrier_hz, self._rate_hz = carrier_hz, rate_hz
+        self._stem = folder / _stem(carrier_hz) if folder else None
+        self._gain_db: float | None = None
+        signed = np.fft.fftshift(np.fft.fftfreq(_FFT_SIZE))
+        reach = int(BAND_EDGE * _FFT_SIZE) // _BAND_SLICES * _BAND_SLICES
+        self._bins = slice(_FFT_SIZE // 2 - reach, _FFT_SIZE // 2 + reach)
+        self._frequency_hz = carrier_hz + signed[self._bins] * rate_hz
+        self.cells: list[Floats] = []  # each visit's (times, slices of the band)
+        self._means: list[Floats] = []
+        self._peaks: list[Floats] = []
+
+    def visit(self, radio: Radio) -> None:
+        samples = self._capture(radio, radio.tune(self._carrier_hz, self._rate_hz))
+        if self._stem:
+            with self._stem.with_suffix(".sigmf-data").open("ab") as file:
+                file.write(samples.astype("<c8").tobytes())
+        frames = (samples - samples.mean()).reshape(-1, _FFT_SIZE) * np.blackman(_FFT_SIZE)
+        power = np.fft.fftshift(np.abs(fft.fft(frames)) ** 2, axes=1)[:, self._bins]
+        power = power.reshape(-1, _TIME_SLICES, power.shape[1]).mean(axis=1)
+        self.cells.append(power.reshape(len(power), -1, _BAND_SLICES).mean(axis=2))
+        self._means.append(power.mean(axis=0))
+        self._peaks.append(power.reshape(16, -1, power.shape[1]).mean(axis=1).astype(np.float32))
+
+    def noise(self) -> float:
+        """From the quietest tenth of the cells, which noise alone would put at 0.68 of its mean."""
+        return max(float(np.quantile(np.concatenate(self.cells), 0.1)) / 0.68, 1e-300)
+
+    def candidate(self, least: float) -> Candidate:
+        def decibels(power: Floats | float) -> Floats:
+            return np.asarray(10 * np.log10(np.maximum(np.asarray(power) / least, 1e-3)))
+
+        cells, peaks = np.concatenate(self.cells), np.concatenate(self._peaks)
+        # A carrier or a spur costs a few tones and no time, unless such signals fill the band.
+        steady = np.quantile(cells, 0.1, axis=0) > least
+        usual = np.where(steady & (steady.mean() < 0.7), np.quantile(cells, 0.9, axis=0), least)
+        busy = cells > _BUSY_OVER_NOISE * usual
+        millisecond = max(round(1e-3 * self._rate_hz / (_FFT_SIZE * _TIME_SLICES)), 1)
+        loudest = ndimage.uniform_filter1d(cells.mean(axis=1), millisecond).max()
+        means = np.mean(self._means, axis=0)
+        lines = np.quantile(peaks, 0.1, axis=0) > _BUSY_OVER_NOISE * least
+        share = np.maximum(busy.mean(axis=0).repeat(_BAND_SLICES), lines).mean()
+        rows = np.array_split(peaks, min(len(peaks), _WATERFALL_ROWS))
+        return Candidate(
+            self._carrier_hz,
+            self._frequency_hz,
+            decibels(means),
+            decibels(np.array([row.max(axis=0) for row in rows])),
+            float(busy.any(axis=1).mean()),
+            float(share),
+            float(decibels(self.noise())),
+            float(decibels(loudest)),
+            len(self.cells) * _VISIT_SAMPLES / self._rate_hz,
+        )
+
+    def describe_recording(self, backend: str) -> None:
+        if self._stem and self.cells:
+            about = {"core:datatype": "cf32_le", "core:sample_rate": self._rate_hz}
+            about |= {"core:version": "1.0.0", "core:recorder": "airmeans scan", "core:hw": backend}
+            captures = [
+                {"core:sample_start": visit * _VISIT_SAMPLES, "core:frequency": self._carrier_hz}
+                for visit in range(len(self.cells))
+            ]
+            meta = {"global": about, "captures": captures, "annotations": []}
+            write_json(self._stem.with_suffix(".sigmf-meta"), meta)
+
+    def _capture(self, radio: Radio, info: RadioInfo) -> Samples:
+        """Start near the highest gain, and back off for good whenever a capture clips."""
+        lowest_db, highest_db = info.rx_gain_range_db
+        for _ in range(12):
+            gain_db = self._gain_db = (
+                max(highest_db - 10, lowest_db) if self._gain_db is None else self._gain_db
+            )
+            capture = radio.capture(_VISIT_SAMPLES, gain_db)
+            if capture.faults or len(capture.samples) != _VISIT_SAMPLES:
+                continue
+            samples = np.ascontiguousarray(capture.samples, np.complex64)
+            if clipped_samples(samples).mean() < 1e-3 or gain_db <= lowest_db:
+                return samples * np.float32(10 ** (-gain_db / 20))
+            self._gain_db = max(gain_db - 10, lowest_db)
+        raise RadioError(
+            "The radio's captures are short.", "Check its USB cable, or lower radio.sample_rate_hz."
+        )

@@ -1,0 +1,183 @@
+"""A whole lab on one machine: the air and each node as a process, and the server in this one."""
+
+import contextlib
+import itertools
+import json
+import logging
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from airmeans.lab.processes import Child, stop_all
+from common.data.dataset import Dataset
+from common.errors import AirmeansError, InputError, log
+from common.plugins.registry import Need
+from common.protocol.attendance import quorum_of
+from common.protocol.messages import SERVER_RADIO
+from common.protocol.sockets import Security
+from common.settings.experiment import Data, NodeRadio, Settings
+from common.settings.experiment_file import dump_settings
+from edge_node.settings import NodeSettings, OwnRadio
+from edge_server.control.admission import Admission
+from edge_server.control.orders import Stopped
+from edge_server.control.router import open_router
+from edge_server.main import Site
+from edge_server.run.loop import Control
+from hardware.backends import AIR_BACKENDS, RADIOS, is_real, radio_of, radio_opener
+from hardware.radio import LEFT_MUTED, NOT_MUTED, RadioChoice
+
+_FREE_PORT = "tcp://127.0.0.1:*"
+
+
+def radio_choice(settings: Settings, name: str) -> RadioChoice:
+    choice = radio_of(settings, name)
+    RADIOS[choice.backend]
+    if is_real(choice.backend) and not choice.address:
+        key = "radio.address" if name == SERVER_RADIO else f"nodes.{name}.address"
+        raise InputError(f"A {choice.backend} needs an explicit address.", f"Set {key}.")
+    return choice
+
+
+def own_radio(settings: Settings, choice: RadioChoice) -> OwnRadio:
+    """A node's radio, allowed just what the experiment names."""
+    radio, ceiling_db = settings.radio, settings.nodes.get(choice.name, NodeRadio()).max_tx_gain_db
+    return OwnRadio(
+        choice.backend,
+        choice.address,
+        radio.carrier_hz,
+        radio.max_tx_gain_db if ceiling_db is None else ceiling_db,
+        radio.sample_rate_hz,
+        choice.clock_source,
+        choice.time_source,
+    )
+
+
+@contextlib.contextmanager
+def local_site(
+    settings: Settings,
+    dataset: Dataset,
+    control: Control,
+    needs: tuple[Need, ...],
+    plugin_flags: Sequence[str],
+    ledgers: Path | None = None,
+) -> Iterator[Site]:
+    """The nodes of a private run keep their ledgers in `ledgers`, for a resume to find."""
+    names = dataset.device_names
+    choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
+    if settings.network.keys:  # that lab's own air wants keys, and these nodes hold none
+        choices = [replace(c, address=None) if c.backend in AIR_BACKENDS else c for c in choices]
+    outlasting = {choice.name for choice in choices if choice.address}
+    with contextlib.ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
+        router = stack.enter_context(open_router(_FREE_PORT, Security()))
+        air: list[Child] = []
+        nodes: list[Child] = []
+        stack.callback(stop_all, air)
+        stack.callback(_pass_on_last_words, nodes, [name in outlasting for name in names])
+        stack.callback(stop_all, nodes)  # first, while there is still an air to mute in
+        if any(choice.address is None for choice in choices):
+            choices = _start_air(settings, choices, scratch, air)
+        log.info("Starting %d nodes.", len(names))
+        for number, choice in enumerate(choices[1:]):
+            if control.stop.is_set():
+                raise Stopped
+            data = _hand_over(dataset, choice.name, scratch / f"{number}.npz")
+            node = NodeSettings(
+                name=choice.name,
+                server=router.endpoint,
+                data=data,
+                ledger=str(ledgers.absolute() / f"{number}.ledger") if ledgers else None,
+                radio=own_radio(settings, choice),
+                silence_s=2 * settings.network.deadline_s,
+            )
+            (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")
+            title = f"Node {choice.name!r}"
+            nodes.append(
+                Child.start(title, ["node", str(path), *plugin_flags], scratch / f"{number}.log")
+            )
+        admission = Admission(
+            settings, len(names), names, only_named=True, features=dataset.features, needs=needs
+        )
+        open_radio = stack.enter_context(radio_opener(choices[0], Security()))
+        with _watching(air, nodes, quorum_of(settings, len(names)), control):
+            yield Site(router, open_radio, admission)
+
+
+def _pass_on_last_words(nodes: list[Child], outlasts_testbed: list[bool]) -> None:
+    """How each node has left its radio."""
+    for node in itertools.compress(nodes, outlasts_testbed):
+        lines = node.log.read_text(errors="replace").splitlines()
+        if said := [line for line in lines if LEFT_MUTED in line or NOT_MUTED in line]:
+            level = logging.WARNING if NOT_MUTED in said[-1] else logging.INFO
+            log.log(level, "%s: %s", node.title, said[-1].strip())
+
+
+def _hand_over(dataset: Dataset, name: str, path: Path) -> Data:
+    """A node gets a file with its own points, and no others."""
+    if not dataset.features:
+        return Data()
+    np.savez(path, points=dataset.share_of(name).points, features=np.array(dataset.features))
+    return Data(file=str(path), columns=dataset.features)
+
+
+def _start_air(
+    settings: Settings, choices: list[RadioChoice], scratch: Path, started: list[Child]
+) -> list[RadioChoice]:
+    """Returns the choices with their addresses filled in."""
+    (path := scratch / "air.yaml").write_text(dump_settings(settings), "utf-8")
+    plutos = [c.name for c in choices if c.backend == "virtual-pluto" and c.address is None]
+    arguments = [
+        "air",
+        str(path),
+        f"--bind={_FREE_PORT}",
+        *(f"--virtual-pluto={n}" for n in plutos),
+    ]
+    air = Child.start("The simulated air", arguments, scratch / "air.log", talks=True)
+    started.append(air)
+    assert air.process.stdout is not None
+    if not (line := air.process.stdout.readline()):
+        air.process.wait()
+        raise AirmeansError(air.last_words())
+    found = json.loads(line)
+    return [
+        replace(c, address=c.address or found["plutos"].get(c.name, found["air"])) for c in choices
+    ]
+
+
+@contextlib.contextmanager
+def _watching(
+    air: list[Child], nodes: list[Child], quorum: int, control: Control
+) -> Iterator[None]:
+    """Stop the run if the air dies, a node dies before all have joined, or too few are left."""
+    over, dead = threading.Event(), list[Child]()
+
+    def watch() -> None:
+        while not (dead or over.wait(0.2)):
+            living = sum(node.process.poll() is None for node in nodes)
+            vital = air if control.gathered and living >= quorum else air + nodes
+            # A node that the server has dismissed ends with status 0.
+            dead.extend(
+                c
+                for c in vital
+                if c.process.poll() is not None
+                and (c in air or c.process.returncode or not control.gathered)
+            )
+        if dead:
+            control.stop.set()
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    try:
+        yield
+    except Stopped:
+        if not dead:
+            raise
+    finally:
+        over.set()
+        thread.join()
+    if dead:
+        raise AirmeansError(dead[0].last_words())

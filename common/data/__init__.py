@@ -1,0 +1,1 @@
+"""Points, the built-in sets, and which device holds which."""

@@ -1,0 +1,69 @@
+"""Which device holds which rows, and which of their columns count."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from common.data.dataset import Dataset
+from common.errors import InputError, log
+from common.limits import MAX_DEVICES
+from common.settings.experiment import Settings
+
+DEFAULT_DEVICES = 5
+
+
+def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
+    """Keep the data's own devices, unless the experiment asks for a number or names of others."""
+    if settings.data.columns and not settings.data.file:
+        dataset = with_features(dataset, settings.data.columns)
+    named, count = tuple(settings.nodes), settings.data.devices
+    if len(dataset.device_names) > MAX_DEVICES:
+        raise InputError(
+            f"The data names {len(dataset.device_names)} devices; the limit is {MAX_DEVICES}.",
+            "Choose another device column, or deal the rows out with --devices.",
+        )
+    if named and count not in (None, len(named)):
+        raise InputError(
+            f"data.devices is {count}, but nodes names {len(named)}.",
+            "Make them agree, or leave one out.",
+        )
+    if named:
+        strangers = [name for name in dataset.device_names if name not in settings.nodes]
+        if dataset.device_names and not strangers:
+            place = np.array([named.index(name) for name in dataset.device_names])
+            return replace(dataset, device=place[dataset.device], device_names=named)
+        if settings.data.device_column:
+            raise InputError(
+                f"The data has the device {strangers[0]!r}, which nodes does not name.",
+                "Add it to nodes, or leave data.device_column out to deal the rows to the nodes.",
+            )
+        log.info("The rows are dealt at random to the %d named nodes.", len(named))
+        return replace(dataset.dealt(len(named), settings.seed), device_names=named)
+    if count is None and dataset.device_names:
+        return dataset
+    if count is None:
+        log.info(
+            "The rows are dealt at random to %d devices. "
+            "Choose otherwise with --device-column or --devices.",
+            DEFAULT_DEVICES,
+        )
+    return dataset.dealt(count or DEFAULT_DEVICES, settings.seed)
+
+
+def with_features(dataset: Dataset, features: tuple[str, ...]) -> Dataset:
+    """Pick and order the features by name."""
+    points = dataset.points[:, feature_places(dataset.features, features)]
+    return replace(dataset, points=np.ascontiguousarray(points), features=features)
+
+
+def feature_places(columns: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:
+    """Where each wanted name stands among the columns, in any letter case."""
+    exact = {name: index for index, name in enumerate(columns)}
+    folded = {name.casefold(): index for name, index in exact.items()}
+    places = [exact.get(name, folded.get(name.casefold(), -1)) for name in wanted]
+    if -1 in places:
+        raise InputError(
+            f"There is no column {wanted[places.index(-1)]!r}.",
+            f"The columns are {', '.join(columns)}.",
+        )
+    return places

@@ -1,0 +1,1 @@
+"""Differential privacy, whatever the job."""

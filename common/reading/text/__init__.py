@@ -1,0 +1,1 @@
+"""Tables in text: their encoding, delimiter, header and cells."""

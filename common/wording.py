@@ -1,0 +1,59 @@
+"""Users' names, values and paths, as messages and spreadsheets show them."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from common.errors import InputError, plain
+
+FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")  # with apostrophes, so that it can be undone
+
+
+def spreadsheet_text(name: str) -> str:
+    """`name` for a CSV cell, with an apostrophe in front if a spreadsheet would compute it."""
+    return f"'{name}" if FORMULA.match(name) else name
+
+
+def from_spreadsheet_text(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell, 1) else cell
+
+
+def quoted(value: object, length: int = 60) -> str:
+    text = str(value)
+    return f'"{plain(text[:length])}{"..." if len(text) > length else ""}"'
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(quoted(name) for name in names[:most]) + rest
+
+
+def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word[:200].lower(), by_lower, n=1, cutoff=cutoff)
+    return by_lower[close[0]] if close else None
+
+
+def label_of(path: Path) -> str:
+    """A path as users would type it from the working directory."""
+    try:
+        return plain(str(path.relative_to(Path.cwd())))
+    except (ValueError, OSError):
+        return plain(str(path))
+
+
+@contextmanager
+def explaining_os_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        close = nearest(path.name, (other.name for other in path.parent.glob("*")))
+        cure = f"Did you mean {quoted(close)}?" if close else "Check the path."
+        raise InputError(f"{label_of(path)} does not exist.", cure) from None
+    except OSError as error:
+        raise InputError(
+            f"{label_of(path)} cannot be read: {plain(error.strerror or str(error))}.",
+            "Check the path, and that the file is whole and yours to read.",
+        ) from None

@@ -1,0 +1,154 @@
+"""Each round's captures as one SigMF recording, and the way back from it to tone energies."""
+
+import json
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Ints, Samples
+from common.errors import InputError
+from common.phy.tone_grid import ToneGrid
+from common.phy.tones import Reception
+from common.settings.experiment import Settings
+from common.storage import check_version, replacing, write_text
+from edge_server.link.receiver import Received
+from edge_server.link.sums import RadioSum
+from edge_server.phy.interference import Expected, best_detection
+from edge_server.store import recording_v1
+from edge_server.store.air_log import PageView
+from edge_server.store.checkpoint import under
+
+FORMAT_VERSION = 2
+
+
+def _paths(folder: Path, round: int) -> tuple[Path, Path]:
+    stem = folder / f"round-{round:06d}"
+    return stem.with_suffix(".sigmf-meta"), stem.with_suffix(".sigmf-data")
+
+
+@dataclass(frozen=True)
+class Recorder:
+    folder: Path
+    settings: Settings
+
+    def write(self, round: int, summed: RadioSum, notes: dict[str, Any]) -> None:
+        """`notes` are what the link's client needs, beside the samples, to replay the round."""
+        if not self.settings.radio.record:
+            return
+        from sigmf import SigMFFile
+
+        segments: list[tuple[Received, str, dict[str, Any]]] = [
+            (take.heard, f"rejected: {take.verdict.fault}", {})
+            for take in summed.rejected
+            if take.heard.samples.size
+        ]
+        for page in summed.pages:
+            expected = page.expected
+            layout = {
+                "airmeans:tones": page.layout.tones.tolist(),
+                "airmeans:payload_bins": expected.payload.tolist(),
+                "airmeans:empty_bins": expected.empty.tolist(),
+                "airmeans:noise_bins": expected.noise.tolist(),
+                "airmeans:pilot_bins": {n: page.layout.pilots[n].tolist() for n in summed.answers},
+                "airmeans:noise_floor": expected.noise_floor,
+                "airmeans:unit_energy": expected.unit_energy,
+                "airmeans:nodes": expected.nodes,
+            }
+            segments.append((page.heard, "page", layout))
+        self.folder.mkdir(exist_ok=True)
+        meta_path, data_path = _paths(self.folder, round)
+        with replacing(data_path) as file:
+            file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
+        info = self._global_info({"round": round, "devices": len(summed.answers), **notes})
+        recording = SigMFFile(data_file=data_path, global_info=info)
+        first, carrier_hz = 0, ToneGrid(self.settings.radio).carrier_hz
+        for heard, label, fields in segments:
+            recording.add_capture(first, {"core:frequency": carrier_hz})
+            said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
+            said["airmeans:antenna_noise"] = heard.antenna_noise.tolist()
+            recording.add_annotation(first, heard.samples.shape[-1], said)
+            first += heard.samples.shape[-1]
+        write_text(meta_path, recording.dumps(pretty=False) + "\n")
+
+    def _global_info(self, notes: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "core:datatype": "cf32_le",
+            "core:sample_rate": self.settings.radio.sample_rate_hz,
+            "core:num_channels": self.settings.channel.antennas,
+            "core:recorder": "airmeans",
+            "core:hw": self.settings.radio.backend,
+            "core:extensions": [{"name": "airmeans", "version": "1.0.0", "optional": True}],
+            "airmeans:format_version": FORMAT_VERSION,
+            "airmeans:planned_rounds": self.settings.rounds,
+            **{f"airmeans:{key}": value for key, value in notes.items()},
+        }
+
+
+@dataclass(frozen=True)
+class RecordedRound:
+    reception: Reception
+    notes: dict[str, Any]
+    nodes: list[str]
+    views: list[PageView]
+
+
+def read_round(
+    folder: Path, round: int, settings: Settings, *, anew: bool = False
+) -> RecordedRound:
+    """Detect a round's energies from its samples: as its release did, or `anew` by `settings`."""
+    from sigmf import SigMFFile
+    from sigmf.error import SigMFError
+
+    (meta_path, data_path), grid = _paths(folder, round), ToneGrid(settings.radio)
+    try:
+        metadata = json.loads(meta_path.read_bytes())
+        info = metadata["global"]
+        check_version(info["airmeans:format_version"], FORMAT_VERSION, meta_path)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            recording = SigMFFile(metadata, data_path)  # checks the SHA-512
+
+        def samples_of(note: dict[str, Any]) -> Samples:
+            return recording.read_samples(note["core:sample_start"], note["core:sample_count"]).T  # type: ignore[no-any-return]
+
+        notes, annotations = under("airmeans:", info), recording.get_annotations()
+        pages: list[tuple[Ints, Reception]] = []
+        views = []
+        for note in (note for note in annotations if note["core:label"] == "page"):
+            said = under("airmeans:", note)
+            first, count = sum(len(tones) for tones, _ in pages), len(said["payload_bins"])
+            view = _view(settings, said, samples_of(note))
+            heard = view.found.reception(view.expected) if view else Reception.unheard(count)
+            pages.append((np.array(said.get("tones", first + np.arange(count))), heard))
+            views += [view] if view else []
+        if notes["format_version"] == 1:  # it has the paper's reports, merged
+            pages = pages if anew else recording_v1.pages_of(grid, annotations, samples_of)
+            merged = [*notes["sizes"], notes["largest_value"]]
+            notes["reports"] = [merged if notes["sizes"] else []]
+        return RecordedRound(Reception.of_pages(pages), notes, list(said["pilot_bins"]), views)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, SigMFError) as error:
+        raise InputError(
+            f"The recording {meta_path.with_suffix('')} is missing or damaged: {error}",
+            "Restore both of its files from a copy.",
+        ) from error
+
+
+def _view(settings: Settings, said: dict[str, Any], samples: Samples) -> PageView | None:
+    """Version 1 lacks some of these notes. The settings may name fewer periods or antennas."""
+    grid, burst = ToneGrid(settings.radio), settings.radio.framing == "burst"
+    payload, empty = np.array(said["payload_bins"]), np.array(said["empty_bins"])
+    levels = said["noise_floor"], said["unit_energy"], said.get("nodes", math.inf)
+    expected = Expected(payload, empty, np.array(said.get("noise_bins", empty)), *levels)
+    noise = np.array(said.get("antenna_noise", [1.0]))
+    noise[settings.channel.antennas :] = 0
+    samples = samples if burst else samples[..., : grid.size * settings.radio.periods]
+    heard = Received.of(grid, samples, said["rx_gain_db"], noise, burst=burst)
+    found = best_detection(grid, heard.spectra(), expected)
+    pilots = np.concatenate(list(said["pilot_bins"].values()))
+    return PageView(found, expected, pilots) if found else None

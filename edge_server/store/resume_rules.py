@@ -1,0 +1,63 @@
+"""When a run may be carried on: with the same command and the same computation."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from common.errors import InputError
+from common.settings.experiment import Settings
+from edge_server.store.checkpoint import Checkpoint
+
+# These say how long to run, where things are and what the bench needs, not what is computed.
+# Digests check the files.
+_MAY_CHANGE = (
+    "rounds",
+    "init",
+    "data.file",
+    "radio.calibration",
+    "radio.lead_s",
+    "air.interference",
+)
+_MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
+_FOUND_FROM_DATA = ("clusters", "data.columns", "adaptive.tone_budget")
+
+
+def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fidelity: str) -> None:
+    if checkpoint.fidelity != fidelity:
+        raise InputError(
+            f"{path} was made by `airmeans {checkpoint.fidelity}`, not `{fidelity}`.",
+            "Resume it with the same command.",
+        )
+    if settings.rounds < checkpoint.round:
+        raise InputError(
+            f"rounds is {settings.rounds}, but {path} already has {checkpoint.round}.",
+            "Raise rounds, or choose another folder with --out.",
+        )
+    before, now = flat_settings(checkpoint.settings), flat_settings(settings)
+    for key in sorted(before | now):
+        free = key in _MAY_CHANGE or key.endswith(_MAY_CHANGE_ON_ANY_RADIO)
+        if key.startswith("network.") and key != "network.dropout":
+            free = key != "network.quorum" or fidelity != "simulate"
+        if key.partition(".")[0] == "nodes":  # they may come and go; digests check their data
+            free = free or fidelity == "server"
+        unsaid = key in _FOUND_FROM_DATA and now[key] is None
+        if not (free or unsaid) and before.get(key) != now.get(key):
+            raise InputError(
+                f"Cannot resume {path}: {key} was {before.get(key)!r}, not {now.get(key)!r}.",
+                "Set it back, or start a new run in another folder with --out.",
+            )
+
+
+def flat_settings(settings: msgspec.Struct) -> dict[str, Any]:
+    """Every setting under its dotted key."""
+
+    def flatten(prefix: str, mapping: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+        for key, value in mapping.items():
+            if isinstance(value, dict) and value:
+                yield from flatten(f"{prefix}{key}.", value)
+            else:
+                yield prefix + key, value
+
+    return dict(flatten("", msgspec.to_builtins(settings)))

@@ -1,0 +1,197 @@
+"""A run's folder: claiming it, the rules for resuming in it, and its event log."""
+
+import collections
+import contextlib
+import itertools
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+import msgspec
+
+from common.errors import AirmeansError, InputError, PluginError, log, log_text
+from common.settings.experiment import Settings
+from common.settings.experiment_file import dump_settings, load_settings
+from common.storage import write_text
+from edge_server.store.checkpoint import Checkpoint, read_checkpoint
+from edge_server.store.resume_rules import check_resumable, flat_settings
+from edge_server.store.round_table import NODES, ROUNDS, rows_up_to
+
+EXPERIMENT = "experiment.yaml"
+CHECKPOINT = "checkpoint.npz"
+CENTROIDS = "centroids.csv"
+LABELS = "labels.csv"
+TONES = "tones.csv"
+SUMMARY = "summary.json"
+REPORT = "report.html"
+EVENTS = "events.log"
+CALIBRATION = "calibration.json"
+RECORDING = "recording"
+LINKTEST = "linktest.json"
+SUMS = "sums.csv"
+SPECTRUM = "spectrum.png"
+AIR = "air.json"
+REPLAY = "replay.html"
+LEDGERS = "ledgers"
+
+_FINAL = (SUMMARY, CENTROIDS, LABELS, REPORT)
+_LINKTEST = (LINKTEST, SUMS, SPECTRUM)
+_OF_RADIOS = (NODES, CALIBRATION, RECORDING, AIR, REPLAY, LEDGERS)
+_RESULTS = (CHECKPOINT, *_FINAL, ROUNDS, TONES, *_OF_RADIOS, *_LINKTEST)
+_INPUTS = ("data.file", "init", "radio.calibration", "air.interference")
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path
+    resume: bool = False
+    overwrite: bool = False
+
+    def stored_experiment(self) -> Path | dict[str, Any] | None:
+        """What a resume runs when it is given no experiment."""
+        stored = self.path / EXPERIMENT
+        if not (self.resume and stored.exists()):
+            return None
+        with contextlib.suppress(InputError):  # an override may mend the file
+            if moved := moved_inputs(self.path, load_settings(stored)):
+                for key, path in moved.items():
+                    log.info("The run's %s has moved; taking %s.", key, path)
+                return dict(msgspec.to_builtins(load_settings(stored, moved)))
+        return stored
+
+
+def moved_inputs(folder: Path, settings: Settings) -> dict[str, str]:
+    """By key, where the run's missing files are if they moved together with its folder.
+
+    Such a file has kept the end of its path, from some folder that also holds the run.
+    """
+    folder, paths, moved = folder.resolve(), flat_settings(settings), {}
+    results = {folder / name for name in _RESULTS}
+    for key in _INPUTS:
+        if paths[key] and not os.path.exists(paths[key]):
+            parts = Path(paths[key]).parts
+            ends = [Path(*parts[first:]) for first in range(1, len(parts))]  # the longest first
+            places = (above / end for end in ends for above in (folder, *folder.parents))
+            if found := next((p for p in places if p not in results and os.path.exists(p)), None):
+                moved[key] = str(found)
+    return moved
+
+
+@dataclass
+class RunFolder:
+    path: Path
+    resumed: Checkpoint | None
+    _replaced: list[str]  # an earlier run's files, kept until this one is sure to start
+    _old_events_bytes: int
+
+    def begin(self, settings: Settings) -> None:
+        """Clear away what would contradict the rounds to come, and write the settings."""
+        for name in (*self._replaced, *_FINAL):
+            if (self.path / name).is_dir():
+                shutil.rmtree(self.path / name)
+            (self.path / name).unlink(missing_ok=True)
+        if self._old_events_bytes:
+            events = self.path / EVENTS
+            events.write_bytes(events.read_bytes()[self._old_events_bytes :])
+        self._replaced, self._old_events_bytes = [], 0
+        note = "# Every default is spelled out. To change scheme or air.preset, use --set.\n"
+        write_text(self.path / EXPERIMENT, note + dump_settings(settings))
+
+    def is_complete(self, settings: Settings) -> bool:
+        """Whether a resume has nothing left to do."""
+        if self.resumed is None or not (self.path / SUMMARY).exists():
+            return False
+        return self.resumed.converged or self.resumed.round == settings.rounds
+
+
+@contextlib.contextmanager
+def claim(destination: Destination, settings: Settings, fidelity: str) -> Iterator[RunFolder]:
+    """Hold the folder for one run."""
+    with locked(destination.path):
+        folder = _inspect(destination, settings, fidelity)
+        with _event_log(folder.path / EVENTS):
+            if not (folder.resumed or folder._replaced):
+                folder.begin(settings)
+            try:
+                yield folder
+            except PluginError as error:
+                error.log()
+                raise
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep others out of a folder. Disk trouble inside the block becomes a clear error."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(path / ".lock", timeout=0):
+            yield
+    except filelock.Timeout:
+        raise InputError(
+            f"Another sweep or run is using {path}.",
+            "Wait for it, or choose another folder with --out.",
+        ) from None
+    except OSError as error:
+        raise AirmeansError(
+            f"Cannot write {error.filename or path}: {error.strerror or error}.",
+            "Free some space or mend the path. What was saved is kept: --resume carries on.",
+        ) from error
+
+
+def _inspect(destination: Destination, settings: Settings, fidelity: str) -> RunFolder:
+    path = destination.path
+    in_the_way = [name for name in _RESULTS if (path / name).exists()]
+    for name, used in itertools.product(in_the_way, (settings.data.file, settings.init)):
+        if used and Path(used).exists() and (path / name).samefile(used):
+            raise InputError(
+                f"This run reads {used}, and would replace it.",
+                "Choose another folder with --out, or copy the file elsewhere.",
+            )
+    if destination.resume and CHECKPOINT in in_the_way:
+        checkpoint = read_checkpoint(path / CHECKPOINT)
+        check_resumable(path, checkpoint, settings, fidelity)
+        for name in (ROUNDS,) if fidelity == "simulate" else (ROUNDS, NODES):
+            collections.deque(rows_up_to(path / name, checkpoint.round), maxlen=0)
+        return RunFolder(path, checkpoint, [], 0)
+    if not (path / EVENTS).exists() and (in_the_way or (path / EXPERIMENT).exists()):
+        raise InputError(
+            f"{path} is no run folder; its {[*in_the_way, EXPERIMENT][0]} would be replaced.",
+            "Choose another folder with --out.",
+        )
+    killed_at_once = destination.resume and set(in_the_way) <= {ROUNDS, NODES, AIR}
+    if in_the_way and not (destination.overwrite or killed_at_once):
+        raise InputError(
+            f"{path} already holds a run.",
+            "Choose another folder with --out, carry on with --resume, or use --overwrite.",
+        )
+    (path / EVENTS).touch()
+    return RunFolder(path, None, in_the_way, (path / EVENTS).stat().st_size)
+
+
+class _EventFile(logging.Handler):
+    def __init__(self, path: Path) -> None:
+        super().__init__(logging.INFO)
+        self._path = path
+        self._clock = logging.Formatter()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # A full disk is reported once, by the next checkpoint.
+        with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8") as file:
+            file.write(f"{self._clock.formatTime(record)} {record.levelname} {log_text(record)}\n")
+
+
+@contextlib.contextmanager
+def _event_log(path: Path) -> Iterator[None]:
+    handler, level = _EventFile(path), log.level
+    log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
