@@ -182,8 +182,8 @@ class Agent:
             digest=dataset.digest() * terms.tells_count,
             serial=info.serial,
             sample_rate_hz=info.sample_rate_hz,
-            min_gain_db=info.tx_gain_range_db[0],
-            max_gain_db=info.tx_gain_range_db[1],
+            min_gain_db=info.tx_gains_db[0],
+            max_gain_db=info.tx_gains_db[1],
             timing=info.timing,
             skipped_rows=dataset.skipped_rows * terms.tells_count,
         )

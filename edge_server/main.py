@@ -25,7 +25,7 @@ from edge_server.store.air_log import logging_air
 from edge_server.store.checkpoint import NODE_DIGEST, NODE_POINTS, NODE_SKIPPED, SERIES, under
 from edge_server.store.recording import Recorder
 from edge_server.store.run_folder import RunFolder
-from hardware.radio import RadioOpener
+from hardware.guard import RadioOpener
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from common.settings.experiment import NodeRadio, Settings
 from hardware.air.client import DEFAULT_AIR, AirClient
 from hardware.air.loopback import LoopbackRadio
 from hardware.air.port import AirPort
-from hardware.guarded_radio import GuardedRadio
+from hardware.guard import GuardedRadio, RadioOpener
 from hardware.pluto.driver import PlutoRadio
-from hardware.radio import Radio, RadioChoice, RadioOpener
+from hardware.radio import Radio, RadioChoice
 from hardware.usrp.driver import UsrpRadio, checked_usrp_address
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.vendor_libraries import load_uhd
@@ -37,48 +37,41 @@ def is_real(backend: str) -> bool:
     return backend not in (*AIR_BACKENDS, "virtual-pluto")
 
 
-def _open_pluto(choice: RadioChoice) -> Radio:
-    virtual = not is_real(choice.backend)
-    return PlutoRadio(
-        choice.address, antennas=choice.antennas, transmits=choice.transmits, only_virtual=virtual
-    )
-
-
-def _open_usrp(choice: RadioChoice) -> Radio:
-    if is_real(choice.backend):
-        address, uhd = checked_usrp_address(choice.address), load_uhd()
-    else:
-        model = "B210" if choice.antennas > 1 else "B200"
-        address, uhd = f"name={choice.name}", VirtualUsrp(choice.air, choice.name, model).uhd
-    sources = choice.clock_source, choice.time_source
-    return UsrpRadio(uhd, address, *sources, antennas=choice.antennas, transmits=choice.transmits)
+def _open_virtual_usrp(choice: RadioChoice) -> Radio:
+    unit = VirtualUsrp(choice.air, choice.name, "B210" if choice.antennas > 1 else "B200")
+    return UsrpRadio(f"name={choice.name}", unit.uhd, choice)
 
 
 register_radio("loopback", lambda choice: LoopbackRadio(choice.air, choice.name, choice.antennas))
-register_radio("pluto", _open_pluto)
-register_radio("virtual-pluto", _open_pluto)
-register_radio("usrp", _open_usrp)
-register_radio("virtual-usrp", _open_usrp)
+register_radio("pluto", PlutoRadio)
+register_radio("virtual-pluto", PlutoRadio)
+register_radio("usrp", lambda c: UsrpRadio(checked_usrp_address(c.address), load_uhd(), c))
+register_radio("virtual-usrp", _open_virtual_usrp)
 
 
-def open_radio(choice: RadioChoice, air: AirPort | None = None) -> Radio:
+def open_radio(choice: RadioChoice, air: AirPort | None = None) -> GuardedRadio:
     """`air` is needed for `AIR_BACKENDS`; the others reach their radio by its address."""
     plugin = RADIOS[choice.backend]
-    if plugin.built_in:
-        return plugin.value(replace(choice, air=air))
-    if not choice.address:  # given none, a vendor's library takes the first radio that it finds
+    if not (plugin.built_in or choice.address):  # a vendor's library would take the first it finds
         raise RadioError(f"The {plugin} needs an address.", "Set radio.address or --address.")
-    return GuardedRadio(plugin, choice)
+    return GuardedRadio(plugin, replace(choice, air=air) if plugin.built_in else choice)
 
 
 @contextlib.contextmanager
 def radio_opener(choice: RadioChoice, security: Security) -> Iterator[RadioOpener]:
-    """A function that opens the radio, and opens it anew after a pulled cable."""
-    if choice.backend in AIR_BACKENDS:
-        with contextlib.closing(AirClient(choice.address or DEFAULT_AIR, security)) as air:
-            yield lambda: open_radio(choice, air)
-    else:
-        yield lambda: open_radio(choice)
+    """A function that opens the radio for its role, and opens it anew after a pulled cable."""
+    in_the_air = choice.backend in AIR_BACKENDS
+    air = AirClient(choice.address or DEFAULT_AIR, security) if in_the_air else None
+
+    def open_for_its_role() -> GuardedRadio:
+        with contextlib.ExitStack() as unless_fit:
+            radio = unless_fit.enter_context(contextlib.closing(open_radio(choice, air)))
+            radio.require_role(transmits=choice.transmits)
+            unless_fit.pop_all()
+        return radio
+
+    with contextlib.closing(air) if air else contextlib.nullcontext():
+        yield open_for_its_role
 
 
 def radio_of(settings: Settings, name: str) -> RadioChoice:

@@ -1,14 +1,13 @@
-"""What both drivers do to a request before a vendor library, which checks little, sees it."""
+"""What the drivers do to a request before a vendor library, which checks little, sees it."""
 
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from common.arrays import Samples
 from common.errors import RadioError
 
 SETTLE_S = 0.005  # the first moments of a transmission are junk
+MAX_LEAD_S = 5.0  # of a timed start
+TUNING_TOLERANCE_HZ = 100.0
 
 
 @dataclass(frozen=True)
@@ -41,17 +40,3 @@ def too_few_antennas(radio: str, fitted: int, wanted: int, hint: str) -> RadioEr
         f"{radio} receives on {fitted} antenna{'s' * (fitted != 1)}, not on {wanted}.",
         f"Set channel.antennas to {fitted}" + (f"; {hint}." if fitted == 1 else "."),
     )
-
-
-def require_transmitter(transmits: bool) -> None:
-    if not transmits:
-        raise RadioError("This radio was opened only to listen.")
-
-
-def within_full_scale(samples: Samples) -> Samples:
-    """Contiguous complex64, with I and Q clipped to ±1. Beyond that, converters wrap round."""
-    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
-    if parts.ndim != 1 or not parts.size or not np.isfinite(parts).all():
-        raise RadioError("A radio can only send one row of finite samples.")
-    clipped: Samples = np.clip(parts, -1, 1).view(np.complex64)
-    return clipped

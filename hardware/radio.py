@@ -1,17 +1,16 @@
-"""The one interface to every radio. A radio plays and captures samples, and knows nothing else.
+"""What a radio driver is. It plays and captures samples, and knows nothing else.
 
-Every method returns within a deadline, or raises `RadioError` with the cause and the cure.
+A driver subclasses `Radio`, and adds the methods of each capability that its radio has.
+`hardware/guard.py` gives every driver its deadlines, its checks and its muting.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, NoReturn
+from typing import Annotated, Any, Literal, Protocol, runtime_checkable
 
 from msgspec import Meta
 
 from common.arrays import Samples
-from common.errors import RadioError
 from common.settings.experiment import GainDb, Positive, Source
 
 _GainRangeDb = tuple[GainDb, GainDb]  # lowest, highest
@@ -32,6 +31,7 @@ class RadioChoice:
     antennas: int = 1  # to receive on
     air: Any = field(default=None, repr=False)  # private: the simulated air, for radios in it
     transmits: bool = True  # if not, it only listens, and is left as it was found
+    deadline_s: float = field(default=10.0, repr=False)  # private: of a usual call
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,20 @@ class RadioInfo:
     serial: Annotated[str, Meta(max_length=200)]
     carrier_hz: float
     sample_rate_hz: Positive
-    tx_gain_range_db: _GainRangeDb
-    rx_gain_range_db: _GainRangeDb
+    tx_gain_range_db: _GainRangeDb | None = None  # if it transmits
+    rx_gain_range_db: _GainRangeDb | None = None  # if it receives
     # none: cannot start on time. pps: can, once its time is set. shared: can, as it is.
     timing: Literal["none", "pps", "shared"] = "none"
     converter_bits: Annotated[int, Meta(ge=4, le=32)] = 12  # of the receiver
+
+    @property
+    def tx_gains_db(self) -> tuple[float, float]:
+        """Private, as is the next. The guard has made sure of the range of each capability."""
+        return self.tx_gain_range_db or (0, 0)
+
+    @property
+    def rx_gains_db(self) -> tuple[float, float]:
+        return self.rx_gain_range_db or (0, 0)
 
 
 @dataclass(frozen=True)
@@ -57,51 +66,48 @@ class Capture:
 
 
 class Radio(ABC):
-    """Opens muted. `offset_hz` shifts the transmitter from the tuned carrier."""
+    """What every radio can do. `Transmits`, `Receives` and `Timed` list what it may add."""
+
+    _may_hold_interpreter = True  # its library may keep Python's lock while it waits
 
     @abstractmethod
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
-        """Mute, and set both directions. Comes before any samples, and may be repeated."""
+        """Set each direction that it has. Comes before any samples, and may be repeated."""
 
-    @abstractmethod
-    def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
-        """Repeat `samples` in place of whatever was playing. They are on the air on return."""
-
-    @abstractmethod
-    def mute(self) -> None:
-        """Stop transmitting, at any time. Cheap if nothing plays."""
-
-    @abstractmethod
-    def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture: ...
+    def mute(self) -> None:  # noqa: B027
+        """Stop transmitting: at any time, and from any thread. Cheap if nothing plays."""
 
     def close(self) -> None:
-        """Mute and let go. Safe to call twice, and after any failure."""
+        """Let go. Safe to call twice, and after any failure."""
         self.mute()
 
     def take_faults(self) -> list[str]:
         """Transmit faults since the last call, such as "late" or "underflow"."""
         return []
 
+
+@runtime_checkable
+class Transmits(Protocol):
+    """Such a radio needs a `mute` of its own. `offset_hz` shifts it from the tuned carrier."""
+
+    def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        """Repeat `samples` in place of whatever was playing. They are on the air on return."""
+
+
+@runtime_checkable
+class Receives(Protocol):
+    def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture: ...
+
+
+class Timed(Protocol):
+    """For the burst framing. A radio needs only those that its role and its `timing` call for."""
+
     def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
         """Queue one burst for the radio's time `time_s`, and return without waiting for it."""
-        refuse_timing()
 
-    def time_s(self) -> float:
-        refuse_timing()
+    def time_s(self) -> float: ...
 
     def wait_for_pps(self) -> float:
         """Wait for the next pulse per second, and return the radio's time at that pulse."""
-        refuse_timing()
 
-    def set_time_at_next_pps(self, time_s: float) -> None:
-        refuse_timing()
-
-
-RadioOpener = Callable[[], Radio]
-
-
-def refuse_timing() -> NoReturn:
-    raise RadioError(
-        "This radio has no clock that can start a burst or a capture on time.",
-        "Set radio.framing to cyclic.",
-    )
+    def set_time_at_next_pps(self, time_s: float) -> None: ...

@@ -1,14 +1,14 @@
 """The limits that a node sets on its own transmitter, whatever the server asks."""
 
-import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from common.arrays import Samples
-from common.errors import InputError, PeerError, RadioError
+from common.errors import InputError, PeerError
 from common.phy.tone_grid import MAX_OFFSET_PPM
-from hardware.radio import Radio, RadioInfo, RadioOpener
+from hardware.guard import GuardedRadio, RadioOpener
+from hardware.radio import RadioInfo
 
 DEFAULT_BACKOFF_DB = 10.0
 # Any deeper, and a lone tone is lost in the rounding of a 12-bit converter.
@@ -26,7 +26,7 @@ class TransmitLimits:
 
 def gain_ceiling_db(info: RadioInfo, max_gain_db: float | None) -> float:
     """The radio's own range can lower the user's ceiling, and never lift it."""
-    lowest, top = info.tx_gain_range_db
+    lowest, top = info.tx_gains_db
     if max_gain_db is None:
         return max(top - DEFAULT_BACKOFF_DB, _LOWEST_GAIN_DB)
     if not lowest <= max_gain_db:
@@ -44,13 +44,13 @@ class Transmitter:
 
     def __init__(self, open_radio: RadioOpener, limits: TransmitLimits) -> None:
         self._open_radio, self._limits = open_radio, limits
-        self._radio: Radio | None = None
+        self._radio: GuardedRadio | None = None
         self._info: RadioInfo | None = None
         self._lowest_analogue_db = 0.0
         self.playing = False
 
     @property
-    def radio(self) -> Radio:
+    def radio(self) -> GuardedRadio:
         if self._radio is None:
             self._radio = self._open_radio()
         return self._radio
@@ -73,7 +73,7 @@ class Transmitter:
         info = self.radio.tune(carrier_hz, sample_rate_hz)
         self.playing = False
         ceiling = gain_ceiling_db(info, limits.max_gain_db)
-        self._lowest_analogue_db = info.tx_gain_range_db[0]
+        self._lowest_analogue_db = info.tx_gains_db[0]
         lowest = max(self._lowest_analogue_db - DIGITAL_RANGE_DB, _LOWEST_GAIN_DB)
         self._info = replace(info, tx_gain_range_db=(lowest, ceiling))
         return self._info
@@ -86,7 +86,7 @@ class Transmitter:
             raise PeerError(f"a shift of {offset_hz:g} Hz, more than any crystal needs")
         if start_s is not None and self._info.timing == "none":
             raise PeerError("a timed burst for a radio that cannot start on time")
-        lowest, ceiling = self._info.tx_gain_range_db
+        lowest, ceiling = self._info.tx_gains_db
         gain_db = min(max(gain_db, lowest), ceiling)
         samples = np.clip(samples.view(np.float32), -_FULL_SCALE, _FULL_SCALE).view(np.complex64)
         if gain_db < self._lowest_analogue_db:
@@ -108,5 +108,4 @@ class Transmitter:
         """Mute and let go. The next `tune` opens the radio anew."""
         radio, self._radio, self.playing = self._radio, None, False
         if radio is not None:
-            with contextlib.suppress(RadioError):
-                radio.close()
+            radio.close()

@@ -13,7 +13,8 @@ from common.arrays import Samples
 from common.errors import InputError, RadioError
 from common.settings.experiment import RadioSettings
 from hardware.backends import AIR_BACKENDS, open_radio
-from hardware.radio import Radio, RadioChoice
+from hardware.guard import GuardedRadio
+from hardware.radio import RadioChoice
 from hardware.vendor_libraries import installed_version, load_iio, load_uhd
 
 _LISTENING_HZ = 915e6  # where no carrier is named
@@ -49,6 +50,8 @@ def examine(choices: list[RadioChoice], settings: RadioSettings) -> Generator[Re
         if choice.backend.removeprefix("virtual-") not in unusable:
             try:
                 with contextlib.closing(open_radio(replace(choice, transmits=False))) as radio:
+                    if len(choices) > 1:  # a lone radio may be meant for either role
+                        radio.require_role(transmits=choice.transmits)
                     yield from _examine_radio(radio, choice.name, settings, owners)
             except (InputError, RadioError) as error:
                 yield Remark("fail", choice.name, str(error))
@@ -73,7 +76,7 @@ _LIBRARIES: list[tuple[str, str, Callable[[], str]]] = [
 
 
 def _examine_radio(
-    radio: Radio, name: str, settings: RadioSettings, owners: dict[str, str]
+    radio: GuardedRadio, name: str, settings: RadioSettings, owners: dict[str, str]
 ) -> Iterator[Remark]:
     """`owners` holds the name that each serial number has had so far."""
     info = radio.tune(settings.carrier_hz or _LISTENING_HZ, settings.sample_rate_hz)
@@ -83,19 +86,18 @@ def _examine_radio(
             "Give each radio its own address.",
         )
     owners[info.serial] = name
-    (tx_low, tx_high), (rx_low, rx_high) = info.tx_gain_range_db, info.rx_gain_range_db
-    yield Remark(
-        "ok",
-        name,
-        f"serial {info.serial}, {info.carrier_hz / 1e6:.3f} MHz, "
-        f"{info.sample_rate_hz / 1e6:.6g} MS/s, transmit gain {tx_low:g} to {tx_high:g} dB",
-    )
+    (tx_low, tx_high), (rx_low, rx_high) = info.tx_gains_db, info.rx_gains_db
+    tuning = f"{info.carrier_hz / 1e6:.3f} MHz, {info.sample_rate_hz / 1e6:.6g} MS/s"
+    sends = f"transmit gain {tx_low:g} to {tx_high:g} dB" if radio.transmits else "only receives"
+    hears = "" if radio.receives else ", only transmits"
+    yield Remark("ok", name, f"serial {info.serial}, {tuning}, {sends}{hears}")
     if abs(info.sample_rate_hz / settings.sample_rate_hz - 1) > 1e-5:
         raise RadioError(
             f"It cannot sample at {settings.sample_rate_hz:.0f} Hz.",
             f"Set radio.sample_rate_hz to {info.sample_rate_hz:.0f}.",
         )
-    yield from _examine_receiver(radio, name, round(rx_low + 0.75 * (rx_high - rx_low)))
+    if radio.receives:
+        yield from _examine_receiver(radio, name, round(rx_low + 0.75 * (rx_high - rx_low)))
     if info.timing == "pps":
         radio.wait_for_pps()
         yield Remark("ok", name, "sees the pulse per second")
@@ -106,7 +108,7 @@ def _examine_radio(
         )
 
 
-def _examine_receiver(radio: Radio, name: str, gain_db: float) -> Iterator[Remark]:
+def _examine_receiver(radio: GuardedRadio, name: str, gain_db: float) -> Iterator[Remark]:
     first, second = (radio.capture(_CAPTURE_SAMPLES, gain_db) for _ in range(2))
     if faults := sorted({*first.faults, *second.faults}):
         raise RadioError(

@@ -18,8 +18,9 @@ from common.protocol.messages import SERVER_RADIO
 from common.settings.experiment import Settings
 from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import is_real, open_radio, radios_of
+from hardware.guard import GuardedRadio
 from hardware.pluto.emulator import VirtualPluto
-from hardware.radio import Radio, RadioInfo
+from hardware.radio import RadioInfo
 from hardware.safety import gain_ceiling_db
 
 _LOOP = 1024
@@ -65,7 +66,7 @@ class Bench:
             )
         self._air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
         self.tuning = ToneGrid(settings.radio).carrier_hz, settings.radio.sample_rate_hz
-        self.radios: dict[str, Radio] = {}
+        self.radios: dict[str, GuardedRadio] = {}
         self.infos: dict[str, RadioInfo] = {}
         self._rx_gains_db: dict[str, float] = {}
         for name, choice in self._choices.items():
@@ -88,18 +89,17 @@ class Bench:
     def open(self, name: str) -> None:
         radio = self.radios[name] = open_radio(self._choices[name], self._air)
         self._stack.callback(radio.close)
+        radio.require_role(transmits=name != SERVER_RADIO)
         self.infos[name] = radio.tune(*self.tuning)
 
     def ceiling_db(self, name: str) -> float:
         limit_db = own_radio(self.settings, self._choices[name]).max_tx_gain_db
-        return max(
-            gain_ceiling_db(self.infos[name], limit_db), self.infos[name].tx_gain_range_db[0]
-        )
+        return max(gain_ceiling_db(self.infos[name], limit_db), self.infos[name].tx_gains_db[0])
 
     def rx_gain_db(self, name: str) -> float:
         """At which this node's tone arrives near -20 dBFS."""
         if name not in self._rx_gains_db:
-            low_db, high_db = self.infos[SERVER_RADIO].rx_gain_range_db
+            low_db, high_db = self.infos[SERVER_RADIO].rx_gains_db
             self.loop(name, _tone())
             level_db = self.find(self.capture(low_db + 10)).level_db
             self.radios[name].mute()
@@ -153,15 +153,15 @@ def each_radio_reads_back_its_tuning_and_its_own_serial(bench: Bench) -> None:
         _require(abs(info.carrier_hz - carrier_hz) <= 100, f"{name} is at {info.carrier_hz} Hz")
         rate_holds = abs(info.sample_rate_hz / rate_hz - 1) <= 1e-5
         _require(rate_holds, f"{name} samples at {info.sample_rate_hz} Hz")
-        for low_db, high_db in (info.tx_gain_range_db, info.rx_gain_range_db):
-            _require(low_db < high_db, f"{name} has an empty range of gains")
+        low_db, high_db = info.rx_gains_db if name == SERVER_RADIO else info.tx_gains_db
+        _require(low_db < high_db, f"{name} has an empty range of gains")
 
 
 def a_capture_has_the_length_and_scale_asked_for(bench: Bench) -> None:
     antennas = bench.settings.channel.antennas
     for count in (1000, 1001, 2**17):
         shape = (antennas, count) if antennas > 1 else (count,)
-        capture = bench.server.capture(count, bench.infos[SERVER_RADIO].rx_gain_range_db[1] - 10)
+        capture = bench.server.capture(count, bench.infos[SERVER_RADIO].rx_gains_db[1] - 10)
         found = (capture.samples.shape, capture.samples.dtype.name, capture.faults)
         _require(found == (shape, "complex64", ()), f"Asked for {shape} samples, got {found}")
         peak = np.abs(capture.samples.view(np.float32)).max()

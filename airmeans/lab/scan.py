@@ -23,8 +23,9 @@ from edge_server.phy.excision import clipped_samples
 from hardware.air.recorded import MAX_RECORDED_SAMPLES
 from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import AIR_BACKENDS, open_radio, radio_opener
+from hardware.guard import GuardedRadio
 from hardware.pluto.emulator import VirtualPluto
-from hardware.radio import Radio, RadioInfo
+from hardware.radio import RadioInfo
 
 _MAX_CARRIERS = 500
 _VISIT_SAMPLES, _FFT_SIZE = 2**17, 256
@@ -114,7 +115,7 @@ def write_table(path: Path, heard: list[Candidate]) -> None:
 
 
 @contextlib.contextmanager
-def _server_radio(settings: Settings) -> Iterator[Radio]:
+def _server_radio(settings: Settings) -> Iterator[GuardedRadio]:
     """A simulated radio without an address gets an air of its own, in this process."""
     choice = replace(radio_choice(settings, SERVER_RADIO), antennas=1)
     with contextlib.ExitStack() as stack:
@@ -145,7 +146,7 @@ class _Listener:
         self._means: list[Floats] = []
         self._peaks: list[Floats] = []
 
-    def visit(self, radio: Radio) -> None:
+    def visit(self, radio: GuardedRadio) -> None:
         samples = self._capture(radio, radio.tune(self._carrier_hz, self._rate_hz))
         if self._stem:
             with self._stem.with_suffix(".sigmf-data").open("ab") as file:
@@ -199,9 +200,9 @@ class _Listener:
             meta = {"global": about, "captures": captures, "annotations": []}
             write_json(self._stem.with_suffix(".sigmf-meta"), meta)
 
-    def _capture(self, radio: Radio, info: RadioInfo) -> Samples:
+    def _capture(self, radio: GuardedRadio, info: RadioInfo) -> Samples:
         """Start near the highest gain, and back off for good whenever a capture clips."""
-        lowest_db, highest_db = info.rx_gain_range_db
+        lowest_db, highest_db = info.rx_gains_db
         for _ in range(12):
             gain_db = self._gain_db = (
                 max(highest_db - 10, lowest_db) if self._gain_db is None else self._gain_db

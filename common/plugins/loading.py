@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from common.errors import InputError
-from common.plugins.guard import failure_of
+from common.plugins.deadline import failure_of
 from common.wording import explaining_os_errors
 
 ENTRY_POINT_GROUP = "airmeans.plugins"

@@ -88,7 +88,7 @@ class NoiseMeter:
 
     def lacks_gain(self, calibration: Calibration) -> bool:
         receiver = self._receiver
-        at_top = receiver.gain_db > receiver.info.rx_gain_range_db[1] - 1
+        at_top = receiver.gain_db > receiver.info.rx_gains_db[1] - 1
         return at_top and calibration.noise_floor < 2 * receiver.converter_noise
 
     def excuse(self, calibration: Calibration) -> str | None:

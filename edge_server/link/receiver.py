@@ -11,7 +11,8 @@ from common.errors import RadioError, log
 from common.phy.tone_grid import ToneGrid
 from edge_server.phy.antennas import Antennas
 from edge_server.phy.detector import Spectrum, periods_of, spectra
-from hardware.radio import Capture, RadioOpener
+from hardware.guard import RadioOpener
+from hardware.radio import Capture
 
 _REOPEN_EVERY_S = 1.0
 
@@ -65,7 +66,7 @@ class Receiver:
         self.openings += 1
 
     def limit_gain(self, gain_db: float) -> float:
-        lowest, top = self.info.rx_gain_range_db
+        lowest, top = self.info.rx_gains_db
         return min(max(float(np.floor(gain_db)), lowest), top)
 
     def hear(self, start_s: float | None = None) -> Received:
@@ -130,5 +131,4 @@ class Receiver:
         raise error
 
     def close(self) -> None:
-        with contextlib.suppress(RadioError):
-            self.radio.close()
+        self.radio.close()

@@ -18,7 +18,7 @@ from hardware.air.port import Antenna
 
 DEFAULT_AIR = "tcp://127.0.0.1:5571"
 MAX_SAMPLES = 2**21
-_TIMEOUT_S = 15
+_TIMEOUT_S = 9  # under the guard's deadline, whose words would say less
 
 
 class Play(Message, frozen=True):
@@ -108,6 +108,9 @@ class AirClient:
                     f"No simulated air answers at {self._endpoint}.",
                     "Start it with `airmeans air`; check the radio's address, and the keys if any.",
                 ) from None
+            except BaseException:
+                self.close()  # cut off in mid-request, the socket could send no other
+                raise
             if self._lost:
                 self._lost = False
                 self.close()

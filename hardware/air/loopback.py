@@ -2,11 +2,13 @@
 
 from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
-from hardware.radio import Capture, Radio, RadioInfo
+from hardware.radio import Capture, Radio, RadioInfo, Receives, Timed, Transmits
 
 
-class LoopbackRadio(Radio):
+class LoopbackRadio(Radio, Transmits, Receives, Timed):
     """Has a Pluto's gains, and starts on time. Its clock moves only with its captures."""
+
+    _may_hold_interpreter = False
 
     def __init__(self, air: AirPort, name: str, antennas: int = 1) -> None:
         self._air, self._name, self._antennas = air, name, antennas
@@ -31,8 +33,8 @@ class LoopbackRadio(Radio):
 
     def mute(self) -> None:
         if self._playing:
+            self._playing = False  # an air that is gone is not asked twice
             self._air.stop(self._name)
-            self._playing = False
 
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture:
         self._time_s = max(self._time_s, time_s or 0.0) + count / self._sample_rate_hz
@@ -47,12 +49,6 @@ class LoopbackRadio(Radio):
 
     def set_time_at_next_pps(self, time_s: float) -> None:
         self._time_s = time_s - 1
-
-    def close(self) -> None:
-        try:
-            self.mute()
-        finally:
-            self._playing = False
 
     def _antenna(self, gain_db: float, offset_hz: float, start_s: float | None) -> Antenna:
         carrier_hz = self._carrier_hz + offset_hz

@@ -1,4 +1,4 @@
-"""One connection to a Pluto, through pyadi-iio. Any call here may hang: see driver.py."""
+"""One connection to a Pluto, through pyadi-iio. Any call here may hang: see hardware/guard.py."""
 
 import contextlib
 import errno

@@ -62,11 +62,11 @@ class Feeder:
 
     def finish(self) -> None:
         """End a loop, or wait a burst out, and collect the radio's reports of it."""
-        if self._thread is None:
+        if (thread := self._thread) is None:
             return
         time.sleep(self.queued_s)
         self._stopping.set()
-        self._thread.join()
+        thread.join()
         self._thread = None
         deadline = time.monotonic() + _ACK_S
         while self._awaits_ack and not self._failure and time.monotonic() < deadline:

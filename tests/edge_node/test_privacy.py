@@ -14,10 +14,10 @@ import airmeans
 from common.errors import AirmeansError, PluginError
 from common.kmeans import tasks
 from common.kmeans.adaptive.survey.tones import averaged, pull_looks
-from common.kmeans.private import mechanism
 from common.kmeans.private.release import Question
 from common.kmeans.scheme import Heard
 from common.phy.tones import Reception
+from common.privacy import mechanism
 from common.protocol import messages as m
 from common.protocol.tasks import Node
 from common.protocol.wire import unpack_arrays

@@ -1,6 +1,7 @@
 """A watched air, test signals, and ways to measure them."""
 
 import time
+from unittest import mock
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from common.settings.experiment import Air
 from hardware.air.port import Antenna
 from hardware.air.presets import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
+from hardware.backends import open_radio
+from hardware.radio import RadioChoice
 
 CARRIER_HZ = 915e6
 RATE_HZ = 2e6
@@ -41,6 +44,15 @@ class WatchedAir(SimulatedAir):
     def spy(self, count=4 * LOOP):
         """What a perfect receiver hears, with the path's loss made up."""
         return super().listen(Antenna("spy", CARRIER_HZ, RATE_HZ, 20.0), count)
+
+
+def open_pluto(address, **options):
+    return open_radio(RadioChoice("unit", "pluto", address, **options))
+
+
+def open_usrp(unit, source="internal", **options):
+    with mock.patch("hardware.backends.load_uhd", return_value=unit.uhd):
+        return open_radio(RadioChoice("unit", "usrp", "name=test", source, source, **options))
 
 
 def tone(index, amplitude=0.25, length=LOOP):

@@ -13,7 +13,6 @@ from common.errors import RadioError
 from hardware.air.port import Antenna
 from hardware.backends import open_radio
 from hardware.pluto import connection as pluto_link
-from hardware.pluto.driver import PlutoRadio
 from hardware.pluto.emulator import VirtualPluto
 from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX, RX_LO, TX, TX_LO
 from hardware.radio import RadioChoice
@@ -23,6 +22,7 @@ from tests.support.radios import (
     CARRIER_HZ,
     RATE_HZ,
     WatchedAir,
+    open_pluto,
     strongest_tone,
     tone,
     wait_until,
@@ -47,7 +47,7 @@ def connect(unit):
     with contextlib.ExitStack() as stack:
 
         def connect(**options):
-            radio = stack.enter_context(contextlib.closing(PlutoRadio(unit.uri, **options)))
+            radio = stack.enter_context(contextlib.closing(open_pluto(unit.uri, **options)))
             radio.tune(CARRIER_HZ, RATE_HZ)
             return radio
 
@@ -77,8 +77,8 @@ def start_script(unit, body):
     head = (
         "import gc, sys, time, numpy as np\n"
         "from common.errors import RadioError\n"
-        "from hardware.pluto.driver import PlutoRadio\n"
-        f"radio = PlutoRadio({unit.uri!r}, deadline_s=2)\n"
+        "from tests.support.radios import open_pluto\n"
+        f"radio = open_pluto({unit.uri!r}, deadline_s=2)\n"
         "radio.tune(915e6, 2e6)\n"
         "radio.loop(np.full(1024, 0.5, np.complex64), -10, 0)\n"
     )
@@ -102,14 +102,14 @@ def test_an_unknown_host_never_reaches_libiio(no_libiio_calls, monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", unknown)
     with pytest.raises(RadioError, match="is unknown"):
-        PlutoRadio("ip:127.0.0.1:9")
+        open_pluto("ip:127.0.0.1:9")
 
 
 def test_a_failed_connection_gives_its_real_cause():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(RadioError, match="Connection refused"):
-            PlutoRadio(f"ip:127.0.0.1:{unused.getsockname()[1]}")
+            open_pluto(f"ip:127.0.0.1:{unused.getsockname()[1]}")
 
 
 def test_the_virtual_backend_leaves_a_real_pluto_alone(unit, monkeypatch):
@@ -160,7 +160,7 @@ def test_old_firmwares_false_range_lifts_no_ceiling(radio, unit, air, ceiling_db
 def test_two_antennas_give_a_row_each_at_one_gain(air):
     with (
         VirtualPluto(air, "unit", channels=2) as unit,
-        contextlib.closing(PlutoRadio(unit.uri, antennas=2, transmits=False)) as radio,
+        contextlib.closing(open_pluto(unit.uri, antennas=2, transmits=False)) as radio,
     ):
         radio.tune(CARRIER_HZ, RATE_HZ)
         neighbour_plays(air, tone(50, 0.04))
@@ -172,7 +172,7 @@ def test_two_antennas_give_a_row_each_at_one_gain(air):
 
 def test_a_missing_second_antenna_is_refused_with_the_cure(unit):
     with pytest.raises(RadioError, match=r"on 1 antenna, not on 2.*\n.*antennas to 1.*2r2t"):
-        PlutoRadio(unit.uri, antennas=2).close()
+        open_pluto(unit.uri, antennas=2).close()
     assert setting(unit, TX, "hardwaregain") == -10
 
 
@@ -290,16 +290,16 @@ def test_muting_leaves_nothing_on_the_air(radio, air, unit, replays):
 def test_opening_silences_what_was_left_on(unit, air):
     unit.device.write(TX, "hardwaregain", "0")
     assert air.on_air
-    with contextlib.closing(PlutoRadio(unit.uri)):
+    with contextlib.closing(open_pluto(unit.uri)):
         assert not air.on_air
 
 
 def test_a_powered_down_lo_is_powered_up(unit, air, connect):
     unit.device.write(TX_LO, "powerdown", "1")
-    PlutoRadio(unit.uri).close()  # as `mute` does
+    open_pluto(unit.uri).close()  # as `mute` does
     assert not setting(unit, TX_LO, "powerdown")
     radio = connect()
-    PlutoRadio(unit.uri, transmits=False).close()  # as `doctor` would, in mid-run
+    open_pluto(unit.uri, transmits=False).close()  # as `doctor` would, in mid-run
     radio.loop(tone(50), 0, 0)
     assert strongest_tone(air.spy()) == 50
 
@@ -338,7 +338,7 @@ def test_an_unchanged_offset_and_gain_are_not_written_again(radio, unit, monkeyp
 def test_a_page_takes_a_node_at_most_ten_requests(air, channels):
     with (
         VirtualPluto(air, "unit", channels=channels) as unit,
-        contextlib.closing(PlutoRadio(unit.uri)) as radio,
+        contextlib.closing(open_pluto(unit.uri)) as radio,
     ):
         radio.tune(CARRIER_HZ, RATE_HZ)
         radio.loop(tone(50), -5, 0)
@@ -428,7 +428,7 @@ def test_a_hung_read_meets_the_deadline_and_the_process_still_mutes_and_exits(un
         finally:
             script.kill()
     assert script.returncode == 0
-    assert "did not answer in time" in printed
+    assert "has not returned in 2" in printed
     unit.faults.endless_reads = False
     unit.hang_up()  # which waits until its buffers are gone
     assert not air.on_air

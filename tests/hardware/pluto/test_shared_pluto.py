@@ -10,12 +10,11 @@ import yaml
 
 from airmeans.cli import main
 from common.errors import RadioError
-from hardware.pluto.driver import PlutoRadio
 from hardware.pluto.emulator import VirtualPluto
 from hardware.pluto.emulator.description import ADC, PHY, RX, SECOND_TX, TONES, TX, TX_LO
 from hardware.vendor_libraries import load_iio
 from tests.support.programs import Lab
-from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, strongest_tone, tone
+from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, open_pluto, strongest_tone, tone
 
 pytestmark = pytest.mark.pluto
 
@@ -93,7 +92,7 @@ def test_a_listener_puts_every_setting_back_and_sends_nothing(unit, air, tmp_pat
 
 
 def test_a_listener_keeps_its_transmit_lo_down(unit):
-    with contextlib.closing(PlutoRadio(unit.uri, transmits=False)) as radio:
+    with contextlib.closing(open_pluto(unit.uri, transmits=False)) as radio:
         radio.tune(CARRIER_HZ, RATE_HZ)
         assert unit.device.read(TX_LO, "powerdown") == "1"
         with pytest.raises(RadioError, match="only to listen"):
@@ -102,26 +101,26 @@ def test_a_listener_keeps_its_transmit_lo_down(unit):
 
 def test_a_listener_tunes_on_firmware_without_manual_calibration(unit):
     unit.device.transceiver.attributes[PHY]["calib_mode_available"] = "auto"
-    with contextlib.closing(PlutoRadio(unit.uri, transmits=False)) as radio:
+    with contextlib.closing(open_pluto(unit.uri, transmits=False)) as radio:
         assert radio.tune(CARRIER_HZ, RATE_HZ).sample_rate_hz == pytest.approx(RATE_HZ)
         assert unit.device.read(TX_LO, "powerdown") == "1"
 
 
 def test_a_listener_that_lost_its_cable_says_so_and_restores_it_when_opened_again(unit, caplog):
-    before, radio = state(unit), PlutoRadio(unit.uri, transmits=False)
+    before, radio = state(unit), open_pluto(unit.uri, transmits=False)
     serial, unit.serial = unit.serial, "out of reach"
     unit.hang_up()
     radio.close()
     assert "transmit LO down" in caplog.text
     unit.serial = serial
-    PlutoRadio(unit.uri, transmits=False).close()
+    open_pluto(unit.uri, transmits=False).close()
     assert state(unit) == before
 
 
 def test_both_transmitters_are_muted(unit, air):
     unit.device.write(SECOND_TX, "hardwaregain", "0")
     assert set(air.on_air) == {"unit", "unit TX2"}
-    with contextlib.closing(PlutoRadio(unit.uri)) as radio:
+    with contextlib.closing(open_pluto(unit.uri)) as radio:
         radio.tune(CARRIER_HZ, RATE_HZ)
         radio.loop(tone(50), -10, 0)
         assert set(air.on_air) == {"unit"}
@@ -131,7 +130,7 @@ def test_both_transmitters_are_muted(unit, air):
 
 def test_a_transmitter_is_left_muted_yet_usable_and_says_how(unit, air, caplog):
     before = state(unit)
-    with caplog.at_level(logging.INFO), contextlib.closing(PlutoRadio(unit.uri)) as radio:
+    with caplog.at_level(logging.INFO), contextlib.closing(open_pluto(unit.uri)) as radio:
         radio.tune(CARRIER_HZ, RATE_HZ)
         radio.loop(tone(60), -10, 0)
     assert not air.on_air

@@ -13,13 +13,13 @@ from common.errors import RadioError
 from hardware.air.port import Antenna
 from hardware.backends import open_radio
 from hardware.radio import RadioChoice
-from hardware.usrp.driver import UsrpRadio
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.usrp.emulator.clock import host_time_s
 from tests.support.radios import (
     CARRIER_HZ,
     RATE_HZ,
     WatchedAir,
+    open_usrp,
     spectrum_db,
     strongest_tone,
     tone,
@@ -47,7 +47,7 @@ def connect():
     with contextlib.ExitStack() as stack:
 
         def connect(unit, source="external", **options):
-            radio = UsrpRadio(unit.uhd, "name=test", source, source, **options)
+            radio = open_usrp(unit, source, **options)
             stack.callback(radio.close)
             radio.tune(CARRIER_HZ, RATE_HZ)
             return radio
@@ -389,7 +389,7 @@ def test_a_hung_receive_meets_the_deadline_and_the_loop_ends(connect, unit, air)
     backstop.start()
     try:
         started_s = time.monotonic()
-        with pytest.raises(RadioError, match="did not answer in time"):
+        with pytest.raises(RadioError, match="has not returned in 1"):
             radio.capture(2048, 20)
         wait_until(lambda: not air.on_air)
         assert time.monotonic() - started_s < 10
@@ -401,13 +401,12 @@ def test_a_hung_receive_meets_the_deadline_and_the_loop_ends(connect, unit, air)
 
 def test_a_call_that_freezes_the_interpreter_ends_the_process():
     script = (
-        "import ctypes, hardware.deadline\n"
-        "from hardware.usrp.driver import UsrpRadio\n"
+        "import ctypes, hardware.guard\n"
         "from hardware.usrp.emulator import VirtualUsrp\n"
-        "from tests.support.radios import WatchedAir\n"
+        "from tests.support.radios import WatchedAir, open_usrp\n"
         "unit = VirtualUsrp(WatchedAir(), 'unit')\n"
-        "radio = UsrpRadio(unit.uhd, 'name=unit', deadline_s=0.5)\n"
-        "hardware.deadline.FROZEN_GRACE_S = 0\n"
+        "radio = open_usrp(unit, deadline_s=0.5)\n"
+        "hardware.guard.FROZEN_GRACE_S = 0\n"
         "unit.get_time_now = lambda: ctypes.PyDLL(None).sleep(60)  # keeps the lock, as UHD does\n"
         "radio.time_s()"
     )

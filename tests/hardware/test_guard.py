@@ -1,5 +1,6 @@
-"""A plug-in radio gets every guard, however careless its author was."""
+"""Any radio gets every guard, however careless its author was. The drivers' tests add theirs."""
 
+import shutil
 import threading
 
 import numpy as np
@@ -8,12 +9,12 @@ import pytest
 import airmeans
 from airmeans.cli import main
 from common.errors import InputError, RadioError
-from hardware import guarded_radio
 from hardware.backends import open_radio
 from hardware.radio import RadioChoice
 from hardware.safety import TransmitLimits, Transmitter
-from tests.support.plugins import EXAMPLES
+from tests.support.plugins import EXAMPLES, write_plugin
 from tests.support.programs import airmeans as command
+from tests.support.programs import sets
 from tests.support.radios import tone, wait_until
 
 
@@ -81,17 +82,17 @@ def test_an_exception_mutes_it_and_is_logged_with_its_traceback(unit, radio, cap
     assert "self.during_loop()" in caplog.text
 
 
-def test_a_hang_mutes_it_now_and_again_when_the_call_comes_back(unit, monkeypatch, caplog):
-    monkeypatch.setattr(guarded_radio, "DEADLINE_S", 0.3)
-    radio, release = open_radio(RadioChoice("a", "careless", "somewhere")), threading.Event()
+def test_a_hang_mutes_it_now_and_again_when_the_call_comes_back(unit, caplog):
+    radio = open_radio(RadioChoice("a", "careless", "somewhere", deadline_s=0.3))
+    release, hung = threading.Event(), []
     radio.tune(915e6, 2e6)
-    unit.during_loop, threads = release.wait, set(threading.enumerate())
+    unit.during_loop = lambda: hung.append(threading.current_thread()) or release.wait()
     with pytest.raises(RadioError, match=r"has not returned in 0\.3 s"):
         radio.loop(tone(3), -20, 0)
     assert unit.on_air is None
     assert "self.during_loop()" in caplog.text
     release.set()
-    wait_until(lambda: set(threading.enumerate()) <= threads)
+    wait_until(lambda: not hung[0].is_alive())
     assert unit.on_air is None
     radio.close()
 
@@ -168,3 +169,96 @@ def test_the_contract_finds_a_slip_in_a_driver(tmp_path, sound, slip, broken):
     (tmp_path / "radio.py").write_text(source.replace(sound, slip))
     done = command("radiotest", EXAMPLES / "own_radio.yaml", "--plugin=radio.py", cwd=tmp_path)
     assert (done.returncode, f"fail {broken}" in done.stdout) == (1, True)
+
+
+ONE_WAY = """
+from own_radio import FolderRadio as Both
+
+
+class Base(airmeans.Radio):
+    __init__ = Both.__init__
+
+    def tune(self, carrier_hz, sample_rate_hz):
+        self.sample_rate_hz = sample_rate_hz
+        return airmeans.RadioInfo(self.file.stem, carrier_hz, sample_rate_hz, **self.gains)
+
+
+class Talker(Base):
+    gains, loop, mute = {"tx_gain_range_db": (-60, 0)}, Both.loop, Both.mute
+
+
+class Listener(Base):
+    gains, capture = {"rx_gain_range_db": (0, 60), "converter_bits": 14}, Both.capture
+
+
+airmeans.register_radio("talker", Talker)
+airmeans.register_radio("listener", Listener)
+"""
+
+
+@pytest.fixture
+def one_way(tmp_path, monkeypatch):
+    """Runs a command on a lab of radios that have one direction each."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(EXAMPLES / "own_radio.py", tmp_path)
+    write_plugin(tmp_path / "one_way.py", ONE_WAY)
+
+    def run(name, server="listener", nodes="talker", *more):
+        keys = sets(radio__backend=server, nodes__alpha__backend=nodes, nodes__beta__backend=nodes)
+        return command(name, EXAMPLES / "own_radio.yaml", "--plugin=one_way.py", *keys, *more)
+
+    return run
+
+
+def test_radios_with_one_direction_need_no_stubs(one_way):
+    examined, tested = one_way("doctor"), one_way("radiotest")
+    assert (examined.returncode, tested.returncode) == (0, 0), examined.stdout + tested.stdout
+    assert (examined.stdout.count("only transmits"), examined.stdout.count("only receives")) == (
+        2,
+        1,
+    )
+    assert "skip" not in tested.stdout
+    assert one_way("linktest", "listener", "talker", "--trials=5").stdout.endswith("PASS\n")
+    for backend in ("talker", "listener"):
+        alone = ["--plugin=one_way.py", f"--backend={backend}", "--address=folder-air/x"]
+        assert [command(name, *alone).returncode for name in ("doctor", "mute")] == [0, 0]
+
+
+@pytest.mark.parametrize("name", ["doctor", "radiotest", "calibrate"])
+@pytest.mark.parametrize(("both", "words"), [("talker", "receive"), ("listener", "transmit")])
+def test_a_radio_in_the_wrong_role_is_named_with_the_cure(one_way, name, both, words):
+    done = one_way(name, both, both)
+    assert done.returncode == 1
+    assert f"cannot {words}: it has no" in done.stdout + done.stderr
+    assert "Give the server a radio that receives" in done.stdout + done.stderr
+
+
+def test_a_radio_that_could_not_be_silenced_is_never_used(monkeypatch, unit):
+    monkeypatch.delattr(Careless, "mute")
+    with pytest.raises(RadioError, match="has no mute"):
+        open_radio(RadioChoice("a", "careless", "somewhere"))
+
+
+def test_a_transmitter_must_give_its_gains(unit, radio):
+    unit.info["tx_gain_range_db"] = None
+    with pytest.raises(RadioError, match="gave no tx_gain_range_db"):
+        radio.tune(915e6, 2e6)
+
+
+@pytest.mark.parametrize(("samples", "gain_db"), [(tone(3), 1), (tone(3) * np.nan, -20)])
+def test_a_refused_loop_leaves_the_old_one_off(unit, radio, samples, gain_db):
+    radio.tune(915e6, 2e6)
+    radio.loop(tone(3), -20, 0)
+    with pytest.raises(RadioError):
+        radio.loop(samples, gain_db, 0)
+    assert unit.on_air is None
+
+
+def test_a_mute_that_fails_is_warned_of_once_with_the_cure(unit, radio, caplog):
+    radio.tune(915e6, 2e6)
+    radio.loop(tone(3), -20, 0)
+    unit.mute = lambda: 1 / 0
+    with pytest.raises(RadioError):
+        radio.mute()
+    radio.close()
+    assert caplog.text.count("airmeans mute --plugin FILE --backend careless --address some") == 1
