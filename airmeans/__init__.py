@@ -10,35 +10,39 @@ from airmeans.name_clash import refuse_name_clashes
 
 refuse_name_clashes()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
-    from airmeans.api.open_air import AirLink, Sum, open_air
+    from airmeans.api.open_air import open_air
     from airmeans.api.simulate import air_sum, simulate
     from airmeans.estimator import AirKMeans
     from airmeans.experiment import Experiment
     from airmeans.results.run import Run, load_run
     from common.errors import AirmeansError
+    from common.jobs.loops import register_job
     from common.kmeans.census import Census
     from common.kmeans.scheme import Heard, Scheme
     from common.kmeans.schemes import register_scheme
     from common.phy.encodings import Encoding, register_encoding
     from common.protocol.tasks import Node, register_task
+    from edge_server.run.air_link import AirLink, Sum
     from hardware.backends import register_radio
     from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
 else:
     _HOMES = {
-        "airmeans.api.open_air": ("AirLink", "Sum", "open_air"),
+        "airmeans.api.open_air": ("open_air",),
         "airmeans.api.simulate": ("air_sum", "simulate"),
         "airmeans.estimator": ("AirKMeans",),
         "airmeans.experiment": ("Experiment",),
         "airmeans.results.run": ("Run", "load_run"),
         "common.errors": ("AirmeansError",),
+        "common.jobs.loops": ("register_job",),
         "common.kmeans.census": ("Census",),
         "common.kmeans.scheme": ("Heard", "Scheme"),
         "common.kmeans.schemes": ("register_scheme",),
         "common.phy.encodings": ("Encoding", "register_encoding"),
         "common.protocol.tasks": ("Node", "register_task"),
+        "edge_server.run.air_link": ("AirLink", "Sum"),
         "hardware.backends": ("register_radio",),
         "hardware.radio": ("Capture", "Radio", "RadioChoice", "RadioInfo"),
     }
@@ -54,8 +58,8 @@ else:
 __all__ = [
     "AirKMeans", "AirLink", "AirmeansError", "Capture", "Census", "Encoding", "Experiment", "Heard",
     "Node", "Radio", "RadioChoice", "RadioInfo", "Run", "Scheme", "Sum", "air_sum", "load_run",
-    "open_air", "register_encoding", "register_radio", "register_scheme", "register_task",
-    "simulate",
+    "open_air", "register_encoding", "register_job", "register_radio", "register_scheme",
+    "register_task", "simulate",
 ]  # fmt: skip
 
 

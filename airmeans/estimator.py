@@ -25,7 +25,7 @@ from airmeans.experiment.arrays import (
     numbers_and_devices,
     refuse_masked,
 )
-from airmeans.simulator.run import run_simulation
+from airmeans.lab.runs import run_job
 from common.arrays import Floats, Ints
 from common.data.sharing import DEFAULT_DEVICES
 from common.errors import InputError
@@ -108,7 +108,7 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if names is not None:  # data.range and the warnings go by them
             dataset = replace(dataset, features=tuple(names))
         init = None if self.init is None else centroids_from_array(self.init, dataset.features)
-        run = run_simulation(settings, dataset=dataset, init=init)
+        run = run_job(settings, dataset=dataset, init=init)
         self.run_ = replace(run, _dataset=None)  # a saved model must not carry the points
         self.cluster_centers_ = self.run_.centroids
         self.labels_ = self._nearest(points)

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import airmeans
-from airmeans.analysis.comparison import NAMES, pooled_inertia
+from airmeans.analysis.baselines import NAMES, pooled_inertia
 from airmeans.analysis.digital import WAYS, Problem
 from common.data.scenarios import builtin_dataset
 from common.kmeans.kernels import PointSet

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import airmeans
-from airmeans.analysis.comparison import pooled_inertia
+from airmeans.analysis.baselines import pooled_inertia
 from edge_server.link.linktest import run_linktest
 from edge_server.phy.calibration import read_calibration
 from tests.support import programs

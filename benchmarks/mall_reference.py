@@ -12,7 +12,7 @@ import statistics
 import sys
 from pathlib import Path
 
-from airmeans.simulator.run import run_simulation
+from airmeans.lab.runs import run_job
 from airmeans.sweep.folder import SweepFolder, read_record
 from airmeans.sweep.paper import CHANNELS, MIN_SIZES, SNRS_DB, air_point, baseline_point
 from common.settings.experiment_file import load_settings
@@ -42,7 +42,7 @@ def median_loss(point, folder):
     if folder:
         runs = folder.results_at(folder.grid.points.index(point))
     else:
-        runs = [run_simulation(load_settings("mall", point | {"seed": seed})) for seed in SEEDS]
+        runs = [run_job(load_settings("mall", point | {"seed": seed})) for seed in SEEDS]
     return statistics.median(run.summary["loss"] for run in runs)
 
 

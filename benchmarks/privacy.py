@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from quality_cases import Case, add_arguments, ratios, reference_cases
 
-from airmeans.analysis.comparison import pooled_inertia
+from airmeans.analysis.baselines import pooled_inertia
 from common.data.dataset import numbered_names
 from common.settings.experiment_file import load_settings
 from tests.support.memory_lab import MemoryLab

@@ -12,7 +12,7 @@ from sklearn.cluster import KMeans
 from sklearn.preprocessing import scale
 
 from airmeans.experiment.datasets import load_dataset
-from airmeans.simulator.run import run_simulation
+from airmeans.lab.runs import run_job
 from common.data.dataset import Dataset, numbered_names
 from common.data.scenarios import builtin_dataset
 from common.settings.experiment import Settings
@@ -44,7 +44,7 @@ def ratios(case, args, keys=None):
     for seed in range(args.seeds):
         settings = load_settings(None, SETTINGS | case.keys | (keys or {}) | {"seed": seed})
         dataset = case.load(settings)
-        run = run_simulation(settings, dataset=dataset)
+        run = run_job(settings, dataset=dataset)
         if settings.scheme == "adaptive":
             assert run.summary["air_resources_per_round"] <= 1000
             assert run.summary["link_values_per_round"] == 0

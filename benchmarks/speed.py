@@ -19,12 +19,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from airmeans.simulator.devices import SimulatedDevices, start_for
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 from airmeans.experiment.defaults import resolved
-from airmeans.simulator.devices import SimulatedDevices, start_for
-from airmeans.simulator.run import run_simulation
+from airmeans.lab.runs import run_job
 from common.data.dataset import Dataset, numbered_names
 from common.data.scenarios import builtin_dataset
 from common.kmeans.kernels import PointSet
@@ -32,7 +32,7 @@ from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
-from edge_server.run.loop import Control, broadcast_of, update
+from edge_server.run.engine import Control, broadcast_of, update
 from edge_server.store.run_folder import Destination
 
 SCHEMES = ("paper", "adaptive")
@@ -87,7 +87,7 @@ def whole_round():
 
         def round_s(settings=settings):
             with tempfile.TemporaryDirectory() as path:
-                run = partial(run_simulation, settings, folder=Destination(Path(path)))
+                run = partial(run_job, settings, folder=Destination(Path(path)))
                 return cpu_s(run) / settings.rounds
 
         def peer_s():
@@ -103,9 +103,7 @@ def whole_round():
 
 def survey():
     keys = {"scheme": "adaptive", "rounds": 30, "channel.model": "selective", "channel.snr_db": 10}
-    ours = partial(
-        run_simulation, load_settings(None, keys | {"data.builtin": "mall", "clusters": 100})
-    )
+    ours = partial(run_job, load_settings(None, keys | {"data.builtin": "mall", "clusters": 100}))
     peer = partial(KMeans(100, n_init=10, random_state=0).fit, builtin_dataset("mall", 0).points)
     ours_s, peer_s, ratio = side_by_side(partial(cpu_s, ours), partial(cpu_s, peer), 9)
     verdict(
@@ -168,7 +166,7 @@ def scaling():
         )
         common = {"scheme": scheme, "rounds": 50, "clusters": clusters, "channel.model": "flat"}
         dataset = mall_like(points, 1).dealt(devices, 0)
-        return partial(run_simulation, load_settings(None, common | size), dataset=dataset)
+        return partial(run_job, load_settings(None, common | size), dataset=dataset)
 
     tenfold = {"points": 500_000, "devices": 1000, "clusters": 1000, "tones": 100_000}
     for scheme in SCHEMES:
@@ -200,7 +198,7 @@ def many_devices():
             }
             settings = load_settings(None, {"scheme": scheme, "clusters": 100} | air)
             dataset, began = mall_like(1_000_000, devices), time.process_time()
-            summary = run_simulation(settings, dataset=dataset).summary
+            summary = run_job(settings, dataset=dataset).summary
             round_ms = 1e3 * (time.process_time() - began) / summary["rounds"]
             tones = summary["air_resources_per_round"]
             airtimes_ms.append(payload_airtime_ms(tones, settings.radio))

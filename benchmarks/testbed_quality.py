@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 
-from airmeans.analysis.comparison import pooled_inertia
+from airmeans.analysis.baselines import pooled_inertia
 from airmeans.experiment.datasets import load_dataset
 from benchmarks.endurance import testbed
 

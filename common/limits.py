@@ -6,6 +6,7 @@ MAX_CLUSTERS = 10_000
 MAX_TONES = 4_000_000
 MAX_DEVICES = 100_000
 MAX_ROUNDS = 10_000_000
+MAX_METRICS = 100  # that a user's loop logs
 MAX_NAME_LENGTH = 200
 MAX_MAGNITUDE = 1e100  # leaves room for squares, their sums, and noise on top
 MAX_MESSAGE_BYTES = 32 * 2**20

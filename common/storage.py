@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import json
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,6 +42,13 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    rows = iter(rows)
+    with replacing(path) as file:
+        while text := csv_text(itertools.islice(rows, 10_000)):
+            file.write(text.encode())
+
+
 def write_json(path: Path, value: object) -> None:
     encode = msgspec.json.Encoder(enc_hook=lambda numpy_scalar: numpy_scalar.item()).encode
     write_text(path, msgspec.json.format(encode(value)).decode() + "\n")
@@ -67,3 +75,8 @@ def check_version(found: object, supported: int, path: Path) -> None:
             f"{path} has format version {found!r}; this release reads up to {supported}.",
             "Upgrade airmeans to open it.",
         )
+
+
+def under(prefix: str, table: dict[str, StoredT]) -> dict[str, StoredT]:
+    """The entries whose keys start with `prefix`, by the rest of their keys."""
+    return {k.removeprefix(prefix): value for k, value in table.items() if k.startswith(prefix)}

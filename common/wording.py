@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from common.errors import InputError, plain
+from common.errors import InputError, log, plain
 
 FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")  # with apostrophes, so that it can be undone
 
@@ -57,3 +57,13 @@ def explaining_os_errors(path: Path) -> Iterator[None]:
             f"{label_of(path)} cannot be read: {plain(error.strerror or str(error))}.",
             "Check the path, and that the file is whole and yours to read.",
         ) from None
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For work whose notices the user has had, or will have, from the run itself."""
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = was_disabled

@@ -11,7 +11,7 @@ from common.data.dataset import Dataset
 from common.errors import InputError, PeerError, PluginError, log
 from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
 from common.phy.tone_grid import ToneGrid
-from common.phy.tones import LitTones
+from common.phy.tones import SILENCE
 from common.protocol import messages as m
 from common.protocol.attendance import Failures, sits_out
 from common.protocol.tasks import Answer, Node
@@ -24,8 +24,6 @@ from edge_node.task_runner import TaskRunner, require
 from hardware.safety import Transmitter
 
 DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
-
-_SILENCE = LitTones.of(np.zeros((1, 0)))
 
 
 class TurnedAway(PeerError):
@@ -127,7 +125,7 @@ class Agent:
             self._transmitter.mute()
             return m.Ready(order.run, order.token, round, sits_out=True)
         answer = self._answer(joined, order)
-        lit = answer.lit or _SILENCE
+        lit = answer.lit or SILENCE
         symbols = lit.symbols(ids, settings.seed, round)
         spectrum = page_spectrum(grid, order.page, lit.tone, symbols, ids)
         samples = modulate(grid, spectrum, burst=order.start_s is not None)

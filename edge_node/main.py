@@ -9,12 +9,13 @@ from pathlib import Path
 from common.arrays import Ints
 from common.data.dataset import Dataset
 from common.errors import InputError, PeerError, RadioError, log
-from common.kmeans.result_files import write_labels
+from common.kmeans.result_files import label_rows
 from common.protocol import messages as m
 from common.protocol.keys import read_keys
 from common.protocol.sockets import Security
 from common.protocol.wire import VersionError
 from common.randomness import stream_key
+from common.storage import write_csv
 from edge_node.agent import Agent, TurnedAway
 from edge_node.connection import ServerConnection, connect_to_server
 from edge_node.consent import Consent
@@ -48,7 +49,7 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
 
     def keep_labels(dataset: Dataset, labels: Ints) -> None:
         if settings.labels:
-            write_labels(Path(settings.labels), dataset, labels)
+            write_csv(Path(settings.labels), label_rows(dataset, labels))
 
     with (
         connect_to_server(settings.server, security) as connection,

@@ -1,33 +1,29 @@
 """From a request to tone energies. The simulator's nodes run this too."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 import common.kmeans.tasks  # noqa: F401  It registers k-means's tasks.
 from common.errors import InputError, PeerError, PluginError
-from common.kmeans.schemes import SCHEMES
-from common.phy.encodings import ENCODINGS
 from common.phy.sum_code import SumCode
 from common.plugins.guard import Guard
-from common.plugins.registry import Need, Registry
+from common.plugins.registry import REGISTRIES, Need
 from common.protocol import messages as m
 from common.protocol.tasks import TASKS, Answer, Node
 from common.protocol.wire import unpack_arrays
 from edge_node.ledger import NotAllowed
 
 _OWN_SHARE_OF_DEADLINE = 0.8  # so that the server hears of a hang before it gives the node up
-_REGISTRIES: dict[str, Registry[Any]] = {"task": TASKS, "encoding": ENCODINGS, "scheme": SCHEMES}
 
 
 def require(need: Need) -> None:
     """Raises `InputError` unless this node has just what the server has."""
-    if need.kind not in _REGISTRIES:
+    if need.kind not in ("task", "encoding", "scheme"):
         raise PeerError(f"a request for a {need.kind}")
     try:
-        _REGISTRIES[need.kind].matching(need)
+        REGISTRIES[need.kind].matching(need)
     except InputError as error:
         raise NotAllowed(str(error)) from None
 

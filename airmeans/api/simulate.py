@@ -1,5 +1,6 @@
-"""The public functions."""
+"""`simulate` and `air_sum`."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -9,16 +10,19 @@ from numpy.typing import ArrayLike
 
 from airmeans.experiment import Experiment, ExperimentSource, keys_for_arrays
 from airmeans.experiment.arrays import as_matrix, centroids_from_array, dataset_from_arrays
-from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.jobs import dataset_for
+from airmeans.lab.runs import run_job
 from airmeans.results.run import Run
-from airmeans.simulator.run import run_simulation
 from common.arrays import Floats
 from common.data.dataset import numbered_names
 from common.errors import InputError
 from common.phy.sum_code import SumCode, coding_for
 from common.phy.tone_channel import receive
-from common.plugins.loading import PluginList
+from common.plugins.loading import PluginList, load_plugins
 from common.randomness import device_ids
+from common.settings.experiment import Settings
+from common.signals import signals_held
+from edge_server.run.engine import Control
 from edge_server.store.run_folder import Destination
 
 
@@ -47,23 +51,36 @@ def simulate(
     keys = keys_for_arrays(keys, points, devices)
     if isinstance(init, str | os.PathLike):
         keys["init"], init = os.fspath(init), None
-    if resume and out is None:
-        raise InputError("resume needs to know which run.", "Name its folder with out.")
-    folder = None if out is None else Destination(Path(out), resume, overwrite)
-    if experiment is None and folder:
-        experiment = folder.stored_experiment()
-    settings = Experiment(experiment, plugins=plugins, **keys)._settings
+    load_plugins(plugins)
+    settings, folder = settings_and_folder(experiment, keys, out, resume, overwrite)
     if points is None:
-        dataset = load_dataset(settings)
+        dataset = dataset_for(settings)
     else:
         dataset = dataset_from_arrays(settings, points, devices)
     first = None if init is None else centroids_from_array(init, dataset.features)
-    run = run_simulation(settings, dataset=dataset, init=first, folder=folder)
+    control = Control()
+    with signals_held(control.stop) if folder else contextlib.nullcontext():
+        run = run_job(settings, dataset=dataset, init=first, folder=folder, control=control)
     if folder:
         from airmeans.report import write_report
 
         write_report(run, dataset)
     return run
+
+
+def settings_and_folder(
+    experiment: ExperimentSource,
+    keys: dict[str, Any],
+    out: str | os.PathLike[str] | None,
+    resume: bool,
+    overwrite: bool,
+) -> tuple[Settings, Destination | None]:
+    if resume and out is None:
+        raise InputError("resume needs to know which run.", "Name its folder with out.")
+    folder = None if out is None else Destination(Path(out), resume, overwrite)
+    if experiment is None and folder:
+        experiment = folder.stored_experiment()
+    return Experiment(experiment, **keys)._settings, folder
 
 
 def air_sum(
@@ -99,11 +116,9 @@ def air_sum(
     if v_max is None:
         v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)
     coding = coding_for(matrix.shape[1], v_max, encoding)
-    if settings.channel.model == "exact":
+    if settings.channel.is_exact:
         return np.asarray(matrix.sum(axis=0))
-    code, ids = (
-        SumCode(coding, settings, settings.network.patience_s),
-        device_ids(numbered_names(len(matrix))),
-    )
+    code = SumCode(coding, settings, settings.network.patience_s)
+    ids = device_ids(numbered_names(len(matrix)))
     heard = receive(code.encode(matrix), code.tones, ids, settings.channel, settings.seed, 1)
     return code.decode(heard, len(matrix))

@@ -1,4 +1,4 @@
-"""The command line. Commands import what they need when they run, so that help is instant."""
+"""The command line. A command's module is imported when it runs, so that help is instant."""
 
 import argparse
 import contextlib
@@ -10,27 +10,14 @@ import warnings
 from collections.abc import Sequence
 
 from airmeans import __version__
+from airmeans.cli.parser import build_parser
 from common.errors import AirmeansError, InputError, PluginError, log_text, plain
+from common.signals import stop_on_signals
 
-COMMANDS = (
-    "simulate",
-    "testbed",
-    "server",
-    "node",
-    "air",
-    "init",
-    "keys",
-    "doctor",
-    "mute",
-    "scan",
-    "calibrate",
-    "linktest",
-    "radiotest",
-    "replay",
-    "watch",
-    "report",
-    "sweep",
-)
+# The others have a module of their own name.
+_MODULES = dict.fromkeys(("simulate", "testbed", "server"), "run")
+_MODULES |= dict.fromkeys(("calibrate", "linktest"), "bench_check")
+_INTERRUPTIBLE = ("init", "keys", "replay", "report", "sweep")  # the others stop in good order
 
 
 class _Messages(logging.Handler):
@@ -41,48 +28,13 @@ class _Messages(logging.Handler):
             print(label + log_text(record), file=sys.stderr, flush=True)
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="airmeans",
-        description="Federated k-means with non-coherent over-the-air computation.",
-        epilog="example:\n  airmeans simulate mall",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("--version", action="store_true", help="print the version")
-    commands = parser.add_subparsers(metavar="COMMAND")
-    for name in COMMANDS:
-        module = importlib.import_module(f"airmeans.cli.commands.{name}")
-        example = "\n".join(f"  {line.strip()}" for line in module.EXAMPLE.splitlines())
-        command = commands.add_parser(
-            name,
-            help=module.HELP,
-            description=module.HELP,
-            epilog=f"example:\n{example}",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,  # an abbreviation would break when a later release adds a flag
-        )
-        module.add_arguments(command)
-        command.add_argument(
-            "--plugin",
-            action="append",
-            default=[],
-            metavar="FILE_OR_MODULE",
-            help="load your own tasks, encodings, schemes or radios",
-        )
-        # For the testbed's children alone.
-        command.add_argument("--import-path", action="append", default=[], help=argparse.SUPPRESS)
-        command.add_argument("--follow-parent", action="store_true", help=argparse.SUPPRESS)
-        command.set_defaults(run=module.run, command=name)
-    return parser
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     args = parser.parse_args(argv)
     if args.version:
         print(f"airmeans {__version__}")
         return 0
-    if "run" not in args:
+    if args.command is None:
         parser.print_help()
         return 2
     for stream in (sys.stdout, sys.stderr):
@@ -94,8 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
-        _load_plugins(args)
-        return int(args.run(args))
+        return _run(args)
     except AirmeansError as error:
         if isinstance(error, PluginError):
             error.log()
@@ -117,12 +68,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         log.removeHandler(handler)
 
 
-def _load_plugins(args: argparse.Namespace) -> None:
+def _run(args: argparse.Namespace) -> int:
     from common.plugins.loading import add_import_path, load_plugins
 
     for folder in args.import_path:
         add_import_path(folder)
     args.plugin_flags = load_plugins(args.plugin)
+    signals = stop_on_signals(follow_parent=args.follow_parent)
+    with contextlib.nullcontext() if args.command in _INTERRUPTIBLE else signals as args.stop:
+        module = f"airmeans.cli.commands.{_MODULES.get(args.command, args.command)}"
+        return int(importlib.import_module(module).run(args))
 
 
 def _complain(message: str) -> None:

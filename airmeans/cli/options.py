@@ -6,13 +6,12 @@ import contextlib
 import itertools
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from airmeans.experiment.defaults import load_experiment
 from common.errors import InputError
-
-if TYPE_CHECKING:
-    from common.settings.experiment import Settings
-    from edge_server.store.run_folder import Destination
+from common.settings.experiment import Settings
+from common.settings.experiment_file import parse_assignment
+from edge_server.store.run_folder import Destination
 
 _FLAG_KEYS = {
     "data": "data.file",
@@ -30,63 +29,14 @@ _FLAG_KEYS = {
 }
 
 
-def add_experiment_arguments(parser: argparse.ArgumentParser, *, data: bool = True) -> None:
-    parser.add_argument(
-        "experiment",
-        nargs="?",
-        metavar="EXPERIMENT",
-        help="a YAML file, or a built-in name: mall or bench",
-    )
-    devices = parser.add_mutually_exclusive_group()
-    if data:
-        parser.add_argument("--data", metavar="FILE", help="a table, or a folder of one per device")
-        devices.add_argument("--device-column", metavar="NAME", help="names each row's device")
-    devices.add_argument("--devices", type=int, metavar="K", help="the number of devices")
-    parser.add_argument("--columns", metavar="A,B,...", help="the features (default: all numeric)")
-    parser.add_argument("--clusters", type=int, metavar="C", help="the number of centroids")
-    parser.add_argument("--init", metavar="FILE", help="first centroids, like centroids.csv")
-    parser.add_argument(
-        "--standardize", action="store_true", default=None, help="give all features equal weight"
-    )
-    add_set_argument(parser)
-
-
-def add_set_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="override any setting"
-    )
-
-
-def add_security_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--keys", metavar="DIR", help="a keys folder from `airmeans init`")
-    parser.add_argument(
-        "--insecure", action="store_true", default=None, help="go beyond loopback without keys"
-    )
-
-
-def add_network_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--bind", metavar="ADDRESS", help="default: tcp://127.0.0.1:5570")
-    add_security_arguments(parser)
-
-
-def add_folder_arguments(parser: argparse.ArgumentParser, *, resume: bool = True) -> None:
-    parser.add_argument("--out", metavar="DIR", help="the folder to write (default: new, in runs/)")
-    existing = parser.add_mutually_exclusive_group()
-    if resume:
-        existing.add_argument("--resume", action="store_true", help="carry on the run in --out")
-    existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
-
-
 def overrides_from(args: argparse.Namespace) -> dict[str, object]:
-    from common.settings.experiment_file import parse_assignment
 
     flags = {key: getattr(args, flag, None) for flag, key in _FLAG_KEYS.items()}
     given = {key: value for key, value in flags.items() if value is not None}
     return given | dict(map(parse_assignment, args.set))
 
 
-def settings_from(args: argparse.Namespace) -> "Settings":
-    from airmeans.experiment.defaults import load_experiment
+def settings_from(args: argparse.Namespace) -> Settings:
 
     source = args.experiment
     if source is None and getattr(args, "resume", False):
@@ -94,8 +44,7 @@ def settings_from(args: argparse.Namespace) -> "Settings":
     return load_experiment(source, overrides_from(args))
 
 
-def destination_from(args: argparse.Namespace, name: str | None = None) -> "Destination":
-    from edge_server.store.run_folder import Destination
+def destination_from(args: argparse.Namespace, name: str | None = None) -> Destination:
 
     resume = getattr(args, "resume", False)
     if args.out:

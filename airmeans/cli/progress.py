@@ -13,7 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from common.errors import plain
-from edge_server.run.loop import Control, NodeStatus
+from common.jobs.job import Figures
+from edge_server.run.engine import Control
+from edge_server.store.air_log import NodeStatus
 
 _LINE_EVERY_S = 10.0
 
@@ -22,11 +24,11 @@ class _View:
     def __init__(self, control: Control, rounds: int, console: Console) -> None:
         self._control, self._rounds, self._console = control, rounds, console
         self._round = 0
-        self._inertia: float | None = None
+        self._curves: Figures = {}
         self._printed_s = time.monotonic()
 
-    def note(self, round: int, inertia: float | None) -> None:
-        self._round, self._inertia = round, inertia
+    def note(self, round: int, curves: Figures) -> None:
+        self._round, self._curves = round, curves
         if self._console.is_terminal:
             return
         now_s = time.monotonic()
@@ -37,8 +39,7 @@ class _View:
 
     def _headline(self, nodes: list[NodeStatus]) -> str:
         parts = [f"round {self._round}/{self._rounds}"]
-        if self._inertia is not None:
-            parts.append(f"inertia {self._inertia:.6g}")
+        parts += [f"{plain(name)} {x:.6g}" for name, x in self._curves.items() if x is not None]
         if states := collections.Counter(node.state for node in nodes):
             parts.append("nodes: " + ", ".join(f"{count} {s}" for s, count in states.items()))
         return "  ".join(parts)

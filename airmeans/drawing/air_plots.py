@@ -1,7 +1,5 @@
 """The pictures of the signal."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
@@ -10,9 +8,6 @@ from airmeans.drawing.plots import BLUE, GREY, ORANGE, label_of, new_figure
 from common.arrays import Floats
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.store.air_log import LOWEST_DB, ROLES, AirState, Example
-
-if TYPE_CHECKING:
-    from airmeans.lab.scan import Candidate
 
 _RED = "#c0392b"
 _MARKS = {"u": ("#bbbbbb", 4), "e": (GREY, 4), "d": (BLUE, 4), "x": (_RED, 10), "p": (ORANGE, 24)}
@@ -178,29 +173,4 @@ def nodes_figure(nodes: dict[str, Floats], spacing_hz: float) -> Figure:
         legend = figure.legend(lines, names, loc="outside upper center", ncols=5, frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
-    return figure
-
-
-def scan_figure(heard: list["Candidate"], quietest: "Candidate") -> Figure:
-    figure, (spectrum, waterfall) = new_figure(2, height=6.0, sharex=True, height_ratios=[1, 1.6])
-    top_db = max(20.0, *(float(each.waterfall_db.max()) for each in heard))
-    for each in heard:
-        mhz = each.frequency_hz / 1e6
-        spectrum.plot(mhz, each.waterfall_db.max(axis=0), color=ORANGE, linewidth=0.6)
-        spectrum.plot(mhz, each.mean_db, color=BLUE, linewidth=0.8)
-        extent = (mhz[0], mhz[-1], each.seconds, 0)
-        image = waterfall.imshow(
-            each.waterfall_db, aspect="auto", extent=extent, vmin=0, vmax=top_db
-        )
-    spectrum.axvspan(*quietest.frequency_hz[[0, -1]] / 1e6, color="#2e8b57", alpha=0.2)
-    handles = [*spectrum.lines[:2], *spectrum.patches]
-    figure.legend(
-        handles, ["peak", "mean", "quietest"], loc="outside upper center", ncols=3, frameon=False
-    )
-    spectrum.set(ylabel="dB over the noise")
-    limits_mhz = heard[0].frequency_hz[0] / 1e6, heard[-1].frequency_hz[-1] / 1e6
-    waterfall.set(xlabel="MHz", ylabel="seconds of listening", xlim=limits_mhz)
-    waterfall.ticklabel_format(useOffset=False)
-    waterfall.grid(False)
-    figure.colorbar(image, ax=waterfall, label="dB over the noise", location="bottom", aspect=50)
     return figure

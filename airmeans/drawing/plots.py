@@ -1,4 +1,4 @@
-"""The pictures of a clustering. Users' text is never parsed as mathematics."""
+"""The pictures of a job. Users' text is never parsed as mathematics."""
 
 import base64
 import io
@@ -41,23 +41,29 @@ def label_of(text: str) -> str:
     return shown if len(shown) <= 50 else shown[:49] + "…"
 
 
-def convergence_figure(
-    inertia: Floats, label: str, exact: Floats | None, pooled: float | None
+def curve_figure(
+    name: str,
+    values: Floats,
+    label: str = "",
+    exact: Floats | None = None,
+    pooled: float | None = None,
 ) -> Figure:
+    """`values` are by round, and NaN where a round has none."""
     figure, (axes,) = new_figure()
-    marker = "o" if len(inertia) < 10 else ""
-    axes.plot(
-        np.arange(len(inertia)) + 1, inertia, color=BLUE, marker=marker, label=label, zorder=3
-    )
+    known = np.flatnonzero(np.isfinite(values))
+    values, marker = values[known], "o" if len(known) < 10 else ""
+    axes.plot(known + 1, values, color=BLUE, marker=marker, label=label, zorder=3)
     if exact is not None:
         axes.plot(np.arange(len(exact)) + 1, exact, color=ORANGE, marker=marker, label="exact sums")
     if pooled is not None:
         axes.axhline(pooled, color=GREY, linestyle="--", linewidth=1, label="pooled k-means")
-    if np.nanmax(inertia) > 4 * np.nanmin(inertia) > 0 and pooled != 0:
+    if values.max() > (4 if label else 30) * values.min() > 0 and pooled != 0:
         axes.set_yscale("log")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    axes.set(xlabel="round", ylabel="inertia")
-    axes.legend(frameon=False)
+    axes.set_xlabel("round")
+    axes.set_ylabel(label_of(name), parse_math=False)
+    if label:
+        axes.legend(frameon=False)
     return figure
 
 

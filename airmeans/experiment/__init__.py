@@ -9,6 +9,7 @@ import msgspec
 
 from airmeans.experiment.defaults import load_experiment
 from common.errors import InputError
+from common.jobs.job import JOBS
 from common.kmeans.schemes import SCHEMES
 from common.plugins.loading import PluginList, load_plugins
 from common.settings.experiment import Settings
@@ -52,7 +53,7 @@ class Experiment:
             changes |= {f"{key}.{k}": v for k, v in value.items()} if is_section else {key: value}
         path_or_other = Path(source) if isinstance(source, os.PathLike) else source
         self._settings = load_experiment(path_or_other, changes)
-        SCHEMES[self._settings.scheme]
+        SCHEMES[self._settings.scheme], JOBS[self._settings.job]
 
     @classmethod
     def _of(cls, settings: Settings) -> "Experiment":

@@ -1,4 +1,4 @@
-"""Settings whose defaults follow from others: from the scheme, and from the air's preset."""
+"""Settings whose defaults follow from others: from the job, and from the air's preset."""
 
 import contextlib
 from collections.abc import Mapping
@@ -7,8 +7,10 @@ from typing import Any
 
 from msgspec.structs import replace
 
+import common.jobs.loops
+import common.kmeans.job  # noqa: F401  Both register their jobs.
 from common.errors import InputError
-from common.kmeans.schemes import with_scheme_defaults
+from common.jobs.job import JOBS
 from common.settings.experiment import Air, Numerals, Settings
 from common.settings.experiment_file import load_settings
 from hardware.air.presets import with_air_defaults
@@ -26,7 +28,7 @@ def with_air_resolved(settings: Settings) -> Settings:
 
 
 def resolved(settings: Settings) -> Settings:
-    return with_scheme_defaults(with_air_resolved(settings))
+    return JOBS[settings.job].value.with_defaults(with_air_resolved(settings))
 
 
 def load_experiment(

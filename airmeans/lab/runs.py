@@ -1,80 +1,103 @@
-"""Runs on radios: with nodes started here (`testbed`), or elsewhere (`server`)."""
+"""Any job: simulated, with nodes started here (`testbed`), or elsewhere (`server`)."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from airmeans.experiment.datasets import load_dataset, made_from, no_points, quietly
+from airmeans.experiment import Experiment
+from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.defaults import resolved
+from airmeans.experiment.jobs import dataset_for, job_for
 from airmeans.lab.testbed import local_site, radio_choice
-from airmeans.results.scoring import score
-from airmeans.simulator.devices import start_for
-from airmeans.simulator.link import SimulatedNodes
+from airmeans.results.run import Run, load_run, run_in_memory
+from airmeans.simulator.link import SimulatedLink
+from common.arrays import Floats
 from common.data.dataset import Dataset
-from common.errors import InputError, PluginError, changed_since_start, log
-from common.kmeans.kernels import PointSet
-from common.kmeans.result_files import load_init
-from common.kmeans.schemes import SCHEMES, new_scheme
-from common.kmeans.tasks import ROUND, request_for
+from common.errors import InputError, log
+from common.jobs.job import Job
+from common.jobs.loops import LoopJob
 from common.plugins.registry import Need
 from common.protocol.keys import read_keys
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security, guarded_endpoint
 from common.settings.experiment import Settings
+from common.wording import quietly
 from edge_server.control.admission import Admission
 from edge_server.control.router import open_router
 from edge_server.link.preconditions import check_for_radios
-from edge_server.main import Site, run_on_radios
-from edge_server.run.loop import Control, KMeansRun
-from edge_server.run.radio_rounds import RadioRounds
-from edge_server.store.run_folder import LEDGERS, Destination, claim
+from edge_server.run.air_link import AirLink
+from edge_server.run.engine import Control, Engine
+from edge_server.run.radio_sums import Site, radio_sums
+from edge_server.store.names import LEDGERS
+from edge_server.store.run_folder import Destination, claim
 from hardware.backends import radio_opener
 
 
-def run_testbed(
-    settings: Settings, destination: Destination, control: Control, plugin_flags: Sequence[str] = ()
-) -> Dataset:
-    dataset = load_dataset(settings)
-    check_for_radios(settings, len(dataset.device_names))
-    with quietly():  # refuse an impossible problem before any process starts
-        start = start_for(settings, dataset, load_init(settings, dataset.features))
-        new_scheme(settings, *start.centroids.shape)
-    with claim(destination, settings, "testbed") as folder:
-        if folder.resumed and not made_from(folder.resumed, dataset):
-            raise changed_since_start("the data")
-        if folder.is_complete(settings):
-            return dataset
-
-        def scorer(run: KMeansRun, rounds: RadioRounds) -> dict[str, Any]:
-            scale, heard = run.start.scale, run.last_heard
-            if heard and not (settings.audit or settings.privacy.epsilon):
-                request = request_for(ROUND, heard.round, heard.sent, scale)
-                with contextlib.suppress(PluginError):
-                    nodes = SimulatedNodes(settings, dataset)
-                    sent = nodes.tones_of(rounds.last_nodes, request, len(heard.energy))
-                    rounds.air_log.note_example(heard.round, sent, heard.energy)
-            points = PointSet(dataset.points / scale, np.zeros_like(dataset.device))
-            scores, _ = score(dataset, points, run.scheme.centroids, scale, folder)
-            return scores | {"unscored_nodes": [], "points": len(dataset.points)}
-
-        needs, ledgers = (SCHEMES[settings.scheme].need,), folder.path / LEDGERS
-        with local_site(settings, dataset, control, needs, plugin_flags, ledgers) as site:
-            run_on_radios(site, folder, control, "testbed", scorer)
-    return dataset
+def run_job(
+    settings: Settings,
+    fidelity: str = "simulate",
+    *,
+    dataset: Dataset | None = None,
+    init: Floats | None = None,
+    folder: Destination | None = None,
+    control: Control | None = None,
+    plugin_flags: Sequence[str] = (),
+) -> Run:
+    """Writes every file of the run folder but the report."""
+    settings = resolved(settings)
+    if dataset is None and fidelity != "server":
+        dataset = dataset_for(settings)
+    job = job_for(settings, dataset, init)
+    with contextlib.ExitStack() as stack:
+        engine = enter_engine(stack, job, fidelity, folder, control or Control(), plugin_flags)
+        if engine and isinstance(job, LoopJob):
+            with AirLink(engine, contextlib.ExitStack()) as air:
+                job.lead(air, Experiment._of(settings))
+        elif engine:
+            engine.run()
+    if folder:
+        return dataclasses.replace(load_run(folder.path), _dataset=dataset)
+    assert engine is not None
+    return run_in_memory(engine)
 
 
-def run_server(settings: Settings, destination: Destination, control: Control) -> None:
-    needs = (SCHEMES[settings.scheme].need,)
-    with remote_site(settings, needs) as site, claim(destination, settings, "server") as folder:
-        if not folder.is_complete(settings):
-            run_on_radios(site, folder, control, "server")
+def enter_engine(
+    stack: contextlib.ExitStack,
+    job: Job,
+    fidelity: str,
+    destination: Destination | None,
+    control: Control,
+    plugin_flags: Sequence[str],
+) -> Engine | None:
+    """None if a resume has nothing to ask of the radios. A refusal has changed no file."""
+    settings, dataset, site = job.settings, job.dataset, None
+    job.check()
+    count = len(dataset.device_names) if dataset else 0
+    if fidelity == "server":
+        needs_data = job.data != "unused"
+        site = stack.enter_context(remote_site(settings, job.needs, count, needs_data))
+    elif fidelity == "testbed":
+        check_for_radios(settings, count)
+    held = claim(destination, settings, fidelity, job) if destination else contextlib.nullcontext()
+    folder = stack.enter_context(held)
+    if fidelity == "simulate":
+        assert dataset is not None
+        return stack.enter_context(Engine(job, SimulatedLink(dataset), fidelity, folder, control))
+    if folder and job.stops_at_rounds and folder.is_complete(settings):
+        return None
+    if site is None:
+        assert dataset is not None
+        ledgers = folder.path / LEDGERS if folder else None
+        nodes = local_site(settings, dataset, control, job.needs, plugin_flags, ledgers)
+        site = stack.enter_context(nodes)
+    link = stack.enter_context(radio_sums(site, control, folder.resumed if folder else None))
+    return stack.enter_context(Engine(job, link, fidelity, folder, control))
 
 
 @contextlib.contextmanager
 def remote_site(
-    settings: Settings, needs: tuple[Need, ...], *, count: int = 0, needs_data: bool = True
+    settings: Settings, needs: tuple[Need, ...], count: int, needs_data: bool
 ) -> Iterator[Site]:
     """Listen for nodes that the user starts: `count` of them, unless the experiment says."""
     network, data = settings.network, settings.data
@@ -102,25 +125,3 @@ def remote_site(
     ):
         log.info("Listening on %s for %d nodes.", router.endpoint, count)
         yield Site(router, open_radio, admission)
-
-
-@contextlib.contextmanager
-def bench_site(
-    settings: Settings,
-    control: Control,
-    needs: tuple[Need, ...],
-    plugin_flags: Sequence[str],
-    *,
-    remote: bool,
-) -> Iterator[Site]:
-    """Nodes for a calibration or a link test, which need their names but not their data."""
-    if remote:
-        with remote_site(settings, needs, needs_data=False) as site:
-            yield site
-        return
-    data, nodes = settings.data, no_points(settings)
-    if not (settings.nodes or data.devices) and (data.builtin or data.file):
-        nodes = no_points(settings, load_dataset(settings).device_names)
-    check_for_radios(settings, len(nodes.device_names))
-    with local_site(settings, nodes, control, needs, plugin_flags) as site:
-        yield site

@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import fft, ndimage
 
+from airmeans.drawing.plots import BLUE, ORANGE, new_figure
 from airmeans.lab.testbed import radio_choice
 from common.arrays import Floats, Samples
 from common.errors import InputError, RadioError
@@ -18,7 +20,7 @@ from common.protocol.keys import read_keys
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security
 from common.settings.experiment import Settings
-from common.storage import csv_text, write_json, write_text
+from common.storage import write_csv, write_json
 from edge_server.phy.excision import clipped_samples
 from hardware.air.recorded import MAX_RECORDED_SAMPLES
 from hardware.air.simulated_air import SimulatedAir
@@ -111,7 +113,7 @@ def scan(
 def write_table(path: Path, heard: list[Candidate]) -> None:
     columns = ("carrier_hz", "duty", "band_share", "noise_db", "loudest_db")
     rows = [[round(getattr(each, column), 4) for column in columns] for each in heard]
-    write_text(path, csv_text([columns, *rows]))
+    write_csv(path, [columns, *rows])
 
 
 @contextlib.contextmanager
@@ -217,3 +219,28 @@ class _Listener:
         raise RadioError(
             "The radio's captures are short.", "Check its USB cable, or lower radio.sample_rate_hz."
         )
+
+
+def scan_figure(heard: list[Candidate], quietest: Candidate) -> Figure:
+    figure, (spectrum, waterfall) = new_figure(2, height=6.0, sharex=True, height_ratios=[1, 1.6])
+    top_db = max(20.0, *(float(each.waterfall_db.max()) for each in heard))
+    for each in heard:
+        mhz = each.frequency_hz / 1e6
+        spectrum.plot(mhz, each.waterfall_db.max(axis=0), color=ORANGE, linewidth=0.6)
+        spectrum.plot(mhz, each.mean_db, color=BLUE, linewidth=0.8)
+        extent = (mhz[0], mhz[-1], each.seconds, 0)
+        image = waterfall.imshow(
+            each.waterfall_db, aspect="auto", extent=extent, vmin=0, vmax=top_db
+        )
+    spectrum.axvspan(*quietest.frequency_hz[[0, -1]] / 1e6, color="#2e8b57", alpha=0.2)
+    handles = [*spectrum.lines[:2], *spectrum.patches]
+    figure.legend(
+        handles, ["peak", "mean", "quietest"], loc="outside upper center", ncols=3, frameon=False
+    )
+    spectrum.set(ylabel="dB over the noise")
+    limits_mhz = heard[0].frequency_hz[0] / 1e6, heard[-1].frequency_hz[-1] / 1e6
+    waterfall.set(xlabel="MHz", ylabel="seconds of listening", xlim=limits_mhz)
+    waterfall.ticklabel_format(useOffset=False)
+    waterfall.grid(False)
+    figure.colorbar(image, ax=waterfall, label="dB over the noise", location="bottom", aspect=50)
+    return figure

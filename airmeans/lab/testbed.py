@@ -13,20 +13,23 @@ from pathlib import Path
 import numpy as np
 
 from airmeans.lab.processes import Child, stop_all
+from airmeans.simulator.link import SimulatedNodes
+from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.errors import AirmeansError, InputError, log
+from common.jobs.link import Call
 from common.plugins.registry import Need
 from common.protocol.attendance import quorum_of
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security
 from common.settings.experiment import Data, NodeRadio, Settings
 from common.settings.experiment_file import dump_settings
+from common.signals import Stopped
 from edge_node.settings import NodeSettings, OwnRadio
 from edge_server.control.admission import Admission
-from edge_server.control.orders import Stopped
 from edge_server.control.router import open_router
-from edge_server.main import Site
-from edge_server.run.loop import Control
+from edge_server.run.engine import Control
+from edge_server.run.radio_sums import Site
 from hardware.backends import AIR_BACKENDS, RADIOS, is_real, radio_of, radio_opener
 from hardware.radio import LEFT_MUTED, NOT_MUTED, RadioChoice
 
@@ -71,6 +74,10 @@ def local_site(
     if settings.network.keys:  # that lab's own air wants keys, and these nodes hold none
         choices = [replace(c, address=None) if c.backend in AIR_BACKENDS else c for c in choices]
     outlasting = {choice.name for choice in choices if choice.address}
+
+    def tones_of(names: Sequence[str], call: Call) -> dict[str, Floats]:
+        return SimulatedNodes(settings, dataset).tones_of(names, call)
+
     with contextlib.ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
         router = stack.enter_context(open_router(_FREE_PORT, Security()))
@@ -104,7 +111,7 @@ def local_site(
         )
         open_radio = stack.enter_context(radio_opener(choices[0], Security()))
         with _watching(air, nodes, quorum_of(settings, len(names)), control):
-            yield Site(router, open_radio, admission)
+            yield Site(router, open_radio, admission, tones_of)
 
 
 def _pass_on_last_words(nodes: list[Child], outlasts_testbed: list[bool]) -> None:

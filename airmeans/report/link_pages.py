@@ -10,18 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from airmeans.drawing import air_plots
-from airmeans.report.page import events_of, if_readable, render, warnings_of
+from airmeans.report.page import events_of, if_readable, write_page
 from airmeans.results.run import Run
 from common.arrays import Floats
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
-from common.storage import write_text
-from edge_server.store import run_folder
+from edge_server.store import names
 from edge_server.store.air_log import AirLog, AirState, read_air
 from edge_server.store.recording import read_round
-from edge_server.store.resume_rules import flat_settings
-from edge_server.store.round_table import NODES
-from hardware.backends import is_real
 
 _RECORDED_ROUNDS_SHOWN, _ROUNDS_DRAWN = 75, 600
 _RETAKE = re.compile(r" INFO Round (\d+): a capture is taken again: (\w+)")
@@ -29,10 +25,10 @@ _RETAKE = re.compile(r" INFO Round (\d+): a capture is taken again: (\w+)")
 
 def radio_figures(folder: Path, settings: Settings, rounds: int) -> dict[str, Figure]:
     figures: dict[str, Figure] = {}
-    with if_readable(folder / run_folder.AIR):
+    with if_readable(folder / names.AIR):
         if air := _air_of(folder, settings, rounds):
             figures |= air_plots.air_figures(air)
-    if (path := folder / NODES).exists() and rounds:
+    if (path := folder / names.NODES).exists() and rounds:
         with if_readable(path):
             nodes, stride = _node_rows(path, rounds)
             found = filter(None, map(_RETAKE.search, events_of(folder)))
@@ -47,13 +43,13 @@ def radio_figures(folder: Path, settings: Settings, rounds: int) -> dict[str, Fi
 
 def _air_of(folder: Path, settings: Settings, rounds: int) -> AirState | None:
     """A folder of the first release has no such file, but may have a recording."""
-    if (folder / run_folder.AIR).exists():
-        return read_air(folder / run_folder.AIR)
-    if not (folder / run_folder.RECORDING).is_dir():
+    if (folder / names.AIR).exists():
+        return read_air(folder / names.AIR)
+    if not (folder / names.RECORDING).is_dir():
         return None
     log = AirLog(ToneGrid(settings.radio))
     for round in range(max(rounds - _RECORDED_ROUNDS_SHOWN, 0) + 1, rounds + 1):
-        for view in read_round(folder / run_folder.RECORDING, round, settings).views:
+        for view in read_round(folder / names.RECORDING, round, settings).views:
             log.note(view)
     return log.state([])
 
@@ -70,39 +66,23 @@ def _node_rows(path: Path, rounds: int) -> tuple[dict[str, Floats], int]:
     return {name: np.array(nodes[name]) for name in sorted(nodes)}, stride
 
 
-def _render(run: Run, figures: dict[str, Figure], **facts: object) -> str:
-    assert run.folder is not None
-    settings = run.experiment._settings
-    return render(
-        "link",
-        figures,
-        name=run.folder.resolve().name,
-        summary=run.summary,
-        settings=settings,
-        flat_settings=flat_settings(settings),
-        real_radio=is_real(settings.radio.backend),
-        warnings=warnings_of(run.folder),
-        **facts,
-    )
-
-
 def write_link_page(run: Run) -> Path:
-    """Of an `open_air` run or a link test."""
+    """Of a loop of sums, or a link test."""
     assert run.folder is not None
-    folder, test = run.folder, None
-    figures = radio_figures(folder, run.experiment._settings, run.summary["rounds"])
-    if (path := folder / run_folder.LINKTEST).exists():
+    folder, settings, test = run.folder, run.experiment._settings, None
+    figures = run._figures(np.ones(0), None, None)
+    figures |= radio_figures(folder, settings, run.summary["rounds"])
+    if (path := folder / names.LINKTEST).exists():
         with if_readable(path):
             test = json.loads(path.read_bytes())
-            with (folder / run_folder.SUMS).open(encoding="utf-8-sig", newline="") as file:
+            with (folder / names.SUMS).open(encoding="utf-8-sig", newline="") as file:
                 sums = [
                     (float(row["true"]), float(row["estimate"])) for row in csv.DictReader(file)
                 ]
             figures |= {"sums": air_plots.sums_figure(np.array(sums))} if sums else {}
         if "spectrum" in figures:
-            figures["spectrum"].savefig(folder / run_folder.SPECTRUM)
-    write_text(folder / run_folder.REPORT, _render(run, figures, test=test))
-    return folder / run_folder.REPORT
+            figures["spectrum"].savefig(folder / names.SPECTRUM)
+    return write_page(folder / names.REPORT, "link", run, settings, figures, test=test)
 
 
 def write_replay_page(
@@ -126,5 +106,6 @@ def write_replay_page(
             + f"SNR {snr_db.mean():.1f} dB (at worst {snr_db.min():.1f}), "
             f"{erased.mean():.1%} of the tones erased."
         )
-    write_text(path, _render(run, figures, replay=[verdict, *lines], changes=changes))
+    settings, said = run.experiment._settings, [verdict, *lines]
+    write_page(path, "link", run, settings, figures, replay=said, changes=changes)
     return lines

@@ -1,31 +1,40 @@
-"""What every page shares: its templates, its numbers, and the run's warnings."""
+"""What every page of a run shares: its settings, its warnings, and files that may be damaged."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-import jinja2
 from matplotlib.figure import Figure
 
-from airmeans.drawing.plots import as_data_uri
-from common.errors import log, plain
-from edge_server.store import run_folder
+from airmeans.drawing.page import render
+from airmeans.results.run import Run
+from common.errors import log
+from common.settings.experiment import Settings
+from common.storage import write_text
+from edge_server.store import names
+from edge_server.store.resume_rules import flat_settings
+from hardware.backends import is_real
 
 _MAX_WARNINGS = 20
 
 
-def render(template: str, figures: Mapping[str, Figure], **facts: Any) -> str:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans.drawing"), autoescape=True)
-    templates.filters |= {"plain": plain, "number": _number}
-    images = {name: as_data_uri(figure) for name, figure in figures.items()}
-    return templates.get_template(f"{template}.html.j2").render(images=images, **facts)
-
-
-def _number(value: float | None, digits: int = 6) -> str:
-    if not isinstance(value, int | float):
-        return "not known"
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:,.{digits}g}"
+def write_page(
+    path: Path,
+    template: str,
+    run: Run,
+    settings: Settings,
+    figures: Mapping[str, Figure],
+    **facts: object,
+) -> Path:
+    assert run.folder is not None
+    said = (line.partition(" WARNING ")[2] for line in events_of(run.folder))
+    warnings = [*dict.fromkeys(filter(None, said))]
+    if (more := len(warnings) - _MAX_WARNINGS) > 0:
+        warnings[_MAX_WARNINGS:] = [f"{more} more are in events.log."]
+    facts |= {"name": run.folder.resolve().name, "summary": run.summary, "warnings": warnings}
+    facts |= {"settings": settings, "flat_settings": flat_settings(settings)}
+    write_text(path, render(template, figures, real_radio=is_real(settings.radio.backend), **facts))
+    return path
 
 
 @contextlib.contextmanager
@@ -37,12 +46,5 @@ def if_readable(path: Path) -> Iterator[None]:
 
 
 def events_of(folder: Path) -> list[str]:
-    path = folder / run_folder.EVENTS
+    path = folder / names.EVENTS
     return path.read_text("utf-8", "replace").splitlines() if path.exists() else []
-
-
-def warnings_of(folder: Path) -> list[str]:
-    said = [*dict.fromkeys(filter(None, (x.partition(" WARNING ")[2] for x in events_of(folder))))]
-    if len(said) > _MAX_WARNINGS:
-        return [*said[:_MAX_WARNINGS], f"{len(said) - _MAX_WARNINGS} more are in events.log."]
-    return said

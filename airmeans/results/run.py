@@ -1,5 +1,6 @@
 """The result of a run, and how to open a stored one."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable, Sequence
@@ -10,15 +11,23 @@ from typing import Any
 import numpy as np
 
 from airmeans.experiment import Experiment
+from airmeans.experiment.datasets import load_dataset
 from common.arrays import Floats, Ints
 from common.data.dataset import Dataset
-from common.errors import InputError
+from common.errors import InputError, log
+from common.jobs.job import JobState
+from common.kmeans.job import KMeansJob
+from common.kmeans.kernels import PointSet
 from common.settings.experiment_file import load_settings
 from common.storage import check_version
-from edge_server.run.loop import COLUMNS, SUMMARY_VERSION
-from edge_server.store import run_folder
-from edge_server.store.checkpoint import read_checkpoint
-from edge_server.store.round_table import ROUNDS, rows_up_to
+from common.wording import from_spreadsheet_text, quietly
+from edge_server.run.engine import SUMMARY_VERSION, Engine
+from edge_server.store import names
+from edge_server.store.checkpoint import read_checkpoint, stored_checkpoint
+from edge_server.store.round_table import rows_up_to
+from edge_server.store.run_folder import moved_inputs
+
+_TOLD_EARLY = ("devices", "points", "task", "task_version", "metrics")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +45,54 @@ class Run:
 
     def _repr_html_(self) -> str:
         """For notebooks."""
-        from airmeans.report import notebook_view
+        from airmeans.drawing.page import render
 
-        return notebook_view(self)
+        with quietly():
+            dataset = self._dataset or self._data_at_hand()
+        figures = self._figures(np.ones(len(self.features)), dataset, None)
+        return render("notebook", figures, summary=self.summary)
+
+    def _figures(self, scale: Floats, data: Dataset | None, exact: Floats | None) -> dict[str, Any]:
+        """Its job's pictures. `exact` is the inertia by round, with no air."""
+        from airmeans.drawing import plots
+
+        curves = {
+            name: self.rounds.get(name, np.zeros(0)) for name in self.summary.get("metrics", ())
+        }
+        figures = {
+            f"metric {name}": plots.curve_figure(name, values)
+            for name, values in curves.items()
+            if np.isfinite(values).any()
+        }
+        if not self.features:
+            return figures
+        points, labels = data.points if data else None, self.labels
+        if data and (labels is None or len(labels) != len(data.points)):
+            labels = PointSet(data.points / scale, data.device).labels(self.centroids / scale)
+        figures["map"] = plots.map_figure(self.features, self.centroids, scale, points, labels)
+        if np.isfinite(inertia := self.rounds["inertia"]).any():
+            label = "exact sums" if self.experiment._settings.channel.is_exact else "over the air"
+            pooled = self.summary.get("pooled_inertia")
+            figures["convergence"] = plots.curve_figure("inertia", inertia, label, exact, pooled)
+        return figures
+
+    def _data_at_hand(self, data_file: str | None = None) -> Dataset | None:
+        """A clustering's data, if it is here and is what the run was made from."""
+        if not (self.folder and self.features):
+            return None
+        checkpoint = read_checkpoint(self.folder)
+        moved = moved_inputs(self.folder, self.experiment._settings)
+        moved |= {"data.file": data_file} if data_file else {}
+        settings = load_settings(self.experiment.to_dict(), moved)
+        with contextlib.suppress(InputError), quietly():
+            if checkpoint.is_made_from(dataset := load_dataset(settings)):
+                return dataset
+        if checkpoint.fidelity != "server":
+            log.warning(
+                "The run's data is missing or has changed, so the report has no points or "
+                "baselines. If it has moved, name it with `airmeans report --data`."
+            )
+        return None
 
     @property
     def inertia(self) -> float | None:
@@ -47,46 +101,51 @@ class Run:
         return inertia
 
 
-def as_columns(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> dict[str, Floats]:
+def run_in_memory(engine: Engine) -> Run:
+    """Of an engine that has finished with no folder."""
+    job, header = engine.job, dict.fromkeys((*engine.columns, *engine.job.curves))
+    rounds = _columns(list(header), ([*map(row.get, header)] for row in engine.rows))
+    found = *_clustering(job.state()), rounds, engine.summary, job.labels
+    return Run(Experiment._of(job.settings), *found, None, job.dataset)
+
+
+def _clustering(state: JobState) -> tuple[tuple[str, ...], Floats]:
+    """The features and the centroids. Other jobs have none."""
+    features = tuple(state.facts.get("features", ()))
+    return features, state.arrays["centroids"] if features else np.empty((0, 0))
+
+
+def _columns(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> dict[str, Floats]:
     cells = [[np.nan if cell in (None, "") else float(cell) for cell in row] for row in rows]
     table = np.array(cells, dtype=np.float64).reshape(-1, len(header))
-    return {name: table[:, index] for index, name in enumerate(header)}
+    return {from_spreadsheet_text(name): table[:, index] for index, name in enumerate(header)}
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
     """Open a run folder: finished, still running, or killed (then as of its last checkpoint)."""
     path = Path(folder)
-    if not (path / run_folder.EXPERIMENT).is_file():
+    if not (path / names.EXPERIMENT).is_file():
         raise InputError(
-            f"{path} is not a run folder: it has no {run_folder.EXPERIMENT}.",
+            f"{path} is not a run folder: it has no {names.EXPERIMENT}.",
             "Name the folder that a run wrote with --out.",
         )
-    experiment = Experiment._of(load_settings(path / run_folder.EXPERIMENT))
+    experiment = Experiment._of(load_settings(path / names.EXPERIMENT))
     summary: dict[str, Any]
     summary = {"format_version": SUMMARY_VERSION, "status": "unfinished", "rounds": 0}
-    features: tuple[str, ...] = ()
-    centroids, rounds, labels = np.empty((0, 0)), as_columns(COLUMNS, []), None
-    if has_checkpoint := (path / run_folder.CHECKPOINT).exists():
-        checkpoint = read_checkpoint(path / run_folder.CHECKPOINT)
-        start = checkpoint.start
-        features, centroids = start.features, checkpoint.centroids
-        summary |= {
-            "fidelity": checkpoint.fidelity,
-            "rounds": checkpoint.round,
-            "devices": start.devices,
-            "points": start.census.count,
-        }
+    rounds, labels, state = _columns(KMeansJob.columns, []), None, JobState({})
     try:
-        if (path / (reading := run_folder.SUMMARY)).exists():
+        reading = names.CHECKPOINT
+        if checkpoint := stored_checkpoint(path):
+            state = checkpoint.state
+            summary |= {"fidelity": checkpoint.fidelity, "rounds": checkpoint.round}
+            summary |= {key: state.facts[key] for key in _TOLD_EARLY if key in state.facts}
+        if (path / (reading := names.SUMMARY)).exists():
             summary = dict(json.loads((path / reading).read_bytes()))
             check_version(summary.get("format_version"), SUMMARY_VERSION, path / reading)
-            if not (has_checkpoint or "task" in summary):  # `open_air` writes none
-                raise InputError(f"{path} has lost its {run_folder.CHECKPOINT}.", "Restore it.")
-        if has_checkpoint or "task" in summary:
-            last = checkpoint.round if has_checkpoint else summary["rounds"]
-            header, *rows = rows_up_to(path / (reading := ROUNDS), last)
-            rounds = as_columns(header, rows)
-        if (path / (reading := run_folder.LABELS)).exists():
+        if checkpoint:
+            header, *rows = rows_up_to(path / (reading := names.ROUNDS), summary["rounds"])
+            rounds = _columns(header, rows)
+        if (path / (reading := names.LABELS)).exists():
             with (path / reading).open("rb") as file:
                 file.readline()
                 labels = np.fromiter((int(line.rpartition(b",")[2]) for line in file), np.int64)
@@ -96,4 +155,4 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         raise InputError(
             f"Cannot read {path / reading}: {error}", "Restore the file as the run wrote it."
         ) from error
-    return Run(experiment, features, centroids, rounds, summary, labels, path)
+    return Run(experiment, *_clustering(state), rounds, summary, labels, path)

@@ -47,6 +47,7 @@ def saved_figure(
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((width_in, height_in), layout="constrained")
         yield figure
+        (folder.path / name).parent.mkdir(exist_ok=True)
         for kind in FIGURE_FORMATS:
             with replacing(folder.path / f"{name}.{kind}") as file:
                 undated = {"CreationDate": None} if kind == "pdf" else None
@@ -61,8 +62,10 @@ def quartiles(by_seed: Floats | Sequence[float]) -> Floats:
 
 def curves(results: Sequence[Result], score: str) -> tuple[Floats, Floats]:
     """Rounds, and `score` as (seeds, rounds). A run that stopped early keeps its last value."""
-    rounds = np.array(max((result.round for result in results), key=lambda r: r[-1]), float)
-    return rounds, np.array([np.interp(rounds, r.round, getattr(r, score)) for r in results])
+    both = (np.array([result.round, result.curve(score)]) for result in results)
+    known = [each for each in (x[:, np.isfinite(x[1])] for x in both) if each.size]
+    rounds = max((each[0] for each in known), key=lambda r: r[-1], default=np.zeros(0))
+    return rounds, np.array([np.interp(rounds, *each) for each in known])
 
 
 def draw_spread(axes: Axes, x: Floats, by_seed: Floats, colour: Any, **line: Any) -> None:

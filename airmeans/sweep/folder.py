@@ -1,6 +1,7 @@
 """A sweep's folder: claiming it, the rules for resuming in it, and its finished runs."""
 
 import contextlib
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +12,15 @@ from airmeans import __version__
 from airmeans.sweep.grid import Grid, RunId
 from airmeans.sweep.task import FORMAT_VERSION, Result
 from common.errors import InputError, log
+from common.jobs.job import finals_of
 from common.settings.experiment_file import load_settings
 from common.storage import read_json, replacing, write_json
+from edge_server.store.names import CHECKPOINT
 from edge_server.store.resume_rules import flat_settings
-from edge_server.store.run_folder import CHECKPOINT, Destination, locked
+from edge_server.store.run_folder import Destination, locked
 
 RECORD = "sweep.json"
-FINISHED = "finished"
+FINISHED, TESTBED, METRICS = "finished", "testbed", "metrics"
 RESULTS = "results.csv"
 MEDIANS = "medians.csv"
 FIGURES = (
@@ -67,8 +70,16 @@ class SweepFolder:
         """Of one point, in the order of the seeds."""
         return [found for seed in self.grid.seeds if (found := self.result((place, seed)))]
 
+    def metrics(self) -> list[str]:
+        """The curves of the finished runs, in the order in which they were first logged."""
+        results = filter(None, map(self.result, self.grid.run_ids()))
+        return list(dict.fromkeys(name for each in results for name in finals_of(each.summary)))
+
+    def run_folder(self, run: RunId) -> Path:
+        return self.path / TESTBED / f"point{run[0] + 1}-seed{run[1]}"
+
     def _file_of(self, run: RunId) -> Path:
-        return self.path / FINISHED / f"point{run[0] + 1}-seed{run[1]}.json"
+        return self.path / FINISHED / f"{self.run_folder(run).name}.json"
 
 
 def read_record(path: Path) -> Record:
@@ -105,7 +116,12 @@ def _make_way(destination: Destination, record: Record) -> None:
         raise InputError(f"{path} holds a single run.", "Choose another folder with --out.")
     # The record goes first, so that a kill half-way leaves nothing that --resume would trust.
     in_the_way = [path / name for name in (RECORD, *_DERIVED) if (path / name).exists()]
-    in_the_way += (path / FINISHED).glob("point*-seed*.json")
+    for pattern in (
+        f"{FINISHED}/point*-seed*.json",
+        f"{TESTBED}/point*-seed*",
+        f"{METRICS}/*-*.p*",
+    ):
+        in_the_way += path.glob(pattern)
     if in_the_way and not destination.overwrite:
         resumable = ", carry on with --resume," if (path / RECORD).exists() else ""
         raise InputError(
@@ -113,7 +129,7 @@ def _make_way(destination: Destination, record: Record) -> None:
             f"Choose another folder with --out{resumable} or use --overwrite.",
         )
     for file in in_the_way:
-        file.unlink()
+        shutil.rmtree(file) if file.is_dir() else file.unlink()
 
 
 def _check_resumable(path: Path, before: Record, now: Record) -> None:
@@ -124,6 +140,8 @@ def _check_resumable(path: Path, before: Record, now: Record) -> None:
     for key in sorted(was | is_now):
         if was.get(key) != is_now.get(key):
             raise refusal(f"{key} was {was.get(key)!r}, and is now {is_now.get(key)!r}")
+    if before.grid.fidelity != now.grid.fidelity:
+        raise refusal(f"it was made with --fidelity {before.grid.fidelity}")
     if (before.grid.kind, before.grid.points) != (now.grid.kind, now.grid.points):
         raise refusal(f"it has another grid, over {', '.join(before.grid.keys) or 'seeds alone'}")
     if dropped := set(before.grid.seeds) - set(now.grid.seeds):

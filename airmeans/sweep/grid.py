@@ -22,6 +22,7 @@ MAX_RUNS = 100_000
 _ONLY_ON_RADIOS = ("radio", "air", "network", "audit", "telemetry")
 _SIMULATED_ANYWAY = ("network.dropout", "network.quorum")
 
+Fidelity = Literal["simulate", "testbed"]
 Point = dict[str, Any]  # the settings that differ from the experiment's, under their dotted keys
 RunId = tuple[int, int]  # the place of its point, and its seed
 
@@ -33,6 +34,7 @@ class Grid(msgspec.Struct, frozen=True):
     experiment: dict[str, Any]
     points: list[Point]
     seeds: list[int]
+    fidelity: Fidelity = "simulate"
 
     @property
     def keys(self) -> list[str]:
@@ -47,7 +49,9 @@ class Grid(msgspec.Struct, frozen=True):
         return load_experiment(self.experiment, self.points[place])
 
 
-def grid_from(settings: Settings, axes: Sequence[str], seeds: int | None) -> Grid:
+def grid_from(
+    settings: Settings, axes: Sequence[str], seeds: int | None, fidelity: Fidelity = "simulate"
+) -> Grid:
     """Every combination of the `KEY=V1,V2,...` in `axes`. The last key changes fastest."""
     experiment = as_json_data(msgspec.to_builtins(settings))
     values: dict[str, list[Any]] = {}
@@ -55,14 +59,17 @@ def grid_from(settings: Settings, axes: Sequence[str], seeds: int | None) -> Gri
         key, checked = _read_axis(axis, experiment)
         if key in values:
             raise InputError(f"--grid names {plain(key)} twice.", "List all its values in one.")
-        values[key] = checked
+        values[key], is_of_radios = checked, key.partition(".")[0] in _ONLY_ON_RADIOS
+        if fidelity == "simulate" and is_of_radios and key not in _SIMULATED_ANYWAY:
+            log.warning("This sweep runs `simulate`, on which %s has no effect.", key)
     if "seed" in values and seeds is not None:
         raise InputError("--seeds and --grid seed=... exclude each other.", "Keep one of the two.")
     listed_seeds = values.pop("seed", None)
     count = math.prod(map(len, values.values()))
     _check_size(count, len(listed_seeds or ()))
     points = [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
-    return Grid("grid", experiment, points, listed_seeds or seeds_from(settings.seed, seeds, count))
+    listed_seeds = listed_seeds or seeds_from(settings.seed, seeds, count)
+    return Grid("grid", experiment, points, listed_seeds, fidelity)
 
 
 def seeds_from(first: int, count: int | None, points: int) -> list[int]:
@@ -119,8 +126,6 @@ def _read_axis(axis: str, experiment: dict[str, Any]) -> tuple[str, list[Any]]:
                 "Keep one of the two.",
             )
         values[value_text(value)] = value
-    if key.partition(".")[0] in _ONLY_ON_RADIOS and key not in _SIMULATED_ANYWAY:
-        log.warning("A sweep runs `simulate`, on which %s has no effect.", key)
     return key, list(values.values())
 
 

@@ -5,18 +5,17 @@ import hashlib
 import msgspec
 from msgspec.structs import replace
 
-from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
-from airmeans.simulator.devices import start_for
+from airmeans.experiment.jobs import dataset_for, job_for
 from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.task import RunOrder, pack_dataset
 from common.data.dataset import Dataset
 from common.data.sharing import shared_out
 from common.errors import InputError
-from common.kmeans.result_files import load_init
-from common.kmeans.schemes import SCHEMES, new_scheme
-from common.reading import read_dataset
+from common.jobs.job import JOBS
+from common.reading import read_centroids, read_dataset
 from common.settings.experiment import Data, Settings
+from edge_server.link.preconditions import check_for_radios
 
 
 class Orders:
@@ -27,33 +26,35 @@ class Orders:
         self._orders: list[tuple[RunOrder, str | None]] = []
         for place, point in enumerate(grid.points):
             try:
-                self._orders.append(self._prepare(resolved(grid.settings_at(place))))
+                self._orders.append(self._prepare(resolved(grid.settings_at(place)), grid.fidelity))
             except InputError as error:
                 if not point:
                     raise
                 raise InputError(f"With {point_text(point)}: {error}") from None
         self._read.clear()
 
+    def order(self, run: RunId) -> RunOrder:
+        order = self._orders[run[0]][0]
+        return replace(order, settings=replace(order.settings, seed=run[1]))
+
     def packed(self, run: RunId) -> tuple[bytes, str | None]:
         """A run's order, and the key of its dataset unless that is built in."""
-        place, seed = run
-        order, dataset_key = self._orders[place]
-        seeded = replace(order, settings=replace(order.settings, seed=seed))
-        return msgspec.msgpack.encode(seeded), dataset_key
+        return msgspec.msgpack.encode(self.order(run)), self._orders[run[0]][1]
 
-    def _prepare(self, settings: Settings) -> tuple[RunOrder, str | None]:
+    def _prepare(self, settings: Settings, fidelity: str) -> tuple[RunOrder, str | None]:
         if settings.data.file:
             as_read, dataset_key = self._read_once(settings.data)
             dataset = shared_out(as_read, settings)
         else:
-            dataset, dataset_key = load_dataset(settings), None
-        init = load_init(settings, dataset.features)
+            dataset, dataset_key = dataset_for(settings), None
+        init = read_centroids(settings.init, dataset.features)[1] if settings.init else None
         if init is not None:
             self._note(str(settings.init), hashlib.sha256(init.tobytes()).hexdigest())
-        new_scheme(settings, *start_for(settings, dataset, init).centroids.shape)
-        return RunOrder(
-            settings, None if init is None else init.tolist(), SCHEMES[settings.scheme].need
-        ), dataset_key
+        (job := job_for(settings, dataset, init)).check()
+        if fidelity == "testbed":
+            check_for_radios(settings, len(dataset.device_names))
+        needs = JOBS[settings.job].need, *job.needs
+        return RunOrder(settings, None if init is None else init.tolist(), needs), dataset_key
 
     def _read_once(self, data: Data) -> tuple[Dataset, str]:
         # The reader asks only whether the rows will be dealt out, not to how many devices.

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from threadpoolctl import threadpool_limits
 
-from airmeans.analysis.comparison import pooled_inertia
+from airmeans.analysis.baselines import pooled_inertia
 from airmeans.sweep import drawing
 from airmeans.sweep.drawing import COLOURS, PAGE_WIDTH_IN, saved_figure
 from airmeans.sweep.folder import MEDIANS, SweepFolder
@@ -27,7 +27,7 @@ from common.arrays import Floats
 from common.data.scenarios import builtin_dataset, mall_tile_centres
 from common.errors import log
 from common.kmeans.schemes import new_scheme
-from common.storage import csv_text, write_text
+from common.storage import write_csv
 from edge_server.run.cost import RATES
 
 _CHANNEL_NAMES = {"awgn": "AWGN", "flat": "Flat fading", "selective": "Selective fading"}
@@ -72,7 +72,7 @@ class _Figures:
             baseline = self._final(baseline_point(point.get("update.min_cluster_size", 0)), "loss")
             by_seed = (loss, loss / baseline, self._final(point, "inertia") / self._pooled)
             rows.append([*cells_of(point, keys), *np.median(by_seed, axis=1).tolist()])
-        write_text(self._folder.path / MEDIANS, csv_text(rows))
+        write_csv(self._folder.path / MEDIANS, rows)
 
     def draw_scenario(self) -> None:
         with saved_figure(self._folder, "paper-scenario", 3.5, 3.6) as figure:

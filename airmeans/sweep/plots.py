@@ -1,6 +1,7 @@
 """The plots of any grid: medians over the seeds, with their quartiles."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -11,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from airmeans.sweep import drawing
-from airmeans.sweep.folder import RESULTS, SweepFolder
+from airmeans.sweep.folder import METRICS, RESULTS, SweepFolder
 from airmeans.sweep.grid import Grid, value_text
+from airmeans.sweep.table import finals_at
 from common.errors import log, plain
 from common.settings.experiment_file import PATH_KEYS
 
@@ -25,12 +27,15 @@ Groups = dict[tuple[str, ...], list[int]]  # places of points, by their values o
 
 
 def draw_grid(folder: SweepFolder) -> None:
-    if folder.grid.keys:
-        _draw_final(folder)
-    _draw_convergence(folder)
+    """The first metric's figures lie beside the table, and the others' in a folder."""
+    for number, metric in enumerate(folder.metrics()):
+        stem = f"{METRICS}/{number + 1}-{re.sub(r'[^0-9A-Za-z]+', '_', metric)}-" if number else ""
+        if folder.grid.keys:
+            _draw_final(folder, metric, f"{stem}final")
+        _draw_convergence(folder, metric, f"{stem}convergence")
 
 
-def _draw_final(folder: SweepFolder) -> None:
+def _draw_final(folder: SweepFolder, metric: str, name: str) -> None:
     """The first key runs along x, the second has a line per value, and the rest make panels."""
     grid = folder.grid
     key, *others = grid.keys
@@ -39,15 +44,15 @@ def _draw_final(folder: SweepFolder) -> None:
     x_of = {text: value if numeric else n for n, (text, value) in enumerate(texts.items())}
     log_scale = numeric and 0 < 100 * min(x_of.values()) <= max(x_of.values())
     panels = _groups(grid, range(len(grid.points)), others[1:], _MAX_PANELS)
-    with drawing.saved_figure(folder, "final", *_size_in(len(panels))) as figure:
-        for axes, places in _panels(figure, panels, others[1:], key, "final inertia"):
+    with drawing.saved_figure(folder, name, *_size_in(len(panels))) as figure:
+        for axes, places in _panels(figure, panels, others[1:], key, f"final {metric}"):
             lines = list(_lines(grid, places, others[:1]))
             step = min(np.diff(np.unique(list(x_of.values()))), default=1)
             for number, (label, line, colour) in enumerate(lines):
                 spreads = [
                     (x_of[value_text(grid.points[place][key])], *drawing.quartiles(finals))
                     for place in line
-                    if (finals := [r.summary["inertia"] for r in folder.results_at(place)])
+                    if (finals := finals_at(folder, place, metric))
                 ]
                 x, low, median, high = np.array(sorted(spreads)).reshape(-1, 4).T
                 aside = 0.3 * (number - (len(lines) - 1) / 2) / max(len(lines), 3)
@@ -70,17 +75,17 @@ def _draw_final(folder: SweepFolder) -> None:
         _finish(figure, grid, others[:1])
 
 
-def _draw_convergence(folder: SweepFolder) -> None:
+def _draw_convergence(folder: SweepFolder, metric: str, name: str) -> None:
     """The first key has a line per value, and the rest make panels."""
     grid = folder.grid
     line_keys, panel_keys = grid.keys[:1], grid.keys[1:]
     panels = _groups(grid, range(len(grid.points)), panel_keys, _MAX_PANELS)
-    with drawing.saved_figure(folder, "convergence", *_size_in(len(panels))) as figure:
-        for axes, places in _panels(figure, panels, panel_keys, "round", "inertia"):
+    with drawing.saved_figure(folder, name, *_size_in(len(panels))) as figure:
+        for axes, places in _panels(figure, panels, panel_keys, "round", metric):
             for label, (place,), colour in _lines(grid, places, line_keys):
-                if results := folder.results_at(place):
-                    rounds, inertia = drawing.curves(results, "inertia")
-                    drawing.draw_spread(axes, rounds, inertia, colour, label=label)
+                rounds, by_seed = drawing.curves(folder.results_at(place), metric)
+                if len(rounds):
+                    drawing.draw_spread(axes, rounds, by_seed, colour, label=label)
                     _draw_pooled(axes, rounds[[0, -1]], [_pooled(folder, [place])] * 2)
         _finish(figure, grid, line_keys)
 
@@ -124,7 +129,7 @@ def _panels(
         axes = figure.add_subplot(rows, columns, number + 1, sharey=shared)
         title = (f"{plain(key)} = {_label(key, t)}" for key, t in zip(keys, texts, strict=True))
         axes.set(title="\n".join(title), xlabel=plain(x_label))
-        axes.set_ylabel("" if number % columns else y_label)
+        axes.set_ylabel("" if number % columns else plain(y_label))
         yield axes, places
 
 

@@ -1,6 +1,7 @@
 """A sweep from its grid to its table and plots."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 
@@ -8,14 +9,15 @@ import msgspec
 from rich import progress
 from rich.console import Console
 
-from airmeans.sweep.cluster import connect
-from airmeans.sweep.dispatch import run_all
+from airmeans.lab.runs import run_job
 from airmeans.sweep.folder import SweepFolder, claim
 from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.orders import Orders
 from airmeans.sweep.table import medians_text, write_results
-from airmeans.sweep.task import Result
-from common.errors import log
+from airmeans.sweep.task import Result, result_of
+from common.errors import AirmeansError, log
+from common.signals import Stopped, stop_on_signals
+from edge_server.run.engine import Control
 from edge_server.store.run_folder import Destination
 
 _FAILURES_SHOWN = 10
@@ -24,38 +26,57 @@ _FAILURES_SHOWN = 10
 def run_sweep(
     grid: Grid,
     destination: Destination,
-    *,
     scheduler: str | None,
     workers: int | None,
     plugins: Sequence[str] = (),
+    plugin_flags: Sequence[str] = (),
 ) -> dict[RunId, str]:
     """Returns why each run that failed did so. Without a `scheduler`, starts `workers` here."""
     failures: dict[RunId, str] = {}
-    with _each_message_once():
-        orders = Orders(grid)
-        with claim(destination, grid, orders.digests) as folder:
-            runs = [run for run in grid.run_ids() if folder.result(run) is None]
-            total = len(grid.run_ids())
-            log.info("%s: %d of %d runs to do.", folder.path, len(runs), total)
-            try:
-                if runs:
-                    with (
-                        connect(scheduler, workers, len(runs), plugins) as client,
-                        _progress(total - len(runs), total) as advance,
-                    ):
+    with _each_message_once(), contextlib.ExitStack() as stack:
+        orders, total = Orders(grid), len(grid.run_ids())
+        folder = stack.enter_context(claim(destination, grid, orders.digests))
+        runs = [run for run in grid.run_ids() if folder.result(run) is None]
+        log.info("%s: %d of %d runs to do.", folder.path, len(runs), total)
 
-                        def on_end(run: RunId, outcome: bytes | str) -> None:
-                            _keep(folder, run, outcome, failures)
-                            advance()
+        def on_end(run: RunId, outcome: bytes | str) -> None:
+            _keep(folder, run, outcome, failures)
+            advance()
 
-                        run_all(client, orders, runs, on_end)
-            finally:
-                write_results(folder, failures)
-            if len(failures) < total:
-                print(medians_text(folder), flush=True)
-                log.info("Drawing the plots.")
-                _draw(folder)
+        try:
+            with _progress(total - len(runs), total) as advance:
+                if grid.fidelity == "testbed":
+                    for run in runs:
+                        on_end(run, _on_the_bench(orders, folder, run, plugin_flags))
+                elif runs:
+                    from airmeans.sweep import cluster, dispatch  # Dask is an extra
+
+                    with cluster.connect(scheduler, workers, len(runs), plugins) as client:
+                        dispatch.run_all(client, orders, runs, on_end)
+        finally:
+            write_results(folder, failures)
+        if len(failures) < total:
+            print(medians_text(folder), flush=True)
+            log.info("Drawing the plots.")
+            _draw(folder)
     return failures
+
+
+def _on_the_bench(
+    orders: Orders, folder: SweepFolder, run: RunId, plugin_flags: Sequence[str]
+) -> bytes | str:
+    """Each has a run folder, so that a resume carries on in the middle of one."""
+    settings, own = orders.order(run).settings, Destination(folder.run_folder(run), True, True)
+    start = functools.partial(run_job, settings, "testbed", folder=own, plugin_flags=plugin_flags)
+    outcome: bytes | str = "It was stopped."
+    with stop_on_signals() as stop, contextlib.suppress(Stopped):
+        try:
+            outcome = result_of(lambda: start(control=Control(stop)))
+        except AirmeansError as error:
+            outcome = str(error).replace("\n", " ")
+    if stop.exit_status:
+        raise KeyboardInterrupt
+    return outcome
 
 
 def _keep(
@@ -93,11 +114,11 @@ def _each_message_once() -> Iterator[None]:
         seen.add(record.getMessage())
         return new
 
-    log.addFilter(is_new)
-    try:
+    with contextlib.ExitStack() as stack:
+        for terminal in log.handlers[-1:]:  # a run's own log keeps them all
+            terminal.addFilter(is_new)
+            stack.callback(terminal.removeFilter, is_new)
         yield
-    finally:
-        log.removeFilter(is_new)
 
 
 @contextlib.contextmanager

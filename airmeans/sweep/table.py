@@ -4,21 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from airmeans.analysis.baselines import ratio_to_pooled
 from airmeans.sweep.folder import RESULTS, SweepFolder
 from airmeans.sweep.grid import Point, RunId, value_text
 from common.errors import plain
-from common.storage import csv_text, write_text
+from common.jobs.job import finals_of
+from common.storage import write_csv
 from common.wording import spreadsheet_text
 
-_FIGURES = [
-    "devices",
-    "points",
-    "inertia",
-    "loss",
-    "air_resources_per_round",
-    "link_values_per_round",
-]
-_MAX_ROWS_SHOWN = 40
+_FIGURES = ["devices", "points", "inertia", "loss"]
+_FIGURES += ["air_resources_per_round", "link_values_per_round"]
+_MAX_ROWS_SHOWN, _MAX_METRICS_SHOWN = 40, 6
 
 
 def _costs(summary: dict[str, Any]) -> dict[str, Any]:
@@ -33,46 +29,54 @@ def _costs(summary: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _shown(summary: dict[str, Any]) -> dict[str, Any]:
+    costs = _costs(summary)
+    shown = {"resources": costs["uplink_resources"], "digital": costs["digital_resources"]}
+    shown |= {"rounds": summary["rounds"], "÷ pooled": ratio_to_pooled(summary)}
+    return shown | finals_of(summary)
+
+
+def finals_at(folder: SweepFolder, place: int, metric: str) -> list[float]:
+    found = (finals_of(result.summary).get(metric) for result in folder.results_at(place))
+    return [value for value in found if value is not None]
+
+
 def write_results(folder: SweepFolder, failures: dict[RunId, str]) -> None:
-    grid = folder.grid
+    grid, rows, metrics = folder.grid, [], dict[str, Any]()
     # `rounds` may be a key of the grid too.
-    columns = ["seed", "status", "rounds_run", *_FIGURES, "error", *_costs({})]
-    rows: list[list[Any]] = [[*map(spreadsheet_text, grid.keys), *columns]]
+    columns = [*grid.keys, "seed", "status", "rounds_run", *_FIGURES, "error", *_costs({})]
     for run in grid.run_ids():
         (place, seed), result = run, folder.result(run)
         status = "failed" if run in failures else "unfinished"
-        summary = result.summary if result else {"status": status}
+        summary: dict[str, Any] = result.summary if result else {"status": status}
         figures = [summary.get(key) for key in ("status", "rounds", *_FIGURES)]
-        values = cells_of(grid.points[place], grid.keys)
-        rows.append([*values, seed, *figures, _cell(failures.get(run)), *_costs(summary).values()])
-    write_text(folder.path / RESULTS, csv_text(rows))
+        values, own = cells_of(grid.points[place], grid.keys), summary.get("metrics", {})
+        metrics |= own
+        row = [*values, seed, *figures, _cell(failures.get(run)), *_costs(summary).values()]
+        rows.append([*row, *map(own.get, metrics)])
+    columns += [f"metrics.{name}" if name in columns else name for name in metrics]
+    padded = (row + [None] * (len(columns) - len(row)) for row in rows)
+    write_csv(folder.path / RESULTS, [[*map(spreadsheet_text, columns)], *padded])
 
 
 def medians_text(folder: SweepFolder) -> str:
-    grid = folder.grid
-    rows = [[*grid.keys, "runs", "rounds", "inertia", "÷ pooled", "resources", "digital"]]
+    grid, metrics = folder.grid, folder.metrics()[:_MAX_METRICS_SHOWN]
+    forms = {"rounds": ".0f"} | dict.fromkeys(metrics, ".6g")
+    legend = "Medians over the seeds."
+    if metrics == ["inertia"]:
+        forms |= {"÷ pooled": ".3f", "resources": ",.0f", "digital": ",.0f"}
+        legend += " `digital` is the fewest resources that do as well digitally."
+    rows = [[*grid.keys, "runs", *forms]]
     for place, point in enumerate(grid.points[:_MAX_ROWS_SHOWN]):
-        runs = [result.summary | _costs(result.summary) for result in folder.results_at(place)]
-        ratios = [run["inertia"] / run["pooled_inertia"] for run in runs if run["pooled_inertia"]]
-        rounds, inertia, air, digital = (
-            [run[key] for run in runs if run[key] is not None]
-            for key in ("rounds", "inertia", "uplink_resources", "digital_resources")
-        )
-        figures = (
-            (rounds, ".0f"),
-            (inertia, ".6g"),
-            (ratios, ".3f"),
-            (air, ",.0f"),
-            (digital, ",.0f"),
-        )
-        medians = [format(np.median(values), form) if values else "-" for values, form in figures]
+        runs = [_shown(result.summary) for result in folder.results_at(place)]
+        known = {key: [run[key] for run in runs if run.get(key) is not None] for key in forms}
+        medians = [format(np.median(x), forms[key]) if x else "-" for key, x in known.items()]
         rows.append([*(value_text(point.get(key)) for key in grid.keys), str(len(runs)), *medians])
     rows = [[plain(cell)[:40] for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     if (more := len(grid.points) - _MAX_ROWS_SHOWN) > 0:
         lines.append(f"and {more} more")
-    legend = "Medians over the seeds. `digital` is the fewest resources that do as well digitally."
     return "\n".join([*lines, legend])
 
 

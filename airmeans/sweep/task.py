@@ -1,32 +1,33 @@
-"""One run on a worker. It takes bytes and returns bytes, and reads no file."""
+"""One run of a sweep. On a worker, it takes bytes and returns bytes, and reads no file."""
 
 import logging
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
 import numpy as np
 
 from airmeans import __version__
-from airmeans.analysis.comparison import compared
-from airmeans.experiment.datasets import load_dataset
-from airmeans.simulator.run import run_simulation
+from airmeans.analysis.baselines import add_baselines
+from airmeans.lab.runs import run_job
+from airmeans.results.run import Run
+from common.arrays import Floats
 from common.data.dataset import Account, Dataset
 from common.data.sharing import shared_out
-from common.errors import InputError, PeerError, PluginError
-from common.kmeans.schemes import SCHEMES
+from common.errors import InputError, PeerError, PluginError, log
 from common.plugins.loading import load_plugins
-from common.plugins.registry import Need
+from common.plugins.registry import REGISTRIES, Need
 from common.settings.experiment import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_CURVE_POINTS = 1000
 
 
 class RunOrder(msgspec.Struct, frozen=True):
     settings: Settings
     init: list[list[float]] | None
-    scheme: Need
+    needs: tuple[Need, ...]
 
 
 class Result(msgspec.Struct, frozen=True):
@@ -36,9 +37,15 @@ class Result(msgspec.Struct, frozen=True):
     summary: dict[str, Any]
     centroids: list[list[float]]
     round: list[int]
-    inertia: list[float]
-    loss: list[float]
+    inertia: list[float | None]
+    loss: list[float | None]
     warnings: list[str]
+    metrics: dict[str, list[float | None]] = {}
+
+    def curve(self, name: str) -> Floats:
+        """By `round`; NaN where it has no value."""
+        values = (self.metrics or {"inertia": self.inertia, "loss": self.loss}).get(name)
+        return np.array(values or [None] * len(self.round), dtype=float)
 
 
 def pack_dataset(dataset: Dataset) -> bytes:
@@ -64,36 +71,34 @@ def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | 
     settings, init = order.settings, None if order.init is None else np.array(order.init)
     load_plugins()
     try:
-        SCHEMES.matching(order.scheme)
+        for need in order.needs:
+            REGISTRIES[need.kind].matching(need)
     except InputError as error:
         raise PeerError(f"A worker says: {str(error).splitlines()[0]}") from None
-    log, warnings = logging.getLogger("airmeans"), _WarningsOfThisThread()
-    log.addHandler(warnings)
+    dataset = shared_out(_unpack_dataset(packed_dataset), settings) if packed_dataset else None
+    return result_of(lambda: run_job(settings, dataset=dataset, init=init))
+
+
+def result_of(make_run: Callable[[], Run]) -> bytes:
+    log.addHandler(warnings := _WarningsOfThisThread())
     try:
-        if packed_dataset is None:
-            dataset = load_dataset(settings)
-        else:
-            dataset = shared_out(_unpack_dataset(packed_dataset), settings)
-        run = run_simulation(settings, dataset=dataset, init=init)
-        summary = run.summary | compared(run, dataset)
+        if (run := make_run())._dataset:
+            add_baselines(run, run._dataset)
     except PluginError as error:  # only its text comes back
         raise InputError(f"{error} {error.trace}".strip()) from None
     finally:
         log.removeHandler(warnings)
-    kept = np.unique(np.linspace(0, len(run.rounds["round"]) - 1, _MAX_CURVE_POINTS).round())
-    round, inertia, loss = (
-        run.rounds[name][kept.astype(int)] for name in ("round", "inertia", "loss")
-    )
-    result = Result(
-        FORMAT_VERSION,
-        summary,
-        run.centroids.tolist(),
-        round.astype(int).tolist(),
-        inertia.tolist(),
-        loss.tolist(),
-        warnings.messages,
-    )
-    return msgspec.json.encode(result)
+    metrics, kept = run.summary.get("metrics", ()), np.zeros(len(run.rounds["round"]), bool)
+    for name in ("round", *metrics):  # a metric may be logged in few rounds
+        if len(known := np.flatnonzero(np.isfinite(run.rounds[name]))):
+            kept[known[np.linspace(0, len(known) - 1, _MAX_CURVE_POINTS).round().astype(int)]] = (
+                True
+            )
+    curves = {name: values[kept].tolist() for name, values in run.rounds.items()}
+    own = {name: curves.pop(name) for name in metrics}
+    by_round = list(map(int, curves["round"])), curves.get("inertia", []), curves.get("loss", [])
+    found = run.summary, run.centroids.tolist(), *by_round, warnings.messages, own
+    return msgspec.json.encode(Result(FORMAT_VERSION, *found))
 
 
 class _WarningsOfThisThread(logging.Handler):

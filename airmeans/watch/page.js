@@ -85,9 +85,23 @@ function drawCentroids({ centroids, features }) {
   plot("centroids", traces, { text: asText(features[0]) }, { text: asText(features[1] ?? "cluster") });
 }
 
-function drawInertia([x, y]) {
-  const wide = Math.max(...y) > 4 * Math.min(...y) && Math.min(...y) > 0;
-  plot("inertia", [{ x, y, line: { color: BLUE, width: 1.5 } }], { text: "round" }, { text: "inertia", ...(wide && { type: "log", dtick: Math.max(...y) < 300 * Math.min(...y) ? "D2" : 1, tickformat: ".2~s" }) });
+// Each curve has a section of its own, made when the run first logs it.
+function drawCurves(curves) {
+  const sections = [...document.querySelectorAll("section.curve")];
+  for (let n = 0; n < Math.max(curves.length, sections.length); n++) {
+    if (!sections[n]) {
+      sections[n] = element("section", "", "curve");
+      sections[n].append(element("h2", ""), Object.assign(element("div", "", "plot"), { id: `curve-${n}` }));
+      byId("warnings").closest("section").before(sections[n]);
+      requestAnimationFrame(() => dispatchEvent(new Event("resize")));
+    }
+    panel(`curve-${n}`, curves[n], ([name, x, y]) => {
+      sections[n].firstChild.textContent = name === "inertia" ? "Inertia" : name;
+      const low = Math.min(...y), high = Math.max(...y), wide = high > (name === "inertia" ? 4 : 30) * low && low > 0;
+      const logScale = { type: "log", dtick: high < 300 * low ? "D2" : 1, tickformat: low < 1 ? ".2~g" : ".2~s" };
+      plot(`curve-${n}`, [{ x, y, line: { color: BLUE, width: 1.5 } }], { text: "round" }, { text: asText(name), ...(wide && logScale) });
+    });
+  }
 }
 
 function showStatus(text) {
@@ -96,14 +110,15 @@ function showStatus(text) {
 }
 
 function show(state) {
-  const { air, curve } = state;
-  const inertia = state.inertia ?? curve?.[1]?.at(-1);
+  const { air, curves = [] } = state;
+  const latest = new Map(curves.map(([name, , y]) => [name, y.at(-1)]));
+  for (const [name, value] of Object.entries(state.finals ?? {})) if (value != null) latest.set(name, value);
   document.title = `airmeans: ${state.name}`;
   byId("name").textContent = state.name;
   showStatus(state.status);
   byId("progress").textContent = [
     state.round != null && `round ${state.round}${state.rounds ? ` of ${state.rounds}` : ""}`,
-    inertia != null && `inertia ${Number(inertia.toPrecision(6))}`,
+    ...[...latest].map(([name, value]) => `${name} ${Number(value.toPrecision(6))}`),
   ].filter(Boolean).join(", ");
   panel("nodes", air?.nodes?.length ? air.nodes : null, drawNodes);
   panel("warnings", state.warnings ?? [], (all) => byId("warnings").replaceChildren(...all.map(([at, text]) => element("p", `${at} ${text}`))));
@@ -113,12 +128,12 @@ function show(state) {
   nextDrawingMs = beganMs + Math.min((performance.now() - beganMs) / DRAWING_SHARE, LONGEST_REST_MS);
 }
 
-function drawPlots({ air, centroids, features, curve }) {
+function drawPlots({ air, centroids, features, curves = [] }) {
   const heard = air?.waterfall?.length ? air : null;
   panel("spectrum", heard?.spectrum_db, () => drawSpectrum(air));
   panel("waterfall", heard?.waterfall.at(-1), () => drawWaterfall(air));
   panel("centroids", centroids && { centroids, features }, drawCentroids);
-  panel("inertia", curve?.length ? curve : null, drawInertia);
+  drawCurves(curves);
 }
 
 async function follow() {

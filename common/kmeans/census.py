@@ -7,6 +7,8 @@ import numpy as np
 
 from common.arrays import Floats
 
+CENSUS = "airmeans.census"  # the task that takes it
+
 
 @dataclass(frozen=True)
 class Census:

@@ -2,23 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from common.arrays import Bools, Floats
 from common.errors import PeerError
+from common.jobs.link import Sent as Sent
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
-from common.phy.tones import LitTones, Reception
+from common.phy.tones import SILENCE, LitTones
 from common.protocol.wire import floats_in
 from common.settings.experiment import Settings
-
-Sent = Mapping[str, Any]  # arrays by name
 
 _GIVEN = ("clusters", "features", "seed", "rounds", "options")
 _KEPT = (np.ndarray, np.number, np.bool_, int, float, complex)
@@ -36,13 +35,15 @@ class Heard:
     share: float  # of all the points, that those devices hold
     reports: Floats  # (devices, reported), from the control link
     erased: Bools  # (tones,) not heard, and given as 0; none unless the scheme `takes_erasures`
+    exact: Totals | None = None  # private: the true totals, for a scheme that `takes_exact_sums`
 
-    @classmethod
-    def of(
-        cls, round: int, sent: Sent, got: Reception, devices: int, share: float, reports: Floats
-    ) -> "Heard":
-        """Private."""
-        return cls(round, sent, got.energy, got.noise_power, devices, share, reports, got.erased)
+
+class Holding(NamedTuple):
+    """The points of one node, or of all the devices of a simulation."""
+
+    points: PointSet
+    sums: Callable[[], LocalSums]  # against this round's centroids
+    release: Any  # the `Releaser` that a private scheme's points must go through
 
 
 @dataclass
@@ -50,11 +51,8 @@ class NoOptions:
     pass
 
 
-class Scheme(ABC):
-    """A k-means scheme. The server has one object of it, and each node has its own.
-
-    Write `tones`, `encode` and `update`. Set things up in `start`, not in `__init__`.
-    """
+class BaseScheme(ABC):
+    """What the job and the nodes use of a scheme. The server has one object, and each node one."""
 
     Options: ClassVar[type] = NoOptions  # a dataclass of its own settings
     options: Any  # their values
@@ -77,17 +75,9 @@ class Scheme(ABC):
         """At the server: what the nodes need beside the centroids."""
         return {}
 
-    @abstractmethod
-    def encode(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
-        """At a node: its (tones,) energies. `sent["centroids"]` is always there."""
-
     def reported(self) -> int:
         """How many numbers each node sends over the control link in a round."""
         return 0
-
-    def report(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
-        """At a node: those numbers."""
-        return np.zeros(0)
 
     @abstractmethod
     def update(self, heard: Heard) -> Floats | None:
@@ -102,13 +92,55 @@ class Scheme(ABC):
             if not (name in _GIVEN or callable(getattr(self, name, None))):
                 vars(self)[name] = value if value.ndim else value.item()
 
+    # The rest is private.
+
+    asks_anew = False  # the next broadcast has a question that a resumed run must ask unchanged
+
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
-        """Private. Fill in the experiment's keys whose defaults depend on the scheme."""
+        """Fill in the experiment's keys whose defaults depend on the scheme."""
         return settings
 
+    @abstractmethod
+    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
+        """The devices' tones, and their reports as one. Raises `PeerError` at a bad `sent`."""
 
-def _own(scheme: Scheme) -> dict[str, Any]:
+    def needs_utility(self, sent: Sent) -> bool:
+        return False
+
+    def takes_exact_sums(self, sent: Sent) -> bool:
+        """Whether the true totals take the place of the tones in this round."""
+        return False
+
+    def check_report(self, report: Floats, points: int) -> None:  # noqa: B027
+        """Raise `PeerError` if a node with so many points cannot have sent this."""
+
+    def guarantee(self) -> dict[str, Any]:
+        """Of privacy."""
+        return {}
+
+
+class Scheme(BaseScheme):
+    """A k-means scheme. The server has one object of it, and each node has its own.
+
+    Write `tones`, `encode` and `update`. Set things up in `start`, not in `__init__`.
+    """
+
+    @abstractmethod
+    def encode(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
+        """At a node: its (tones,) energies. `sent["centroids"]` is always there."""
+
+    def report(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
+        """At a node: the numbers that `reported` counts."""
+        return np.zeros(0)
+
+    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
+        points = held.points.points.copy()
+        lit = LitTones.of(np.asarray(self.encode(points, sent, round))[None])
+        return lit, np.asarray(self.report(points, sent, round))
+
+
+def _own(scheme: BaseScheme) -> dict[str, Any]:
     return {name: value for name, value in vars(scheme).items() if name not in _GIVEN}
 
 
@@ -124,47 +156,36 @@ def scales_in(sent: Sent, name: str, shape: tuple[int, ...]) -> Floats:
     return scales
 
 
-class SumsScheme(Scheme):
-    """Needs only the sums per cluster, so the simulator can serve all devices in one call.
-
-    It broadcasts `scales`, which are positive, and its reports may come merged into one row.
-    """
+class SumsScheme(BaseScheme):
+    """Needs only the sums per cluster. It broadcasts `scales`, which are positive."""
 
     scales: int  # how many
-    needs_utility = False
+
+    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
+        super().__init__(settings, clusters, features)
+        self._settings = settings
 
     @abstractmethod
     def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones: ...
 
-    def encode_all(self, points: PointSet, sums: LocalSums, sent: Sent, round: int) -> LitTones:
-        """The tones of all the devices that `points` holds. Raises `PeerError` at a bad `sent`."""
-        return self.encode_sums(sums, scales_in(sent, "scales", (self.scales,)), round)
-
     def report_sums(self, sums: LocalSums) -> Floats:
         return sums.size[:0]
-
-    def check_report(self, report: Floats, points: int) -> None:
-        """Raise `PeerError` if a node with so many points cannot have sent this."""
 
     @abstractmethod
     def decode(self, heard: Heard) -> Totals:
         """Estimate the totals. Changes no state."""
 
     @abstractmethod
-    def move(self, totals: Totals, heard: Heard) -> None:
-        """The `exact` channel calls this with the true totals."""
+    def move(self, totals: Totals, heard: Heard) -> None: ...
 
-    def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
-        return self.encode_all(*self._sums_of(points, sent), sent, round).summed(self.tones())
+    def takes_exact_sums(self, sent: Sent) -> bool:
+        return self._settings.channel.is_exact and "scales" in sent
 
-    def report(self, points: Floats, sent: Sent, round: int) -> Floats:
-        return self.report_sums(self._sums_of(points, sent)[1])
-
-    def _sums_of(self, points: Floats, sent: Sent) -> tuple[PointSet, LocalSums]:
-        prepared = PointSet(points, np.zeros(len(points), np.int64))
-        sums = prepared.sums(sent["centroids"], utility=self.needs_utility)
-        return prepared, sums.with_empty_pairs(1, self.clusters)
+    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
+        sums, scales = held.sums(), scales_in(sent, "scales", (self.scales,))
+        lit = SILENCE if self.takes_exact_sums(sent) else self.encode_sums(sums, scales, round)
+        return lit, self.report_sums(sums)
 
     def update(self, heard: Heard) -> Floats | None:
-        self.move(totals := self.decode(heard), heard)
+        self.move(totals := heard.exact or self.decode(heard), heard)
         return totals.pull

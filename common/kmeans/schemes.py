@@ -1,24 +1,27 @@
 """The schemes, by name."""
 
+from typing import cast
+
 from common.errors import InputError
 from common.kmeans.adaptive.scheme import AdaptiveScheme
 from common.kmeans.guarded_scheme import GuardedScheme
-from common.kmeans.options import options_of, with_options
 from common.kmeans.paper.scheme import PaperScheme
 from common.kmeans.private.scheme import PrivateScheme
-from common.kmeans.scheme import Scheme
+from common.kmeans.scheme import BaseScheme, Scheme
 from common.kmeans.start import Start
 from common.limits import MAX_TONES
 from common.plugins.guard import Guard
-from common.plugins.registry import Registry
+from common.plugins.options import options_of, with_options
+from common.plugins.registry import Plugin, Registry
 from common.settings.experiment import Settings
 
-SCHEMES: Registry[type[Scheme]] = Registry("scheme")
+SCHEMES: Registry[type[BaseScheme]] = Registry("scheme")
+_PRIVATE = "airmeans.private"
 
 
-def register_scheme(name: str, scheme: type[Scheme], *, version: str | None = None) -> None:
+def register_scheme(name: str, scheme: type[BaseScheme], *, version: str | None = None) -> None:
     """Make a subclass of `Scheme` available as `scheme: name`."""
-    if not (isinstance(scheme, type) and issubclass(scheme, Scheme)):
+    if not (isinstance(scheme, type) and issubclass(scheme, BaseScheme)):
         raise InputError(
             f"The scheme {name!r} is not a subclass of airmeans.Scheme.",
             'Give the class itself, as in register_scheme("mine", Mine).',
@@ -28,44 +31,29 @@ def register_scheme(name: str, scheme: type[Scheme], *, version: str | None = No
 
 register_scheme("paper", PaperScheme)
 register_scheme("adaptive", AdaptiveScheme)
+register_scheme(_PRIVATE, PrivateScheme)
+
+
+def scheme_of(settings: Settings) -> Plugin[type[BaseScheme]]:
+    return SCHEMES[_PRIVATE if settings.privacy.epsilon else settings.scheme]
 
 
 def with_scheme_defaults(settings: Settings) -> Settings:
-    plugin = SCHEMES[settings.scheme]
-    if settings.privacy.epsilon:
-        _check_private(settings)
-    for name in () if plugin.built_in else settings.schemes:
+    for name in () if SCHEMES[settings.scheme].built_in else settings.schemes:
         SCHEMES[name]  # a misspelt name would leave its keys unused
-    return plugin.value.with_defaults(with_options(settings, plugin.value.Options))
+    scheme = scheme_of(settings).value
+    return with_options(scheme.with_defaults(settings), "scheme", scheme.Options)
 
 
-def _check_private(settings: Settings) -> None:
-    for wrong, cause, cure in (
-        (
-            settings.scheme != "adaptive",
-            f"the scheme {settings.scheme!r} adds no noise",
-            "Set scheme to adaptive.",
-        ),
-        (settings.audit, "audit would send exact sums", "Set audit to false."),
-        (
-            not settings.data.range,
-            "the points need public bounds",
-            "Give data.range for every feature, as in {x: [0, 100]}.",
-        ),
-    ):
-        if wrong:
-            raise InputError(f"privacy.epsilon is set, but {cause}.", cure)
-
-
-def new_scheme(settings: Settings, clusters: int, features: int, patience_s: float = 0) -> Scheme:
-    if settings.privacy.epsilon:
-        return PrivateScheme(settings, clusters, features)
-    plugin = SCHEMES[settings.scheme]
+def new_scheme(
+    settings: Settings, clusters: int, features: int, patience_s: float = 0
+) -> BaseScheme:
+    plugin = scheme_of(settings)
     guard = Guard(plugin, settings.network.deadline_s, patience_s)
     scheme = guard.call(plugin.value, settings, clusters, features)
-    scheme.options = options_of(settings, scheme.Options)
+    scheme.options = options_of(settings, "scheme", scheme.Options)
     if not plugin.built_in:
-        scheme = GuardedScheme(scheme, guard, settings)
+        scheme = GuardedScheme(cast(Scheme, scheme), guard, settings)
     if scheme.tones() > MAX_TONES:
         raise InputError(
             f"{clusters} clusters of {features} features need {scheme.tones()} tones; "
@@ -75,7 +63,7 @@ def new_scheme(settings: Settings, clusters: int, features: int, patience_s: flo
     return scheme
 
 
-def started_scheme(settings: Settings, start: Start) -> Scheme:
+def started_scheme(settings: Settings, start: Start) -> BaseScheme:
     """The server's. `settings` must have been through `with_scheme_defaults`."""
     clusters, features = start.centroids.shape
     scheme = new_scheme(settings, clusters, features, settings.network.patience_s)

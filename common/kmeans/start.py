@@ -5,13 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats
+from common.data.dataset import Dataset
 from common.data.scenarios import mall_tile_centres
-from common.errors import InputError, log
-from common.kmeans.census import Census
+from common.errors import InputError, PeerError, log
+from common.jobs.job import JobState
+from common.jobs.link import Call, Link, Sent
+from common.kmeans.census import CENSUS, Census
+from common.limits import MAX_MAGNITUDE, MAX_ROWS
+from common.protocol.tasks import TASKS
+from common.protocol.wire import floats_in
 from common.randomness import generator
 from common.settings.experiment import Settings
 
 DEFAULT_CLUSTERS = 8
+_STORED = ("start.scale", "start.mean", "start.std", "start.centroids")
 _UNEQUAL_SCALES = 500  # a thousandfold, with room for sampling error
 
 
@@ -25,8 +32,24 @@ class Start:
     census: Census
     centroids: Floats  # (clusters, features)
 
+    def census_numbers(self, settings: Settings) -> int:
+        """How many numbers the devices told for it."""
+        moments = (not settings.data.range) * 2 * len(self.features)
+        return self.devices * ((not settings.privacy.epsilon) + moments)
 
-def census_from_range(settings: Settings, features: tuple[str, ...], points: int) -> Census:
+    def stored(self) -> JobState:
+        facts = {"features": self.features, "devices": self.devices, "points": self.census.count}
+        arrays = self.scale, self.census.mean, self.census.std, self.centroids
+        return JobState(facts, dict(zip(_STORED, arrays, strict=True)))
+
+    @classmethod
+    def of(cls, saved: JobState) -> "Start":
+        facts, (scale, mean, std, centroids) = saved.facts, map(saved.arrays.__getitem__, _STORED)
+        census = Census(facts["points"], mean, std)
+        return cls(tuple(facts["features"]), facts["devices"], scale, census, centroids)
+
+
+def _census_from_range(settings: Settings, features: tuple[str, ...], points: int) -> Census:
     ranges = {name.casefold(): span for name, span in (settings.data.range or {}).items()}
     missing = [name for name in features if name.casefold() not in ranges]
     if missing:
@@ -38,7 +61,38 @@ def census_from_range(settings: Settings, features: tuple[str, ...], points: int
     return Census.from_range(points, low, high)
 
 
-def choose_start(
+def start_for(settings: Settings, dataset: Dataset, init: Floats | None) -> Start:
+    if settings.data.range is None:
+        census = Census.of(dataset.points)
+    else:
+        census = _census_from_range(settings, dataset.features, len(dataset.points))
+    return _choose_start(settings, dataset.features, len(dataset.device_names), census, init)
+
+
+def start_from_nodes(settings: Settings, link: Link, init: Floats | None) -> Start:
+    features, points = link.features, link.points()
+
+    def census_of(name: str, told: Sent) -> Census:
+        mean = floats_in(told, "mean", (len(features),))
+        std = floats_in(told, "std", (len(features),), signed=False)
+        if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
+            raise PeerError("a census out of range")
+        return Census(link.points()[name], mean, std)
+
+    if settings.data.range is None:
+        parts = link.query(Call(TASKS[CENSUS].need, 0, {}, read=census_of))
+        points = {name: part.count for name, part in parts.items()}
+    # A private node keeps its count to itself, and the private scheme needs none.
+    if not (count := MAX_ROWS if settings.privacy.epsilon else sum(points.values())):
+        raise InputError("No node holds any point.", "Start the nodes with --data.")
+    if settings.data.range is None:
+        census = Census.merged(list(parts.values()))
+    else:
+        census = _census_from_range(settings, features, count)
+    return _choose_start(settings, features, len(points), census, init)
+
+
+def _choose_start(
     settings: Settings, features: tuple[str, ...], devices: int, census: Census, init: Floats | None
 ) -> Start:
     """Start from `init`, or else from centroids scattered about the mean."""

@@ -1,22 +1,23 @@
 """k-means at a node: its census, its part in a round, and its final labels."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from common import limits
 from common.arrays import Floats
 from common.errors import InputError, PeerError
+from common.kmeans.census import CENSUS as CENSUS
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
-from common.kmeans.private.scheme import PrivateScheme
-from common.kmeans.scheme import Scheme, Sent, SumsScheme
+from common.kmeans.scheme import Holding, Sent
 from common.kmeans.schemes import new_scheme
-from common.phy.tones import LitTones
-from common.protocol.messages import Request
-from common.protocol.tasks import TASKS, Answer, Node, register_task
-from common.protocol.wire import floats_in, pack_arrays
+from common.protocol.tasks import Answer, Node, register_task
+from common.protocol.wire import floats_in
 
-CENSUS, ROUND, SCORE = "airmeans.census", "airmeans.kmeans", "airmeans.score"
+ROUND, SCORE = "airmeans.kmeans", "airmeans.score"
 FEATURE_SCALE = "airmeans.feature_scale"  # nodes divide their points by it
 
 
@@ -26,14 +27,6 @@ def take_census(node: Node, sent: Sent) -> Answer:
 
 
 def play_round(node: Node, sent: Sent) -> Answer:
-    answer = _round_of(node, sent)
-    if not (node.settings.audit and answer.lit):
-        return answer
-    tones = answer.lit.summed(node.state["scheme"].tones())
-    return Answer(answer.lit, {**answer.arrays, "tones": tones})
-
-
-def _round_of(node: Node, sent: Sent) -> Answer:
     points, centroids = _prepared(node, sent)
     if "scheme" not in node.state or node.state["scheme"].clusters != len(centroids):
         try:
@@ -41,34 +34,32 @@ def _round_of(node: Node, sent: Sent) -> Answer:
         except InputError:
             raise PeerError("more centroids than the experiment has tones for") from None
     scheme = node.state["scheme"]
-    if isinstance(scheme, PrivateScheme):
-        return Answer(scheme.encode_release(node.release, points, sent, node.round), {"report": ()})
-    if not isinstance(scheme, SumsScheme):
-        return _play_on_points(node, scheme, sent, points.sums(centroids))
-    sums = points.sums(centroids, utility=scheme.needs_utility).with_empty_pairs(1, len(centroids))
-    lit, report = scheme.encode_all(points, sums, sent, node.round), scheme.report_sums(sums)
-    return Answer(lit, {"report": report} | _scores(node, sums, sent))
 
+    @functools.cache
+    def sums() -> LocalSums:
+        found = points.sums(centroids, utility=scheme.needs_utility(sent))
+        return found.with_empty_pairs(1, len(centroids))
 
-def _play_on_points(node: Node, scheme: Scheme, sent: Sent, sums: LocalSums) -> Answer:
-    scores, points = _scores(node, sums, sent), node.points / sent[FEATURE_SCALE]
-    sent = {name: array for name, array in sent.items() if name != FEATURE_SCALE}
-    lit = LitTones.of(np.asarray(scheme.encode(points, sent, node.round))[None])
-    return Answer(lit, {"report": scheme.report(points, sent, node.round), **scores})
+    scores = _scores(node, sums, sent)  # first: a plug-in may change what it is given
+    broadcast = {name: array for name, array in sent.items() if name != FEATURE_SCALE}
+    lit, report = scheme.encode_all(Holding(points, sums, node.release), broadcast, node.round)
+    audit = {"tones": lit.summed(scheme.tones())} if node.settings.audit else {}
+    return Answer(lit, {"report": report, **scores, **audit})
 
 
 def score(node: Node, sent: Sent) -> Answer:
     points, centroids = _prepared(node, sent)
-    return Answer(None, _scores(node, points.sums(centroids), sent), points.labels(centroids))
+    sums = points.sums(centroids)
+    return Answer(None, _scores(node, lambda: sums, sent), points.labels(centroids))
 
 
-def _scores(node: Node, sums: LocalSums, sent: Sent) -> dict[str, Floats]:
+def _scores(node: Node, sums: Callable[[], LocalSums], sent: Sent) -> dict[str, Floats]:
     """These only score the run; no update depends on them."""
     scores = {}
     if node.settings.telemetry:
-        scores["inertia"] = np.array(sums.inertia(sent[FEATURE_SCALE]))
+        scores["inertia"] = np.array(sums().inertia(sent[FEATURE_SCALE]))
     if node.settings.audit:
-        exact = sums.totals(len(sent["centroids"]))
+        exact = sums().totals(len(sent["centroids"]))
         scores["audit"] = np.column_stack([exact.size, exact.pull, exact.sse])  # type: ignore[list-item]
     return scores
 
@@ -94,8 +85,3 @@ def _prepared(node: Node, sent: Sent) -> tuple[PointSet, Floats]:
 register_task(CENSUS, take_census)
 register_task(ROUND, play_round)
 register_task(SCORE, score)
-
-
-def request_for(task: str, round: int, sent: Sent, scale: Floats | None = None) -> Request:
-    arrays = pack_arrays(sent if scale is None else {**sent, FEATURE_SCALE: scale})
-    return Request(TASKS[task].need, round, arrays)

@@ -14,7 +14,7 @@ def receive(
     lit: LitTones, tones: int, ids: Ids, channel: Channel, seed: int, round: int
 ) -> Reception:
     """Each tone's energy, averaged over the antennas. Its draw does not depend on other tones."""
-    if channel.model == "exact":
+    if channel.is_exact:
         return Reception.whole(lit.summed(tones), 0.0)
     rng = generator(seed, "channel", round)
     noise_power, antennas = channel.noise_power, channel.antennas

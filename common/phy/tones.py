@@ -41,6 +41,9 @@ class LitTones:
         return np.sqrt(self.energy) * phases
 
 
+SILENCE = LitTones.of(np.zeros((1, 0)))
+
+
 @dataclass(frozen=True)
 class Reception:
     """What the server heard, in units of one device's tone of unit energy."""

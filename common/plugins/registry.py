@@ -1,4 +1,4 @@
-"""Tasks, encodings, schemes and radios by name. Looking a name up never loads anything."""
+"""Tasks, encodings, schemes, radios and jobs by name. Looking a name up never loads anything."""
 
 import contextlib
 import hashlib
@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import msgspec
 
@@ -17,7 +17,7 @@ from common.settings.experiment import PLUGIN_NAME, PluginName
 from common.wording import nearest, quoted
 
 ValueT = TypeVar("ValueT")
-Kind = Literal["task", "encoding", "scheme", "radio"]
+Kind = Literal["task", "encoding", "scheme", "radio", "job"]
 
 BUILT_IN = "built-in"
 _HOME = Path(__file__).resolve().parents[2]
@@ -53,7 +53,7 @@ def is_own_file(file: str) -> bool:
 
 class Registry(Generic[ValueT]):
     def __init__(self, kind: Kind) -> None:
-        self._kind = kind
+        self._kind, REGISTRIES[kind] = kind, self
         self._plugins: dict[str, Plugin[ValueT]] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -61,6 +61,9 @@ class Registry(Generic[ValueT]):
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._plugins)
+
+    def add_built_in(self, name: str, value: ValueT) -> None:
+        self._plugins[name] = Plugin(Need(self._kind, name, BUILT_IN), value, None)
 
     def add(self, name: str, value: ValueT, version: str | None) -> None:
         """Call this straight from the public `register_` function, whose caller is the plug-in."""
@@ -106,6 +109,9 @@ class Registry(Generic[ValueT]):
                 "Use the same file at both ends.",
             )
         return plugin
+
+
+REGISTRIES: dict[str, Registry[Any]] = {}  # by kind
 
 
 def _fingerprint(file: Path | None, value: object) -> str:

@@ -13,7 +13,7 @@ from common.arrays import Floats
 from common.errors import InputError, PeerError
 from common.limits import MAX_MESSAGE_BYTES
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 MAX_BROADCAST_BYTES = MAX_MESSAGE_BYTES - 2 * 2**20
 _MAGIC = b"AIRM"
 _HEADER = struct.Struct("<4sH")

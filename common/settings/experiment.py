@@ -11,6 +11,7 @@ from msgspec import Meta, field
 from common import limits
 
 FORMAT_VERSION = 1
+KMEANS = "kmeans"
 
 Name = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
 Positive = Annotated[float, Meta(gt=0, le=limits.MAX_MAGNITUDE)]
@@ -74,6 +75,11 @@ class Channel(Section, frozen=True):
     model: ChannelModel = "awgn"
     snr_db: Annotated[float, Meta(ge=-60)] = 20.0
     antennas: Annotated[int, Meta(ge=1, le=1024)] = 1
+
+    @property
+    def is_exact(self) -> bool:
+        """No air at all: the true sums, as a baseline."""
+        return self.model == "exact"
 
     @property
     def noise_power(self) -> float:
@@ -178,6 +184,8 @@ class Settings(Section, frozen=True):
     air: Air = field(default_factory=Air)
     network: Network = field(default_factory=Network)
     nodes: dict[Name, NodeRadio] = field(default_factory=dict)
+    job: PluginName = KMEANS  # new keys go last: a pickled `AirKMeans` has them by place
+    jobs: dict[PluginName, dict[Name, Any]] = field(default_factory=dict)
 
 
 SectionT = TypeVar("SectionT", bound=Section)

@@ -11,6 +11,7 @@ from common.phy.tone_grid import ToneGrid
 from common.plugins.registry import Need
 from common.protocol import messages as m
 from common.settings.experiment import Data, Network, NodeRadio, Settings
+from edge_server.nodes import KnownData
 from hardware.radio import RadioInfo
 
 CANNOT_BURST = (
@@ -27,8 +28,7 @@ class Admission:
     only_named: bool = False
     features: tuple[str, ...] | None = None  # None: as most nodes have; (): no data is needed
     needs: tuple[Need, ...] = ()
-    digests: dict[str, str] = field(default_factory=dict)  # by name, of nodes seen before
-    changed_data: list[str] = field(default_factory=list)
+    known: dict[str, KnownData] = field(default_factory=dict)  # by name, from a checkpoint
     series: int = field(default_factory=lambda: secrets.randbits(62))  # a resumed run keeps it
 
     def shared_settings(self) -> Settings:
@@ -70,9 +70,7 @@ class Admission:
                     f"{list(self.features)}; choose with --columns"
                 )
 
-    def check_joined(
-        self, name: str, facts: m.Joined, server: RadioInfo, serials: dict[str, str]
-    ) -> None:
+    def check_joined(self, facts: m.Joined, server: RadioInfo, serials: dict[str, str]) -> None:
         if owner := (serials | {server.serial: "the server"}).get(facts.serial or "?"):
             raise PeerError(
                 f"its radio has the serial number {facts.serial!r}, as {owner}'s has; "
@@ -87,9 +85,6 @@ class Admission:
             )
         if facts.min_gain_db > facts.max_gain_db:
             raise PeerError("its range of gains is empty")
-        if self.digests.get(name, facts.digest) != facts.digest:
-            self.changed_data = sorted({*self.changed_data, name})
-            raise PeerError("its data has changed since the run began")
 
 
 def max_nodes(settings: Settings) -> int:

@@ -1,14 +1,6 @@
-"""Who is in the run. A member's states, and what moves it between them:
+"""Who is in the run: the server's answer to every message that is not one to an order."""
 
-(none)   -- Hello that passes the checks -->   greeted
-greeted  -- Welcome, answered by Joined  -->   joined
-joined   -- an order's deadline passes   -->   silent
-silent   -- any message                  -->   joined
-any      -- Leaving, or a broken rule    -->   (none)
-"""
-
-from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import msgspec
 
@@ -17,6 +9,7 @@ from common.protocol import messages as m
 from common.protocol.wire import encode
 from edge_server.control.admission import Admission
 from edge_server.control.router import Incoming, Transport
+from edge_server.nodes import KnownData, NodeRecord, Roster
 from hardware.radio import RadioInfo
 
 _FLOOD_MESSAGES = 100  # unasked for, at once
@@ -27,26 +20,16 @@ KeyT = TypeVar("KeyT")
 ValueT = TypeVar("ValueT")
 
 
-@dataclass
-class Member:
-    hello: m.Hello
-    peer: bytes
-    heard_s: float
-    state: Literal["greeted", "joined", "silent"] = "greeted"
-    facts: m.Joined | None = None
-
-
 class Membership:
     def __init__(
         self, transport: Transport, admission: Admission, run: int, server: RadioInfo
     ) -> None:
         self._transport, self.admission, self.run, self._server = transport, admission, run, server
-        self.members: dict[str, Member] = {}
-        self.points: dict[str, int] = {}  # of every node that has ever joined
-        self.departures: dict[str, str] = {}  # the reasons that nodes gave, until they are back
+        self.nodes = Roster(
+            {name: NodeRecord(name, data, True) for name, data in admission.known.items()}
+        )
         self.run_has_begun = False
         self.awaited_token = 0  # of the last order whose wait was not cut short by the user
-        self._from_checkpoint = set(admission.digests)
         self._names: dict[bytes, str] = {}  # by peer
         self._turned_away: dict[bytes, None] = {}
         self._claims: dict[int, float] = {}  # when a newcomer first asked for a name in use
@@ -54,9 +37,8 @@ class Membership:
         self._said_s: dict[str, float] = {}
 
     def send(self, name: str, message: msgspec.Struct) -> bool:
-        return name in self.members and self._transport.send(
-            self.members[name].peer, encode(message)
-        )
+        peer = self.nodes[name].peer
+        return bool(peer) and self._transport.send(peer, encode(message))
 
     def receive(self, incoming: Incoming, token: int) -> tuple[str, m.Ready] | None:
         """Deal with any message, and pass on an answer to the order with this token."""
@@ -67,7 +49,7 @@ class Membership:
         try:
             message = m.decode_from_node(incoming.data)
             if name is not None:
-                self._note_life(self.members[name])
+                self._note_life(self.nodes[name])
                 if (
                     isinstance(message, m.Ready)
                     and token
@@ -81,52 +63,51 @@ class Membership:
                     raise PeerError(f"it joined as {known_as!r}")
                 self._greet(incoming, message)
             elif name is not None:
-                self._from_member(name, message)
+                self._from_member(self.nodes[name], message)
         except PeerError as error:
             self._refuse(peer, name, str(error))
         return None
 
     def turn_away(self, name: str, reason: str) -> None:
-        self._refuse(self.members[name].peer, name, reason)
+        self._refuse(self.nodes[name].peer, name, reason)
 
     def welcome_all(self) -> None:
         """Call once the features are chosen."""
-        for name in list(self.members):
+        for node in self.nodes.members():
             try:
-                self._welcome(self.members[name])
+                self._welcome(node)
             except PeerError as error:
-                self.turn_away(name, str(error))
+                self.turn_away(node.name, str(error))
 
     def fall_silent(self, name: str, why: str) -> None:
-        if name in self.members and self.members[name].state == "joined":
-            self.members[name].state = "silent"
+        if (node := self.nodes.get(name)) and node.presence == "joined":
+            node.on("no answer")
             log.warning("Node %r %s; going on without it.", name, why)
             self.send(name, m.Mute(run=self.run))
 
-    def _note_life(self, member: Member) -> None:
-        member.heard_s = self._transport.now_s()
-        if member.state == "silent":
-            member.state = "joined"
-            log.info("Node %r is back.", member.hello.name)
+    def _note_life(self, node: NodeRecord) -> None:
+        if node.presence == "silent":
+            log.info("Node %r is back.", node.name)
+        node.heard_s = self._transport.now_s()
+        node.on("spoke")
 
     def _greet(self, incoming: Incoming, hello: m.Hello) -> None:
-        member = self.members.get(hello.name)
-        self.admission.check_hello(hello, incoming.key_name, len(self.members) - bool(member))
-        if member and member.hello.instance != hello.instance and not self._has_died(member, hello):
+        node = self.nodes.get(hello.name) or NodeRecord(hello.name)
+        self.admission.check_hello(hello, incoming.key_name, len(self._names) - bool(node.hello))
+        if node.hello and node.hello.instance != hello.instance and not self._has_died(node, hello):
             self._transport.send(incoming.peer, encode(m.Hold()))
             return
-        if not (member and member.facts and (member.peer, self.run) == (incoming.peer, hello.run)):
-            self._remove(hello.name)
-            self._names[incoming.peer] = hello.name
-            member = self.members[hello.name] = Member(
-                hello, incoming.peer, self._transport.now_s()
-            )
+        if not (node.facts and (node.peer, self.run) == (incoming.peer, hello.run)):
+            self._remove(node)
+            self._names[incoming.peer], self.nodes[node.name] = node.name, node
+            node.hello, node.peer, node.heard_s = hello, incoming.peer, self._transport.now_s()
+            node.on("hello")
             if self.admission.features is not None:
-                self._welcome(member)
+                self._welcome(node)
                 return
         self.send(hello.name, m.Hold())
 
-    def _has_died(self, holder: Member, newcomer: m.Hello) -> bool:
+    def _has_died(self, holder: NodeRecord, newcomer: m.Hello) -> bool:
         """Tell a restart from a duplicate. False: too early to say."""
         now_s = self._transport.now_s()
         claimed_s = self._claims.get(newcomer.instance, now_s)
@@ -137,36 +118,41 @@ class Membership:
             raise PeerError("another node already has that name; choose another with --name")
         return now_s - claimed_s > self.admission.settings.network.deadline_s + 2 * m.HEARTBEAT_S
 
-    def _welcome(self, member: Member) -> None:
-        self.admission.check_features(member.hello)
+    def _welcome(self, node: NodeRecord) -> None:
+        assert node.hello is not None
+        self.admission.check_features(node.hello)
         settings, features = self.admission.shared_settings(), self.admission.features or ()
         needs, series = self.admission.needs, self.admission.series
-        self.send(member.hello.name, m.Welcome(self.run, settings, features, needs, series))
+        self.send(node.name, m.Welcome(self.run, settings, features, needs, series))
 
-    def _from_member(self, name: str, message: m.Joined | m.Ready | m.Leaving) -> None:
-        member = self.members[name]
+    def _from_member(self, node: NodeRecord, message: m.Joined | m.Ready | m.Leaving) -> None:
         if isinstance(message, m.Leaving):
-            self._warn(f"Node {name!r} left: {message.reason.rstrip('.')}.")
-            _remember(self.departures, name, message.reason.rstrip(".")[:300])
-            self._remove(name)
+            self._warn(f"Node {node.name!r} left: {message.reason.rstrip('.')}.")
+            node.departure = message.reason.rstrip(".")[:300]
+            self._remove(node)
         elif isinstance(message, m.Ready):
             if message.run != self.run or message.token <= self.awaited_token:
                 reason = "its answer is to an old round or order, and does not count"
-                self._warn(f"Node {name!r}: {reason}.")
-                self.send(name, m.Refusal(reason, final=False))
+                self._warn(f"Node {node.name!r}: {reason}.")
+                self.send(node.name, m.Refusal(reason, final=False))
         elif (
             message.run == self.run
-            and member.state == "greeted"
+            and node.presence == "greeted"
             and self.admission.features is not None
         ):
-            serials = {o.facts.serial: repr(n) for n, o in self.members.items() if o.facts}
-            self.admission.check_joined(name, message, self._server, serials)
-            member.facts, member.state = message, "joined"
-            self.admission.digests[name], self.points[name] = message.digest, message.points
-            self.departures.pop(name, None)
-            told = self.admission.features and message.digest  # its owner may withhold the count
-            held = f" with {message.points} points" if told else ""
-            log.info("Node %r joined%s.", name, held)
+            self._join(node, message)
+
+    def _join(self, node: NodeRecord, facts: m.Joined) -> None:
+        serials = {o.facts.serial: repr(o.name) for o in self.nodes.values() if o.facts}
+        self.admission.check_joined(facts, self._server, serials)
+        if node.data and node.data.digest != facts.digest:
+            node.data_has_changed = True
+            raise PeerError("its data has changed since the run began")
+        node.data = KnownData(facts.digest, facts.points, facts.skipped_rows)
+        node.facts, node.stays, node.departure = facts, node.stays + 1, ""
+        node.on("joined")
+        told = self.admission.features and facts.digest  # its owner may withhold the count
+        log.info("Node %r joined%s.", node.name, f" with {facts.points} points" if told else "")
 
     def _charge(self, peer: bytes) -> None:
         now_s = self._transport.now_s()
@@ -183,14 +169,16 @@ class Membership:
         self._transport.send(peer, encode(m.Refusal(reason[:2000])))
         _remember(self._turned_away, peer, None)
         if peer in self._names:
-            self._remove(self._names[peer])
+            self._remove(self.nodes[self._names[peer]])
 
-    def _remove(self, name: str) -> None:
-        if member := self.members.pop(name, None):
-            del self._names[member.peer]
-            if not self.run_has_begun and name not in self._from_checkpoint:
-                self.points.pop(name, None)  # it may only have had the wrong name or file
-                self.admission.digests.pop(name, None)
+    def _remove(self, node: NodeRecord) -> None:
+        self._names.pop(node.peer, None)
+        node.hello, node.facts, node.peer = None, None, b""
+        node.on("left")
+        if not (self.run_has_begun or node.is_from_checkpoint):
+            node.data = None  # it may only have had the wrong name or file
+        for stranger in self.nodes.having(presence="absent", data=None)[_REMEMBERED:]:
+            del self.nodes[stranger]
 
     def _warn(self, text: str) -> None:
         """Once a minute at most, so that a node in a restart loop cannot fill the log."""

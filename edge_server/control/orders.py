@@ -2,26 +2,20 @@
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
 
 import msgspec
 
 from common.errors import PeerError, changed_since_start, log
+from common.jobs.link import Reader, ValueT
 from common.protocol import messages as m
 from common.protocol.attendance import quorum_of
 from common.protocol.wire import unpack_arrays
+from common.signals import Stopped
 from edge_server.control.membership import Membership
 from edge_server.control.router import Transport
 
-ValueT = TypeVar("ValueT")
-Reader = Callable[[str, Mapping[str, Any]], ValueT]  # of a node's arrays; may raise `PeerError`
-
 _POLL_S = 0.1
 _REMINDER_S = 15.0
-
-
-class Stopped(Exception):
-    """The user, or the testbed, asked the run to stop."""
 
 
 class Dispatcher:
@@ -29,32 +23,24 @@ class Dispatcher:
         self._transport, self.membership, self.stop = transport, membership, stop
         self.settings = membership.admission.settings
         self._token = 0
-        self._playing: set[str] = set()
-        self._unconfirmed: set[str] = set()
+        self.nodes = membership.nodes
         self.now_s = transport.now_s
 
     @property
     def size(self) -> int:
-        return max(self.membership.admission.count, len(self.membership.points))
+        return max(self.membership.admission.count, len(self.nodes.known()))
 
     @property
     def quorum(self) -> int:
         return quorum_of(self.settings, self.size)
 
     def joined(self) -> list[str]:
-        return sorted(
-            n for n, member in self.membership.members.items() if member.state == "joined"
-        )
-
-    def facts(self, name: str) -> m.Joined | None:
-        member = self.membership.members.get(name)
-        return member.facts if member else None
+        return self.nodes.having(presence="joined")
 
     def missing(self, present: Iterable[str]) -> str:
         """Name those who are not among `present`."""
-        here = set(present)
-        known = {*self.membership.admission.names, *self.membership.points}
-        left = {n: f" (it left: {why})" for n, why in self.membership.departures.items()}
+        here, known = set(present), {*self.membership.admission.names, *self.nodes.known()}
+        left = {n: f" (it left: {x.departure})" for n, x in self.nodes.items() if x.departure}
         absent = [f"{name!r}{left.get(name, '')}" for name in sorted({*known, *left} - here)]
         if (unnamed := self.size - len(here) - len(absent)) > 0:
             absent.append(f"{unnamed} that never connected")
@@ -65,10 +51,11 @@ class Dispatcher:
         membership, admission = self.membership, self.membership.admission
         timeout_s = self.settings.network.join_timeout_s
         end_s, remind_s = self.now_s() + timeout_s, self.now_s() + _REMINDER_S
-        while len(self.joined()) < admission.count and not admission.changed_data:
+        while len(self.joined()) < admission.count and not self.nodes.having(data_has_changed=True):
             late = self.now_s() >= end_s
-            if admission.features is None and (late or len(membership.members) >= admission.count):
-                admission.choose_features([x.hello.features for x in membership.members.values()])
+            hellos = {name: node.hello for name, node in self.nodes.items() if node.hello}
+            if admission.features is None and (late or len(hellos) >= admission.count):
+                admission.choose_features([hello.features for hello in hellos.values()])
                 if admission.features is not None:
                     membership.welcome_all()
                     end_s = max(end_s, self.now_s() + self.settings.network.deadline_s)
@@ -76,12 +63,12 @@ class Dispatcher:
             if late:
                 break
             if self.now_s() > remind_s:
-                log.info("Waiting for %s.", self.missing(membership.members) or "the nodes' radios")
+                log.info("Waiting for %s.", self.missing(hellos) or "the nodes' radios")
                 remind_s += _REMINDER_S
             self._pump(_POLL_S, 0)
         membership.run_has_begun = True
-        if admission.changed_data:
-            raise changed_since_start(f"the data of node {admission.changed_data[0]!r}")
+        if changed := self.nodes.having(data_has_changed=True):
+            raise changed_since_start(f"the data of node {changed[0]!r}")
         if missing := self.missing(self.joined()) if len(self.joined()) < admission.count else "":
             if len(self.joined()) < self.quorum:
                 raise PeerError(
@@ -126,7 +113,7 @@ class Dispatcher:
         self.membership.awaited_token = self._token
         for name in sorted(waiting):
             self.membership.fall_silent(name, "missed the deadline")
-        return {name: answers[name] for name in sorted(answers) if self.facts(name)}
+        return {name: answers[name] for name in sorted(answers) if self.nodes[name].facts}
 
     def query(self, request: m.Request, read: Reader[ValueT]) -> dict[str, ValueT]:
         """Ask every node over the control link alone."""
@@ -142,13 +129,12 @@ class Dispatcher:
 
     def release(self) -> None:
         """Mute whoever plays, without waiting."""
-        for name in sorted(self._playing):
+        for name in self.nodes.having(output="playing"):
             self._send(name, m.Mute(), 0)
 
     def silence(self, keep: Iterable[str] = ()) -> None:
         """Make sure that nobody plays, apart from `keep`."""
-        others = (self._playing | self._unconfirmed).difference(keep)
-        if others and (names := others.intersection(self.joined())):
+        if names := {n for n in self.joined() if self.nodes[n].output != "muted"}.difference(keep):
             self.ask(dict.fromkeys(sorted(names), m.Mute()))
 
     def pause(self, seconds: float) -> None:
@@ -166,8 +152,7 @@ class Dispatcher:
 
     def _send(self, name: str, order: m.Order, token: int) -> bool:
         plays = isinstance(order, m.Transmit | m.Probe)
-        (self._playing.add if plays else self._playing.discard)(name)
-        (self._unconfirmed.discard if token else self._unconfirmed.add)(name)
+        self.nodes[name].on("play" if plays else "stop" if token else "stop unanswered")
         stamped = msgspec.structs.replace(order, run=self.membership.run, token=token)
         sent = self.membership.send(name, stamped)
         if not sent:

@@ -55,7 +55,7 @@ class Calibrator:
 
     def measure(self, name: str, before: NodeCalibration | None) -> NodeCalibration:
         """A node that was calibrated `before`, and has only drifted, takes one capture."""
-        facts = self._dispatcher.facts(name)
+        facts = self._dispatcher.nodes[name].facts
         if facts is None:
             raise NotCalibrated("it has left")
         first_db = before.gain_db if before else facts.max_gain_db - _FIRST_BACKOFF_DB

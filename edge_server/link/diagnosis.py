@@ -48,14 +48,14 @@ def node_figures(link: RadioLink, name: str, powers: Sequence[float]) -> dict[st
 def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[str]:
     """Each cause, with its cure."""
     radio, dispatcher = link.settings.radio, link.dispatcher
-    causes = [f"Node {name!r} is left out: {why}." for name, why in link.troubles.items()]
-    causes += [STILL_ON_AIR % name for name in link.capturer.check.frozen]
+    causes = [f"Node {name!r} is left out: {why}." for name, why in link.nodes.troubles().items()]
+    causes += [STILL_ON_AIR % name for name in link.nodes.frozen()]
     causes += [DEAD_ANTENNA % (n + 1) for n in np.flatnonzero(link.receiver.antennas.noise == 0)]
     if absent := dispatcher.missing(dispatcher.joined()):
         causes.append(f"No answer from {absent}. Start them, and check their --server address.")
     for name, figures in nodes.items():
         spacings, power_db = abs(figures["residual_spacings"]), figures["power_db"]
-        if name in link.troubles or not (facts := dispatcher.facts(name)):
+        if name in link.nodes.troubles() or not (facts := link.nodes[name].facts):
             continue
         if spacings > OFFSET_TOLERANCE:
             cure = CURES["drifted"]
@@ -110,7 +110,7 @@ def _lines(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
     """A spur is the receiver's own, so it keeps its level. A carrier comes over a path."""
     grid, unit = ToneGrid(link.settings.radio), link.calibration.unit_energy
     lines = np.array([page.found.lines for page in pages if page.found]).reshape(-1, grid.size)
-    if not len(lines) or link.capturer.check.frozen:
+    if not len(lines) or link.nodes.frozen():
         return []
     near = ndimage.maximum_filter1d(lines > 0, 3, axis=1).mean(axis=0) > 0.5
     kinds: dict[str, list[tuple[float, float]]] = {"spur": [], "carrier": []}

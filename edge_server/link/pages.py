@@ -10,13 +10,14 @@ from msgspec.structs import astuple
 
 from common.arrays import Ints
 from common.errors import PeerError, PluginError, log
+from common.jobs.link import Reader
 from common.phy.tone_grid import ToneGrid, pack_mask
 from common.phy.tones import Reception
 from common.protocol import messages as m
 from common.protocol.attendance import Failures
 from common.protocol.wire import unpack_arrays
 from common.randomness import stream_key
-from edge_server.control.orders import Dispatcher, Reader
+from edge_server.control.orders import Dispatcher
 from edge_server.link.noise import NoiseMeter
 from edge_server.link.receiver import Received, Receiver
 from edge_server.phy.calibration import Calibration
@@ -38,7 +39,7 @@ class Payload:
     call: int = 0
     failed: set[str] = field(default_factory=set)
     told: dict[str, Any] = field(default_factory=dict)
-    holders: dict[str, m.Joined | None] = field(default_factory=dict)  # a rejoin brings a new one
+    holders: dict[str, int] = field(default_factory=dict)  # the stay in which each got the request
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,11 @@ class PageCapturer:
     ) -> None:
         self._seed, self._grid = dispatcher.settings.seed, ToneGrid(dispatcher.settings.radio)
         self._noise, self._occupancy = noise, Occupancy(self._grid)
-        self.check = CaptureCheck(self._grid, calibration)
+        self.check = CaptureCheck(self._grid, calibration, dispatcher.nodes)
         self._dispatcher, self._receiver, self._calibration = dispatcher, receiver, calibration
-        self._ordered: dict[str, Ints] = {}  # each node's latest pilots
-        self._seen: dict[str, Ints] = {}  # and the latest that showed
-        self._clipped_before = False
+        self._nodes, self._clipped_before = dispatcher.nodes, False
         self.failures = Failures()
         self.on_page: Callable[[CapturedPage], None] = lambda page: None
-        self.seen_at: dict[str, int] = {}  # the capture in which each node last showed
 
     def take(
         self,
@@ -91,7 +89,8 @@ class PageCapturer:
         ordered = sorted(set(names).intersection(self._dispatcher.joined()))
         orders = {name: self._order(name, payload, layout, start_s) for name in ordered}
         answers = self._dispatcher.ask(orders, functools.partial(self._note_answer, payload))
-        self._ordered |= {name: layout.pilots[name] for name in ordered}
+        for name in ordered:
+            self._nodes[name].ordered_pilots = layout.pilots[name]
         answers = {
             name: ready for name, ready in answers.items() if not (ready.sits_out or ready.failure)
         }
@@ -112,7 +111,7 @@ class PageCapturer:
             verdict = self.check.verdict(found, layout, expected, playing)
         else:
             verdict = Verdict(heard.fault)
-        take = CapturedPage(heard, layout, expected, found, verdict, bool(self.check.frozen))
+        take = CapturedPage(heard, layout, expected, found, verdict, bool(self._nodes.frozen()))
         self._learn(take)
         self.on_page(take)
         return answers, take
@@ -120,10 +119,7 @@ class PageCapturer:
     def _lay_out(self, names: list[str], payload: Payload | None, wanted: Ints) -> Layout:
         round = payload.request.round if payload else 0
         key = stream_key(self._seed, "page", round, self._receiver.captures) >> 1
-        old = {
-            name: bins if self._seen.get(name, bins) is bins else np.union1d(bins, self._seen[name])
-            for name, bins in self._ordered.items()
-        }
+        old = {n: x.old_pilots for n, x in self._nodes.items() if x.old_pilots is not None}
         nodes = {name: self._calibration.nodes[name] for name in names}
         return lay_out(self._grid, key, nodes, old, self._occupancy, wanted)
 
@@ -145,7 +141,7 @@ class PageCapturer:
         return m.Transmit(round, call, request, page, node.gain_db, offset_hz, start_s)
 
     def _holds(self, name: str, payload: Payload) -> bool:
-        return name in payload.holders and payload.holders[name] is self._dispatcher.facts(name)
+        return payload.holders.get(name) == self._nodes[name].stays
 
     def _note_answer(self, payload: Payload | None, name: str, ready: m.Ready) -> None:
         if payload is None:
@@ -158,7 +154,7 @@ class PageCapturer:
         elif not (ready.sits_out or self._holds(name, payload)):
             self.failures.note(name, ready.round, None)
             payload.told[name] = payload.read(name, unpack_arrays(ready.arrays))
-            payload.holders[name] = self._dispatcher.facts(name)
+            payload.holders[name] = self._nodes[name].stays
 
     def _learn(self, take: CapturedPage) -> None:
         verdict, nodes = take.verdict, self._calibration.nodes
@@ -172,7 +168,8 @@ class PageCapturer:
             for antenna in antennas.newly_dead(take.found.spectrum, clear, take.expected.noise):
                 log.warning(DEAD_ANTENNA, antenna + 1)
         for name in verdict.readings:
-            self._seen[name], self.seen_at[name] = take.layout.pilots[name], self._receiver.captures
+            node, captures = self._nodes[name], self._receiver.captures
+            node.seen_pilots, node.seen_at, node.searches = take.layout.pilots[name], captures, 0
         for name in [*verdict.readings, *(n for n in verdict.faint if not nodes[n].is_still)]:
-            if facts := self._dispatcher.facts(name):
+            if facts := self._nodes[name].facts:
                 track(self._grid, nodes[name], verdict.readings.get(name), facts)

@@ -19,7 +19,7 @@ def check_for_radios(settings: Settings, nodes: int) -> None:
     radio = settings.radio
     RADIOS[radio.backend]
     backends = {radio.backend, *(node.backend for node in settings.nodes.values())}
-    if settings.channel.model == "exact":
+    if settings.channel.is_exact:
         raise InputError(
             "channel.model is exact, but on radios the sum can only travel as a signal.",
             "Use `airmeans simulate` for exact sums, or choose another channel.model.",

@@ -14,6 +14,7 @@ from edge_server.link.calibrator import Calibrator, NotCalibrated
 from edge_server.link.noise import NoiseMeter
 from edge_server.link.pages import CapturedPage, PageCapturer
 from edge_server.link.receiver import Receiver
+from edge_server.nodes import NodeRecord
 from edge_server.phy.calibration import Calibration, read_calibration
 from edge_server.phy.tracking import set_gain, stepped_gain
 
@@ -30,11 +31,7 @@ class RadioLink:
         self.calibration = self.noise.set_receiver()
         self.calibrator = Calibrator(dispatcher, receiver, self.noise, self.calibration)
         self.capturer = PageCapturer(dispatcher, receiver, self.noise, self.calibration)
-        self.troubles: dict[str, str] = {}  # why each node is left out
-        self._left_out_until: dict[str, int] = {}
-        self._prepared: dict[str, m.Joined] = {}  # the very object: a rejoin brings a new one
-        self._lost: dict[str, m.Joined] = {}  # likewise, for those that were prepared once
-        self._searches: dict[str, list[int]] = {}  # the capture at which each was found again
+        self.nodes = dispatcher.nodes
         self.can_track = settings.radio.correct_frequency and settings.radio.level_power
         self._antennas = len(receiver.antennas.live)
         self._openings, self._used_s = 0, dispatcher.now_s()
@@ -46,40 +43,37 @@ class RadioLink:
         """The nodes that can take part, after preparing any that are new or were lost."""
         self.dispatcher.catch_up()
         self._keep_own_time()
-        captures = self.receiver.captures
-        names = [n for n in self.dispatcher.joined() if self._left_out_until.get(n, 0) <= captures]
+        captures, nodes = self.receiver.captures, self.nodes
+        names = [n for n in self.dispatcher.joined() if nodes[n].left_out_until <= captures]
         if (antennas := len(self.receiver.antennas.live)) < self._antennas:
-            self._antennas, self._prepared, self._lost = (
-                antennas,
-                {},
-                {},
-            )  # the paths are others now
+            self._antennas = antennas
+            self._start_over()  # the paths are others now
         if self.dispatcher.now_s() - self._used_s > _LOST_AFTER_S:
             self.forget(names)
-        seen_at = self.capturer.seen_at
-        self.forget([n for n in names if captures - seen_at.get(n, 0) > _LOST_AFTER_CAPTURES])
+        self.forget([n for n in names if captures - nodes[n].seen_at > _LOST_AFTER_CAPTURES])
         for _ in range(_MOST_SEARCHES):  # a node can be lost again while the others are found
-            names = [n for n in names if self._left_out_until.get(n, 0) <= captures]
-            if new := [name for name in names if not self._is_prepared(name)]:
+            names = [n for n in names if nodes[n].left_out_until <= captures]
+            if new := [name for name in names if nodes[name].lock != "locked"]:
                 self._prepare(new)
         self._used_s = self.dispatcher.now_s()
         return self.fit_nodes()
 
     def forget(self, names: list[str]) -> None:
         """Search for these again before they next transmit."""
-        self._lost |= {name: self._prepared.pop(name) for name in names if name in self._prepared}
+        for name in names:
+            self.nodes[name].on("pilots lost")
 
     def leave_out(self, name: str, why: str, *, passing: bool = False) -> None:
         """Leave a node out for a while."""
-        if self.troubles.get(name) != why:
+        if (node := self.nodes[name]).trouble != why:
             log.warning("Node %r is left out: %s.", name, why)
-        self.troubles[name] = why
-        self._left_out_until[name] = self.receiver.captures + _LEFT_OUT_CAPTURES[passing]
-        self._searches.pop(name, None)
-        self.forget([name])
+        node.trouble, node.searches = why, 0
+        node.left_out_until = self.receiver.captures + _LEFT_OUT_CAPTURES[passing]
+        node.on("pilots lost")
 
     def readmit_all(self) -> None:
-        self._left_out_until.clear()
+        for node in self.nodes.values():
+            node.left_out_until = 0
 
     def sound_pilots(self, names: list[str]) -> CapturedPage | None:
         """A capture of pilots alone. It trims each node's frequency, and shows who is lost."""
@@ -92,54 +86,51 @@ class RadioLink:
                 break
         return take
 
-    def _is_prepared(self, name: str) -> bool:
-        return name in self._prepared and self._prepared[name] is self.dispatcher.facts(name)
-
     def fit_nodes(self) -> list[str]:
-        return [name for name in self.dispatcher.joined() if self._is_prepared(name)]
+        return self.nodes.having(presence="joined", lock="locked")
+
+    def _start_over(self) -> None:
+        for node in self.nodes.values():
+            node.on("all is new")
 
     def _prepare(self, names: list[str]) -> None:
         names = self._share_time(names)
         tracked_at = self.receiver.captures
         for name in names:
-            self._calibrate(name)
+            is_last_new_one = name == names[-1] and self.nodes[name].lock == "unmeasured"
+            self._calibrate(self.nodes[name])
             due = self.receiver.captures - tracked_at >= _TRACK_EVERY_CAPTURES
-            if (
-                self.can_track
-                and (due or (name == names[-1] and name not in self._lost))
-                and self.fit_nodes()
-            ):
+            if self.can_track and (due or is_last_new_one) and self.fit_nodes():
                 self.sound_pilots(self.fit_nodes())
                 tracked_at = self.receiver.captures
         if not self.settings.radio.level_power:
             self._give_common_gain()
         self.dispatcher.release()
 
-    def _calibrate(self, name: str) -> None:
-        facts, capturer = self.dispatcher.facts(name), self.capturer
-        before = self.calibration.nodes[name] if facts and self._lost.get(name) is facts else None
-        searches = [at for at in self._searches.get(name, []) if at >= capturer.seen_at[name]]
+    def _calibrate(self, node: NodeRecord) -> None:
+        name, measured, stay = node.name, self.calibration.nodes, node.stays
         try:
-            if len(searches) >= _MOST_SEARCHES:
+            if node.searches >= _MOST_SEARCHES:
                 raise NotCalibrated("it says ready, but its pilots do not show. Check its radio")
-            self.calibration.nodes[name] = self.calibrator.measure(name, before)
+            before = measured[name] if node.lock == "lost" else None
+            measured[name] = self.calibrator.measure(name, before)
         except NotCalibrated as why:
-            if name in self.dispatcher.joined():
+            if node.presence == "joined":
                 self.leave_out(name, str(why), passing=why.passing)
             return
-        assert facts is not None
-        self._prepared[name], capturer.seen_at[name] = facts, self.receiver.captures
-        self._searches[name] = [self.receiver.captures] * (len(searches) + 1)
-        capturer.check.found_again(name)
-        self.troubles.pop(name, None)
+        if node.facts and node.stays == stay:  # or these figures are of a radio that has gone
+            node.on("measured")
+        node.seen_at, node.searches, node.trouble = self.receiver.captures, node.searches + 1, ""
+        self.capturer.check.found_again(name)
 
     def _give_common_gain(self) -> None:
         """Without levelling, every node gets the gain that suits the middle one."""
-        nodes = {name: self.calibration.nodes[name] for name in self._prepared}
-        if nodes and self._common_gain_db is None:
-            self._common_gain_db = statistics.median(node.gain_db for node in nodes.values())
-        for name, node in nodes.items():
-            set_gain(node, stepped_gain(self._common_gain_db or 0.0, self._prepared[name]))
+        measured = {name: self.calibration.nodes[name] for name in self.nodes.having(lock="locked")}
+        if measured and self._common_gain_db is None:
+            self._common_gain_db = statistics.median(each.gain_db for each in measured.values())
+        for name, each in measured.items():
+            if facts := self.nodes[name].facts:
+                set_gain(each, stepped_gain(self._common_gain_db or 0.0, facts))
 
     def _keep_own_time(self) -> None:
         if self._openings != self.receiver.openings:
@@ -148,7 +139,7 @@ class RadioLink:
                 self.receiver.radio.wait_for_pps()
                 self.receiver.radio.set_time_at_next_pps(0.0)
                 self.receiver.radio.wait_for_pps()
-                self._prepared.clear()
+                self._start_over()
 
     @property
     def _needs_time(self) -> bool:
@@ -156,7 +147,7 @@ class RadioLink:
 
     def _share_time(self, names: list[str]) -> list[str]:
         """Returns those of `names` that now keep the server's time, or need not."""
-        facts = {name: self.dispatcher.facts(name) for name in names}
+        facts = {name: self.nodes[name].facts for name in names}
         unset = [n for n, f in facts.items() if self._needs_time and f and f.timing == "pps"]
         for _ in range(3):
             if not unset:
@@ -182,7 +173,7 @@ class RadioLink:
         names = [
             name
             for name in self.dispatcher.joined()
-            if (facts := self.dispatcher.facts(name))
+            if (facts := self.nodes[name].facts)
             and name in stored.nodes
             and not (self._needs_time and stored.nodes[name].delay_samples is None)
             and (stored.nodes[name].serial, stored.server_serial)
@@ -196,9 +187,11 @@ class RadioLink:
             kept = [
                 name
                 for name, reading in readings.items()
-                if abs(reading.power_db) <= 1 + 10 * math.sqrt(stored.nodes[name].fading)
+                if self.nodes[name].facts
+                and abs(reading.power_db) <= 1 + 10 * math.sqrt(stored.nodes[name].fading)
             ]
-            self._prepared |= {name: f for name in kept if (f := self.dispatcher.facts(name))}
+            for name in kept:
+                self.nodes[name].on("measured")
             for name in set(names).difference(kept):
                 del own.nodes[name]
             self.dispatcher.release()

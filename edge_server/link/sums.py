@@ -11,9 +11,9 @@ import numpy as np
 
 from common.arrays import Bools, Ints
 from common.errors import PeerError, log
+from common.jobs.link import Reader
 from common.phy.tones import Reception
 from common.protocol import messages as m
-from edge_server.control.orders import Reader
 from edge_server.link.noise import QUIETER
 from edge_server.link.pages import CapturedPage, Payload
 from edge_server.link.radio_link import RadioLink
@@ -181,7 +181,7 @@ class _Collector:
         if self._faults_in_a_row <= _FAULTS_BEFORE_WAITING:
             log.info("Round %d: a capture is taken again: %s%s.", round, verdict.fault, who)
         if verdict.fault == "stale":
-            for name in set(verdict.culprits).intersection(link.capturer.check.frozen):
+            for name in set(verdict.culprits).intersection(link.nodes.frozen()):
                 log.warning(STILL_ON_AIR, name)
         if waits := self._faults_in_a_row > _FAULTS_BEFORE_WAITING:
             self._wait(f"No capture passes its check: {verdict.fault}{who}.", CURES[verdict.fault])
@@ -198,7 +198,7 @@ class _Collector:
 
     def _common_trouble(self) -> str | None:
         """What keeps several nodes out at once, if anything."""
-        troubles = collections.Counter(self._link.troubles.values()).most_common(1)
+        troubles = collections.Counter(self._link.nodes.troubles().values()).most_common(1)
         return f"The cause for most: {troubles[0][0]}." if troubles and troubles[0][1] > 1 else None
 
     def _wait(self, complaint: str, cure: str) -> None:

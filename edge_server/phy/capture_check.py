@@ -1,6 +1,5 @@
 """Decide whether a capture can be used, and tell the weather from what is broken."""
 
-import collections
 import math
 from dataclasses import dataclass, field
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from common.arrays import Ints
 from common.phy.tone_grid import ToneGrid
+from edge_server.nodes import Roster
 from edge_server.phy.calibration import OFFSET_TOLERANCE, Calibration
 from edge_server.phy.interference import Detection, Expected
 from edge_server.phy.page_layout import Layout
@@ -40,11 +40,9 @@ class Verdict:
 class CaptureCheck:
     """Judges each capture by those before it."""
 
-    def __init__(self, grid: ToneGrid, calibration: Calibration) -> None:
-        self._grid, self._calibration = grid, calibration
+    def __init__(self, grid: ToneGrid, calibration: Calibration, nodes: Roster) -> None:
+        self._grid, self._calibration, self._nodes = grid, calibration, nodes
         self._usual_quality, self._usual_scatter, self._odd_scatter = 1.0, 0.0, 0.0
-        self._faint_for: collections.Counter[str] = collections.Counter()
-        self.frozen: dict[str, int] = {}  # nodes that loop an old page, and captures left to them
 
     def verdict(
         self, found: Detection, layout: Layout, expected: Expected, playing: list[str]
@@ -65,11 +63,11 @@ class CaptureCheck:
             return Verdict("jammed")
 
         for name in readings:
-            self._faint_for[name] = 0
-            self.frozen.pop(name, None)
-        self._faint_for.update(faint)
+            self._nodes[name].faint_for = self._nodes[name].frozen_for = 0
+        for name in faint:
+            self._nodes[name].faint_for += 1
         nodes = self._calibration.nodes
-        lost = [n for n in faint if self._faint_for[n] >= _FAINT_CAPTURES[nodes[n].is_still]]
+        lost = [n for n in faint if self._nodes[n].faint_for >= _FAINT_CAPTURES[nodes[n].is_still]]
         unheard = bool(faint) and not readings
         if missing := [n for n in faint if n in lost or nodes[n].is_still or unheard]:
             return Verdict("missing", missing, readings, faint, lost)
@@ -87,7 +85,7 @@ class CaptureCheck:
         return Verdict("drifted" if drifted else None, drifted, readings, faint)
 
     def found_again(self, name: str) -> None:
-        self._faint_for[name], self._odd_scatter = 0, 0.0
+        self._nodes[name].faint_for, self._odd_scatter = 0, 0.0
 
     def _newly_stale(
         self, found: Detection, layout: Layout, playing: list[str], faint: list[str]
@@ -101,7 +99,8 @@ class CaptureCheck:
             lit[doubtful] = np.median(fine, axis=1) < _BESIDE_A_LINE * fine.mean(axis=1)
         else:
             lit &= ~(np.roll(lit, 2) & np.roll(lit, -2))
-        self.frozen = {name: left - 1 for name, left in self.frozen.items() if left > 1}
+        for name in self._nodes.frozen():
+            self._nodes[name].frozen_for -= 1
         if not lit.any():
             return []
 
@@ -113,8 +112,9 @@ class CaptureCheck:
 
         late = {n for n, bins in layout.pilots.items() if n not in playing and shows(n, bins)}
         frozen = {name for name, bins in layout.old_pilots.items() if shows(name, bins)}
-        stale = late | (frozen - set(self.frozen))
-        self.frozen |= dict.fromkeys(frozen, _FROZEN_CAPTURES)
+        stale = late | frozen.difference(self._nodes.frozen())
+        for name in frozen:
+            self._nodes[name].frozen_for = _FROZEN_CAPTURES
         return sorted(stale)
 
     def _is_misplaced(self, found: Detection, expected: Expected, any_unseen: bool) -> bool:
@@ -125,4 +125,5 @@ class CaptureCheck:
         as_loud_as_pilots = found.lines[expected.noise] > expected.unit_energy / 3
         edges = np.flatnonzero(np.diff(as_loud_as_pilots, prepend=False, append=False))
         strays = np.count_nonzero(np.diff(edges)[::2] <= 2)  # wider ones are strangers
-        return bool(found.scatter > allowed or (any_unseen and strays > 1 and not self.frozen))
+        unexplained = any_unseen and strays > 1 and not self._nodes.frozen()
+        return bool(found.scatter > allowed or unexplained)

@@ -1,1 +1,1 @@
-"""The rounds of a run, and its folder, checkpoints and recordings."""
+"""The engine, which runs any job over any link; and the link that radios give it."""

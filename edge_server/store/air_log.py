@@ -17,14 +17,21 @@ from common.storage import read_json, write_text
 from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.interference import Detection, Expected
-from edge_server.run.loop import SAVE_EVERY_S, NodeStatus
-from edge_server.store import run_folder
+from edge_server.store import names
 
 FORMAT_VERSION = 1
+SAVE_EVERY_S = 0.5  # also of the checkpoint
 ROLES = {"u": "unused", "e": "empty", "d": "payload", "x": "erased", "p": "pilots"}
 LOWEST_DB = -60
 _WATERFALL_ROWS, _WATERFALL_COLUMNS = 150, 256
 _MOST_ERRORS, _EXAMPLE_TONES, _EXAMPLE_NODES = 400, 60, 8
+
+
+class NodeStatus(msgspec.Struct):
+    name: str
+    state: str
+    power_db: float | None
+    offset_ppm: float | None
 
 
 class Example(msgspec.Struct):
@@ -128,7 +135,7 @@ def logging_air(
 
     def write() -> None:
         with contextlib.suppress(OSError):  # the run's own writes will report a full disk
-            write_text(folder / run_folder.AIR, msgspec.json.encode(log.state(nodes())).decode())
+            write_text(folder / names.AIR, msgspec.json.encode(log.state(nodes())).decode())
 
     def keep_writing() -> None:
         while not over.wait(SAVE_EVERY_S):

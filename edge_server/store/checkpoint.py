@@ -2,101 +2,98 @@
 
 import json
 import zipfile
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 import numpy as np
 
-from common.arrays import Floats
+from common.data.dataset import Dataset
 from common.errors import InputError
-from common.kmeans.census import Census
-from common.kmeans.start import Start
+from common.jobs.job import JobState
+from common.plugins.registry import Need
 from common.settings.experiment import Settings
-from common.settings.experiment_file import load_settings
-from common.storage import check_version, replacing
+from common.storage import check_version, replacing, under
+from edge_server.nodes import KnownData
+from edge_server.store import old_checkpoints
+from edge_server.store.names import CHECKPOINT, SUMMARY
 
-ValueT = TypeVar("ValueT")
-
-FORMAT_VERSION = 2
-DATA_DIGEST = "the data"
-SERIES = "the series"
-NODE_DIGEST = "the data of node "  # and its name
-NODE_POINTS = "the points of node "
-NODE_INERTIA = "the latest inertia of node "
-NODE_SKIPPED = "the skipped rows of node "
+FORMAT_VERSION = 3
 
 
-@dataclass(frozen=True)
-class Checkpoint:
+class Tally(msgspec.Struct):
+    """Running totals over the rounds."""
+
+    payload: int = 0  # tones
+    link_numbers: float = 0
+    broadcast_numbers: float = 0
+    # On radios. The first two include calibration.
+    air_resources: float | None = None
+    all_airtime_s: float | None = None
+    airtime_s: float = 0
+    pages: float = 0
+    pilots: float = 0
+    subtracted: float = 0  # pages with a frozen node under them
+    cut: float = 0  # pages with packets cut out
+    erased: float = 0  # tones
+    bandwidth_hz: float = 0
+    waveforms: float = 0  # whose peaks the next two add up
+    papr_db: float = 0
+    papr_without_phases_db: float = 0
+    retakes: dict[str, float] = {}
+
+
+class Checkpoint(msgspec.Struct):
     fidelity: str  # the command that made the run
     settings: Settings  # experiment.yaml has them too, but users may edit that
+    job: str
     round: int  # the last one finished
-    converged: bool
-    start: Start
-    centroids: Floats  # in the data's units
-    state: dict[str, Floats]  # the server half's
-    digests: dict[str, str]  # of the data and the init file, to refuse a resume on others
-    tallies: dict[str, float]  # running totals for the summary
+    converged: bool  # it was done before its last round
+    state: JobState
+    curves: tuple[str, ...]
+    tally: Tally
+    needs: tuple[Need, ...] = ()  # its plug-ins, as they were
+    data_digest: str = ""  # where all the points were at hand
+    nodes: dict[str, KnownData] = {}
+    series: int | None = None  # by which the nodes' ledgers know the run
+
+    def is_made_from(self, dataset: Dataset) -> bool:
+        if self.data_digest:
+            return self.data_digest == dataset.digest()
+        told = {name: node.digest for name, node in self.nodes.items()}
+        if not any(told.values()):  # private nodes tell none
+            return not told or set(told) == set(dataset.device_names)
+        return told == {name: dataset.share_of(name).digest() for name in dataset.device_names}
 
 
-def under(prefix: str, table: dict[str, ValueT]) -> dict[str, ValueT]:
-    """The entries whose keys start with `prefix`, by the rest of their keys."""
-    return {k.removeprefix(prefix): value for k, value in table.items() if k.startswith(prefix)}
+def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    bare = msgspec.structs.replace(checkpoint, state=JobState(checkpoint.state.facts))
+    header = json.dumps({"format_version": FORMAT_VERSION, **msgspec.to_builtins(bare)})
+    arrays = {f"job.{name}": array for name, array in checkpoint.state.arrays.items()}
+    with replacing(folder / CHECKPOINT) as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    start = checkpoint.start
-    header = {
-        "format_version": FORMAT_VERSION,
-        "fidelity": checkpoint.fidelity,
-        "settings": msgspec.to_builtins(checkpoint.settings),
-        "round": checkpoint.round,
-        "converged": checkpoint.converged,
-        "features": start.features,
-        "devices": start.devices,
-        "points": start.census.count,
-        "digests": checkpoint.digests,
-        "tallies": checkpoint.tallies,
-    }
-    arrays = {
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-        "centroids": checkpoint.centroids,
-        "start.scale": start.scale,
-        "start.mean": start.census.mean,
-        "start.std": start.census.std,
-        "start.centroids": start.centroids,
-    } | {f"state.{name}": array for name, array in checkpoint.state.items()}
-    with replacing(path) as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
+def stored_checkpoint(folder: Path) -> Checkpoint | None:
+    """None if no run has begun in the folder."""
+    has_begun = (folder / CHECKPOINT).exists() or (folder / SUMMARY).exists()
+    return read_checkpoint(folder) if has_begun else None
 
 
-def read_checkpoint(path: Path) -> Checkpoint:
+def read_checkpoint(folder: Path) -> Checkpoint:
+    """Of any release."""
+    path = folder / CHECKPOINT
     try:
+        if not path.exists():
+            return msgspec.convert(old_checkpoints.of_task_folder(folder), Checkpoint)
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file)
-        header = json.loads(arrays["header"].tobytes())
+        header = json.loads(arrays.pop("header").tobytes())
         check_version(header["format_version"], FORMAT_VERSION, path)
-        census = Census(header["points"], arrays["start.mean"], arrays["start.std"])
-        start = Start(
-            tuple(header["features"]),
-            header["devices"],
-            arrays["start.scale"],
-            census,
-            arrays["start.centroids"],
-        )
-        return Checkpoint(
-            header["fidelity"],
-            load_settings(header["settings"]),
-            header["round"],
-            header["converged"],
-            start,
-            arrays["centroids"],
-            under("state.", arrays),
-            header["digests"],
-            header["tallies"],
-        )
+        is_old = header["format_version"] < FORMAT_VERSION
+        fields = old_checkpoints.of_header(header, arrays) if is_old else header
+        checkpoint = msgspec.convert(fields, Checkpoint)
+        checkpoint.state.arrays = arrays if is_old else under("job.", arrays)
+        return checkpoint
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

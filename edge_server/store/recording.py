@@ -14,13 +14,12 @@ from common.errors import InputError
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
 from common.settings.experiment import Settings
-from common.storage import check_version, replacing, write_text
+from common.storage import check_version, replacing, under, write_text
 from edge_server.link.receiver import Received
 from edge_server.link.sums import RadioSum
 from edge_server.phy.interference import Expected, best_detection
 from edge_server.store import recording_v1
 from edge_server.store.air_log import PageView
-from edge_server.store.checkpoint import under
 
 FORMAT_VERSION = 2
 
@@ -30,62 +29,54 @@ def _paths(folder: Path, round: int) -> tuple[Path, Path]:
     return stem.with_suffix(".sigmf-meta"), stem.with_suffix(".sigmf-data")
 
 
-@dataclass(frozen=True)
-class Recorder:
-    folder: Path
-    settings: Settings
+def write_round(
+    folder: Path, round: int, settings: Settings, summed: RadioSum, notes: dict[str, Any]
+) -> None:
+    """`notes` are what the job needs, beside the samples, to replay the round."""
+    from sigmf import SigMFFile
 
-    def write(self, round: int, summed: RadioSum, notes: dict[str, Any]) -> None:
-        """`notes` are what the link's client needs, beside the samples, to replay the round."""
-        if not self.settings.radio.record:
-            return
-        from sigmf import SigMFFile
-
-        segments: list[tuple[Received, str, dict[str, Any]]] = [
-            (take.heard, f"rejected: {take.verdict.fault}", {})
-            for take in summed.rejected
-            if take.heard.samples.size
-        ]
-        for page in summed.pages:
-            expected = page.expected
-            layout = {
-                "airmeans:tones": page.layout.tones.tolist(),
-                "airmeans:payload_bins": expected.payload.tolist(),
-                "airmeans:empty_bins": expected.empty.tolist(),
-                "airmeans:noise_bins": expected.noise.tolist(),
-                "airmeans:pilot_bins": {n: page.layout.pilots[n].tolist() for n in summed.answers},
-                "airmeans:noise_floor": expected.noise_floor,
-                "airmeans:unit_energy": expected.unit_energy,
-                "airmeans:nodes": expected.nodes,
-            }
-            segments.append((page.heard, "page", layout))
-        self.folder.mkdir(exist_ok=True)
-        meta_path, data_path = _paths(self.folder, round)
-        with replacing(data_path) as file:
-            file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
-        info = self._global_info({"round": round, "devices": len(summed.answers), **notes})
-        recording = SigMFFile(data_file=data_path, global_info=info)
-        first, carrier_hz = 0, ToneGrid(self.settings.radio).carrier_hz
-        for heard, label, fields in segments:
-            recording.add_capture(first, {"core:frequency": carrier_hz})
-            said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
-            said["airmeans:antenna_noise"] = heard.antenna_noise.tolist()
-            recording.add_annotation(first, heard.samples.shape[-1], said)
-            first += heard.samples.shape[-1]
-        write_text(meta_path, recording.dumps(pretty=False) + "\n")
-
-    def _global_info(self, notes: dict[str, Any]) -> dict[str, Any]:
-        return {
-            "core:datatype": "cf32_le",
-            "core:sample_rate": self.settings.radio.sample_rate_hz,
-            "core:num_channels": self.settings.channel.antennas,
-            "core:recorder": "airmeans",
-            "core:hw": self.settings.radio.backend,
-            "core:extensions": [{"name": "airmeans", "version": "1.0.0", "optional": True}],
-            "airmeans:format_version": FORMAT_VERSION,
-            "airmeans:planned_rounds": self.settings.rounds,
-            **{f"airmeans:{key}": value for key, value in notes.items()},
+    segments: list[tuple[Received, str, dict[str, Any]]] = [
+        (take.heard, f"rejected: {take.verdict.fault}", {})
+        for take in summed.rejected
+        if take.heard.samples.size
+    ]
+    for page in summed.pages:
+        expected = page.expected
+        layout = {
+            "airmeans:tones": page.layout.tones.tolist(),
+            "airmeans:payload_bins": expected.payload.tolist(),
+            "airmeans:empty_bins": expected.empty.tolist(),
+            "airmeans:noise_bins": expected.noise.tolist(),
+            "airmeans:pilot_bins": {n: page.layout.pilots[n].tolist() for n in summed.answers},
+            "airmeans:noise_floor": expected.noise_floor,
+            "airmeans:unit_energy": expected.unit_energy,
+            "airmeans:nodes": expected.nodes,
         }
+        segments.append((page.heard, "page", layout))
+    folder.mkdir(exist_ok=True)
+    meta_path, data_path = _paths(folder, round)
+    with replacing(data_path) as file:
+        file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
+    own = {"format_version": FORMAT_VERSION, "planned_rounds": settings.rounds, "round": round}
+    own |= {"devices": len(summed.answers), **notes}
+    info = {
+        "core:datatype": "cf32_le",
+        "core:sample_rate": settings.radio.sample_rate_hz,
+        "core:num_channels": settings.channel.antennas,
+        "core:recorder": "airmeans",
+        "core:hw": settings.radio.backend,
+        "core:extensions": [{"name": "airmeans", "version": "1.0.0", "optional": True}],
+        **{f"airmeans:{key}": value for key, value in own.items()},
+    }
+    recording = SigMFFile(data_file=data_path, global_info=info)
+    first, carrier_hz = 0, ToneGrid(settings.radio).carrier_hz
+    for heard, label, fields in segments:
+        recording.add_capture(first, {"core:frequency": carrier_hz})
+        said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
+        said["airmeans:antenna_noise"] = heard.antenna_noise.tolist()
+        recording.add_annotation(first, heard.samples.shape[-1], said)
+        first += heard.samples.shape[-1]
+    write_text(meta_path, recording.dumps(pretty=False) + "\n")
 
 
 @dataclass(frozen=True)

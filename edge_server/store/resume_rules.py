@@ -6,8 +6,8 @@ from typing import Any
 
 import msgspec
 
-from common.errors import InputError
-from common.settings.experiment import Settings
+from common.errors import InputError, changed_since_start
+from common.jobs.job import Job
 from edge_server.store.checkpoint import Checkpoint
 
 # These say how long to run, where things are and what the bench needs, not what is computed.
@@ -24,13 +24,19 @@ _MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
 _FOUND_FROM_DATA = ("clusters", "data.columns", "adaptive.tone_budget")
 
 
-def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fidelity: str) -> None:
+def check_resumable(path: Path, checkpoint: Checkpoint, job: Job, fidelity: str) -> None:
+    settings = job.settings
+    if checkpoint.job != job.name:
+        raise InputError(
+            f"{path} holds a run of {checkpoint.job}, not of {job.name}.",
+            "Resume it with the command or the script that began it.",
+        )
     if checkpoint.fidelity != fidelity:
         raise InputError(
             f"{path} was made by `airmeans {checkpoint.fidelity}`, not `{fidelity}`.",
             "Resume it with the same command.",
         )
-    if settings.rounds < checkpoint.round:
+    if job.stops_at_rounds and settings.rounds < checkpoint.round:
         raise InputError(
             f"rounds is {settings.rounds}, but {path} already has {checkpoint.round}.",
             "Raise rounds, or choose another folder with --out.",
@@ -48,6 +54,8 @@ def check_resumable(path: Path, checkpoint: Checkpoint, settings: Settings, fide
                 f"Cannot resume {path}: {key} was {before.get(key)!r}, not {now.get(key)!r}.",
                 "Set it back, or start a new run in another folder with --out.",
             )
+    if job.dataset and not checkpoint.is_made_from(job.dataset):
+        raise changed_since_start("the data")
 
 
 def flat_settings(settings: msgspec.Struct) -> dict[str, Any]:

@@ -2,13 +2,14 @@
 
 import csv
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from common.errors import InputError
-from common.storage import csv_text, replacing
+from common.storage import csv_text, write_csv
+from common.wording import from_spreadsheet_text, spreadsheet_text
 
-ROUNDS, NODES = "rounds.csv", "nodes.csv"
 RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db")
 NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db")
 
@@ -37,43 +38,38 @@ def rows_up_to(path: Path, last_round: int) -> Iterator[list[str]]:
         )
 
 
-class RoundTables:
-    """A row for each round; and on radios, one for each node in it."""
-
-    def __init__(
-        self, folder: Path, columns: Sequence[str], last_round: int, *, radio: bool
-    ) -> None:
-        header = (*columns, *RADIO_COLUMNS) if radio else columns
-        self._tables = [_Table(folder / ROUNDS, header, last_round)]
-        if radio:
-            self._tables.append(_Table(folder / NODES, NODE_COLUMNS, last_round))
-
-    def append(self, row: Sequence[object], node_rows: Iterable[Sequence[object]] = ()) -> None:
-        self._tables[0].append(row)
-        for node_row in node_rows:
-            self._tables[1].append((row[0], *node_row))
-
-    def flush(self) -> None:
-        for table in self._tables:
-            table.flush()
-
-
-class _Table:
+class RoundTable:
     """Rows reach the disk just before the checkpoint that confirms them."""
 
     def __init__(self, path: Path, header: Sequence[str], last_round: int) -> None:
-        self._path = path
-        self._pending: list[Sequence[object]] = []
-        with replacing(path) as file:
-            for row in rows_up_to(path, last_round) if last_round else [header]:
-                file.write(csv_text([row]).encode())
+        self._path, self._header, self._last_round = path, list(header), last_round
+        self._pending: list[dict[str, Any]] = []
+        write_csv(path, self._stored_rows({}))
 
-    def append(self, row: Sequence[object]) -> None:
+    def append(self, row: dict[str, Any]) -> None:
         self._pending.append(row)
+
+    def amend(self, cells: Mapping[str, Any]) -> None:
+        """Add to the last row, also in new columns."""
+        if not (self._pending and set(cells) <= set(self._header)):
+            self.flush()
+            write_csv(self._path, self._stored_rows(cells))
+        for row in self._pending[-1:]:
+            row.update(cells)
 
     def flush(self) -> None:
         rows, self._pending = self._pending, []
         with self._path.open("ab") as file:
-            file.write(csv_text(rows).encode())
+            file.write(csv_text([*map(row.get, self._header)] for row in rows).encode())
             file.flush()
             os.fsync(file.fileno())
+        self._last_round = rows[-1]["round"] if rows else self._last_round
+
+    def _stored_rows(self, last_cells: Mapping[str, Any]) -> Iterator[Sequence[object]]:
+        rows = rows_up_to(self._path, self._last_round) if self._last_round else iter([[]])
+        stored = [from_spreadsheet_text(name) for name in next(rows)]
+        self._header = list(dict.fromkeys([*stored, *self._header, *last_cells]))
+        yield [spreadsheet_text(name) for name in self._header]
+        for row in rows:
+            late = last_cells if int(row[0]) == self._last_round else {}
+            yield [*map({**dict(zip(stored, row, strict=True)), **late}.get, self._header)]

@@ -15,34 +15,15 @@ import filelock
 import msgspec
 
 from common.errors import AirmeansError, InputError, PluginError, log, log_text
+from common.jobs.job import Job
 from common.settings.experiment import Settings
 from common.settings.experiment_file import dump_settings, load_settings
 from common.storage import write_text
-from edge_server.store.checkpoint import Checkpoint, read_checkpoint
+from edge_server.store import names
+from edge_server.store.checkpoint import Checkpoint, stored_checkpoint, write_checkpoint
 from edge_server.store.resume_rules import check_resumable, flat_settings
-from edge_server.store.round_table import NODES, ROUNDS, rows_up_to
+from edge_server.store.round_table import rows_up_to
 
-EXPERIMENT = "experiment.yaml"
-CHECKPOINT = "checkpoint.npz"
-CENTROIDS = "centroids.csv"
-LABELS = "labels.csv"
-TONES = "tones.csv"
-SUMMARY = "summary.json"
-REPORT = "report.html"
-EVENTS = "events.log"
-CALIBRATION = "calibration.json"
-RECORDING = "recording"
-LINKTEST = "linktest.json"
-SUMS = "sums.csv"
-SPECTRUM = "spectrum.png"
-AIR = "air.json"
-REPLAY = "replay.html"
-LEDGERS = "ledgers"
-
-_FINAL = (SUMMARY, CENTROIDS, LABELS, REPORT)
-_LINKTEST = (LINKTEST, SUMS, SPECTRUM)
-_OF_RADIOS = (NODES, CALIBRATION, RECORDING, AIR, REPLAY, LEDGERS)
-_RESULTS = (CHECKPOINT, *_FINAL, ROUNDS, TONES, *_OF_RADIOS, *_LINKTEST)
 _INPUTS = ("data.file", "init", "radio.calibration", "air.interference")
 
 
@@ -54,7 +35,7 @@ class Destination:
 
     def stored_experiment(self) -> Path | dict[str, Any] | None:
         """What a resume runs when it is given no experiment."""
-        stored = self.path / EXPERIMENT
+        stored = self.path / names.EXPERIMENT
         if not (self.resume and stored.exists()):
             return None
         with contextlib.suppress(InputError):  # an override may mend the file
@@ -71,7 +52,7 @@ def moved_inputs(folder: Path, settings: Settings) -> dict[str, str]:
     Such a file has kept the end of its path, from some folder that also holds the run.
     """
     folder, paths, moved = folder.resolve(), flat_settings(settings), {}
-    results = {folder / name for name in _RESULTS}
+    results = {folder / name for name in names.RESULTS}
     for key in _INPUTS:
         if paths[key] and not os.path.exists(paths[key]):
             parts = Path(paths[key]).parts
@@ -91,30 +72,36 @@ class RunFolder:
 
     def begin(self, settings: Settings) -> None:
         """Clear away what would contradict the rounds to come, and write the settings."""
-        for name in (*self._replaced, *_FINAL):
+        if (
+            self.resumed and not (self.path / names.CHECKPOINT).exists()
+        ):  # its summary stood in for one
+            write_checkpoint(self.path, self.resumed)
+        for name in (*self._replaced, *names.FINAL):
             if (self.path / name).is_dir():
                 shutil.rmtree(self.path / name)
             (self.path / name).unlink(missing_ok=True)
         if self._old_events_bytes:
-            events = self.path / EVENTS
+            events = self.path / names.EVENTS
             events.write_bytes(events.read_bytes()[self._old_events_bytes :])
         self._replaced, self._old_events_bytes = [], 0
         note = "# Every default is spelled out. To change scheme or air.preset, use --set.\n"
-        write_text(self.path / EXPERIMENT, note + dump_settings(settings))
+        write_text(self.path / names.EXPERIMENT, note + dump_settings(settings))
 
     def is_complete(self, settings: Settings) -> bool:
         """Whether a resume has nothing left to do."""
-        if self.resumed is None or not (self.path / SUMMARY).exists():
+        if self.resumed is None or not (self.path / names.SUMMARY).exists():
             return False
         return self.resumed.converged or self.resumed.round == settings.rounds
 
 
 @contextlib.contextmanager
-def claim(destination: Destination, settings: Settings, fidelity: str) -> Iterator[RunFolder]:
-    """Hold the folder for one run."""
+def claim(
+    destination: Destination, settings: Settings, fidelity: str, job: Job | None = None
+) -> Iterator[RunFolder]:
+    """Hold the folder for one run. Without a `job`, it is a check of the bench."""
     with locked(destination.path):
-        folder = _inspect(destination, settings, fidelity)
-        with _event_log(folder.path / EVENTS):
+        folder = _inspect(destination, settings, fidelity, job)
+        with _event_log(folder.path / names.EVENTS):
             if not (folder.resumed or folder._replaced):
                 folder.begin(settings)
             try:
@@ -143,34 +130,40 @@ def locked(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _inspect(destination: Destination, settings: Settings, fidelity: str) -> RunFolder:
+def _inspect(
+    destination: Destination, settings: Settings, fidelity: str, job: Job | None
+) -> RunFolder:
     path = destination.path
-    in_the_way = [name for name in _RESULTS if (path / name).exists()]
+    in_the_way = [name for name in names.RESULTS if (path / name).exists()]
     for name, used in itertools.product(in_the_way, (settings.data.file, settings.init)):
         if used and Path(used).exists() and (path / name).samefile(used):
             raise InputError(
                 f"This run reads {used}, and would replace it.",
                 "Choose another folder with --out, or copy the file elsewhere.",
             )
-    if destination.resume and CHECKPOINT in in_the_way:
-        checkpoint = read_checkpoint(path / CHECKPOINT)
-        check_resumable(path, checkpoint, settings, fidelity)
-        for name in (ROUNDS,) if fidelity == "simulate" else (ROUNDS, NODES):
+    if job and destination.resume and (checkpoint := stored_checkpoint(path)):
+        check_resumable(path, checkpoint, job, fidelity)
+        for name in (names.ROUNDS,) if fidelity == "simulate" else (names.ROUNDS, names.NODES):
             collections.deque(rows_up_to(path / name, checkpoint.round), maxlen=0)
         return RunFolder(path, checkpoint, [], 0)
-    if not (path / EVENTS).exists() and (in_the_way or (path / EXPERIMENT).exists()):
+    if not (path / names.EVENTS).exists() and (in_the_way or (path / names.EXPERIMENT).exists()):
         raise InputError(
-            f"{path} is no run folder; its {[*in_the_way, EXPERIMENT][0]} would be replaced.",
+            f"{path} is no run folder; its {[*in_the_way, names.EXPERIMENT][0]} would be replaced.",
             "Choose another folder with --out.",
         )
-    killed_at_once = destination.resume and set(in_the_way) <= {ROUNDS, NODES, AIR}
+    killed_at_once = destination.resume and set(in_the_way) <= {
+        names.ROUNDS,
+        names.NODES,
+        names.AIR,
+    }
     if in_the_way and not (destination.overwrite or killed_at_once):
         raise InputError(
             f"{path} already holds a run.",
-            "Choose another folder with --out, carry on with --resume, or use --overwrite.",
+            "Choose another folder with --out, carry on with --resume, or use --overwrite. "
+            "In Python, these are out=, resume=True and overwrite=True.",
         )
-    (path / EVENTS).touch()
-    return RunFolder(path, None, in_the_way, (path / EVENTS).stat().st_size)
+    (path / names.EVENTS).touch()
+    return RunFolder(path, None, in_the_way, (path / names.EVENTS).stat().st_size)
 
 
 class _EventFile(logging.Handler):

@@ -7,8 +7,8 @@ import pytest
 
 import airmeans as api
 from airmeans.cli import main
-from airmeans.simulator.run import run_simulation
-from edge_server.run.loop import Control
+from airmeans.lab.runs import run_job
+from edge_server.run.engine import Control
 from edge_server.store.run_folder import Destination
 from tests.support.kills import kill_repeatedly
 from tests.support.memory_lab import MemoryLab
@@ -17,7 +17,7 @@ from tests.support.programs import AIRMEANS, Lab, airmeans, sets
 
 def without_report(folder, control=None, resume=False, **keys):
     settings = api.Experiment("bench", keys)._settings
-    return run_simulation(settings, folder=Destination(folder, resume), control=control)
+    return run_job(settings, folder=Destination(folder, resume), control=control)
 
 
 def test_a_killed_simulation_resumes_to_the_very_same_run(tmp_path):
@@ -132,8 +132,8 @@ def test_no_run_overwrites_another_unasked_or_shares_its_folder(tmp_path):
         filelock.FileLock(tmp_path / ".lock"),
         pytest.raises(ValueError, match="Another sweep or run"),
     ):
-        run_simulation(settings, folder=again)
-    assert run_simulation(settings, folder=again).summary["rounds"] == 2
+        run_job(settings, folder=again)
+    assert run_job(settings, folder=again).summary["rounds"] == 2
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 

@@ -1,14 +1,14 @@
 """Both halves of the adaptive scheme, joined in memory."""
 
 import numpy as np
+from airmeans.simulator.devices import SimulatedDevices, start_for
 from sklearn.cluster import KMeans
 
 from airmeans.experiment.arrays import dataset_from_arrays
 from airmeans.experiment.defaults import resolved
-from airmeans.simulator.devices import SimulatedDevices, start_for
 from common.kmeans.schemes import started_scheme
 from common.settings.experiment_file import load_settings
-from edge_server.run.loop import broadcast_of, update
+from edge_server.run.engine import broadcast_of, update
 
 FADING = {"channel.model": "selective", "channel.snr_db": 10}
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
+from airmeans.experiment.jobs import job_for
 from airmeans.results.run import load_run
 from common.data.sharing import with_features
 from common.errors import PeerError
@@ -22,8 +23,8 @@ from edge_node.ledger import Ledger, NotAllowed
 from edge_node.settings import PERMISSIONS
 from edge_server.control.admission import Admission
 from edge_server.control.router import Incoming
-from edge_server.main import Site, assembled, calibrated, run_on_radios
-from edge_server.run.loop import Control
+from edge_server.run.engine import Control, Engine
+from edge_server.run.radio_sums import Site, radio_sums
 from edge_server.store.run_folder import Destination, claim
 from hardware.air.loopback import LoopbackRadio
 from hardware.air.simulated_air import SimulatedAir
@@ -133,15 +134,20 @@ class MemoryLab:
         return Site(self, lambda: self.server_radio, admission)
 
     def run(self, folder, on_round=None, resume=False):
-        self.control.on_round = lambda round, inertia: on_round and on_round(round)
-        with claim(Destination(folder, resume), self.settings, "server") as claimed:
-            run_on_radios(self.site(self.dataset.features), claimed, self.control, "server")
+        self.control.on_round = lambda round, curves: on_round and on_round(round)
+        (job := job_for(self.settings, None)).check()
+        with (
+            claim(Destination(folder, resume), self.settings, "server", job) as claimed,
+            radio_sums(self.site(self.dataset.features), self.control, claimed.resumed) as link,
+            Engine(job, link, "server", claimed, self.control) as engine,
+        ):
+            engine.run()
         return load_run(folder)
 
     @contextlib.contextmanager
     def link(self):
-        with assembled(self.site(()), self.control) as (dispatcher, receiver):
-            yield calibrated(dispatcher, receiver, self.control)
+        with radio_sums(self.site(()), self.control, None) as link:
+            yield link.calibrate()
 
     def true_errors(self, name, calibration):
         """From the air's own truth: the offset in spacings and the power in dB that are left."""

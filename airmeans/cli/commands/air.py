@@ -2,58 +2,28 @@ import argparse
 import contextlib
 import json
 
-from airmeans.cli.options import add_security_arguments, add_set_argument
+import zmq
+
+from airmeans.cli.options import settings_from
+from airmeans.experiment.defaults import with_air_resolved
 from common.errors import InputError, plain
-from common.signals import stop_on_signals
-
-HELP = "run the simulated air, which sums the samples of simulated radios"
-EXAMPLE = """airmeans air --set air.preset=lab
-airmeans air --virtual-pluto hub --virtual-pluto alpha --pluto-bind 127.0.0.1:30500"""
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "experiment", nargs="?", metavar="EXPERIMENT", help="gives `air` and `seed`"
-    )
-    parser.add_argument(
-        "--bind",
-        dest="air_bind",
-        metavar="ADDRESS",
-        help="default: radio.address, or tcp://127.0.0.1:5571",
-    )
-    parser.add_argument(
-        "--virtual-pluto", action="append", default=[], metavar="NAME", help="also serve one"
-    )
-    parser.add_argument(
-        "--pluto-bind",
-        default="127.0.0.1:0",
-        metavar="HOST:PORT",
-        help="the first virtual Pluto's; the others count up (default: free loopback ports)",
-    )
-    add_security_arguments(parser)
-    add_set_argument(parser)
+from common.protocol.keys import read_keys
+from common.protocol.sockets import (
+    Security,
+    bound_endpoint,
+    is_loopback,
+    listening,
+    split_endpoint,
+)
+from hardware.air.client import DEFAULT_AIR
+from hardware.air.server import serve_air
+from hardware.air.simulated_air import SimulatedAir
+from hardware.backends import AIR_BACKENDS
+from hardware.pluto.emulator import VirtualPluto
 
 
 def run(args: argparse.Namespace) -> int:
-    with stop_on_signals(follow_parent=args.follow_parent) as stop, contextlib.ExitStack() as stack:
-        import zmq
-
-        from airmeans.cli.options import settings_from
-        from airmeans.experiment.defaults import with_air_resolved
-        from common.protocol.keys import read_keys
-        from common.protocol.sockets import (
-            Security,
-            bound_endpoint,
-            is_loopback,
-            listening,
-            split_endpoint,
-        )
-        from hardware.air.client import DEFAULT_AIR
-        from hardware.air.server import serve_air
-        from hardware.air.simulated_air import SimulatedAir
-        from hardware.backends import AIR_BACKENDS
-        from hardware.pluto.emulator import VirtualPluto
-
+    with contextlib.ExitStack() as stack:
         settings = settings_from(args)
         # The testbed's own air is on a private loopback port, and its nodes hold no keys.
         keys = None if args.follow_parent else read_keys(settings.network.keys)
@@ -86,5 +56,5 @@ def run(args: argparse.Namespace) -> int:
                 sep="\n",
                 flush=True,
             )
-        serve_air(socket, security, air, stop)
+        serve_air(socket, security, air, args.stop)
     return 0

@@ -1,67 +1,108 @@
-"""What `calibrate` and `linktest` share: getting the nodes calibrated, and the verdict."""
+"""`calibrate` and `linktest`: get the nodes calibrated, try them, and give the verdict."""
 
 import argparse
-from collections.abc import Callable
+import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from airmeans.cli import options
-from common.errors import plain
-from common.signals import stop_on_signals
+import numpy as np
 
-if TYPE_CHECKING:
-    from edge_server.link.radio_link import RadioLink
+from airmeans.cli.options import destination_from, settings_from
+from airmeans.experiment.datasets import no_points
+from airmeans.experiment.defaults import resolved
+from airmeans.lab.runs import remote_site
+from airmeans.lab.testbed import local_site
+from airmeans.report import write_report
+from airmeans.results.run import load_run
+from common.errors import InputError, plain
+from common.phy.encodings import ENCODINGS
+from common.signals import Stopped
+from common.storage import write_csv, write_json
+from edge_server.link.diagnosis import node_figures, node_troubles
+from edge_server.link.linktest import run_linktest
+from edge_server.link.preconditions import check_for_radios
+from edge_server.link.radio_link import RadioLink
+from edge_server.run.engine import Control
+from edge_server.run.radio_sums import radio_sums
+from edge_server.store import names
+from edge_server.store.air_log import logging_air
+from edge_server.store.run_folder import claim
+
+_MAX_VALUES, _MAX_SUMS = 10_000, 10_000_000
 
 
-def add_bench_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_experiment_arguments(parser)
-    parser.add_argument(
-        "--remote", action="store_true", help="wait for nodes that you start, as `server` does"
-    )
-    options.add_network_arguments(parser)
-    options.add_folder_arguments(parser, resume=False)
-
-
-def check_bench(args: argparse.Namespace, trial: Callable[["RadioLink", Path], list[str]]) -> int:
-    """`trial` gets the calibrated bench and the folder, and returns what is wrong."""
-    with stop_on_signals() as stop:
-        from airmeans.experiment.defaults import resolved
-        from airmeans.lab.runs import bench_site
-        from airmeans.report import write_report
-        from airmeans.results.run import load_run
-        from common.phy.encodings import ENCODINGS
-        from common.storage import write_json
-        from edge_server.control.orders import Stopped
-        from edge_server.main import assembled, calibrated
-        from edge_server.run.loop import Control
-        from edge_server.store import run_folder
-        from edge_server.store.air_log import logging_air
-
-        settings, control = resolved(options.settings_from(args)), Control(stop)
-        needs = (ENCODINGS[args.encoding].need,) if "encoding" in args else ()
-        destination = options.destination_from(args, args.command)
-        try:
-            with (
-                run_folder.claim(destination, settings, args.command) as folder,
-                bench_site(settings, control, needs, args.plugin_flags, remote=args.remote) as site,
-                assembled(site, control) as (dispatcher, receiver),
-            ):
-                link = calibrated(dispatcher, receiver, control)
-                folder.begin(settings)
-                with logging_air(folder.path, link, control.nodes):
-                    causes = trial(link, folder.path)
-                write_json(folder.path / run_folder.CALIBRATION, link.calibration)
-                if args.command == "linktest":
-                    write_report(load_run(folder.path), None)
-        except Stopped:
-            print("Stopped.")
-            return stop.exit_status or 1
+def run(args: argparse.Namespace) -> int:
+    is_test = args.command == "linktest"
+    if is_test and not (
+        1 <= args.values <= _MAX_VALUES and 1 <= args.trials <= _MAX_SUMS // args.values
+    ):
+        raise InputError(
+            f"--trials {args.trials} with --values {args.values} is out of range.",
+            f"Use 1 to {_MAX_VALUES} values, at least one trial, and {_MAX_SUMS} sums at most.",
+        )
+    settings, control = resolved(settings_from(args)), Control(args.stop)
+    needs = (ENCODINGS[args.encoding].need,) if is_test else ()
+    destination = destination_from(args, args.command)
+    try:
+        with claim(destination, settings, args.command) as folder, contextlib.ExitStack() as stack:
+            if args.remote:
+                site = remote_site(settings, needs, 0, needs_data=False)
+            else:
+                check_for_radios(settings, len((nodes := no_points(settings)).device_names))
+                site = local_site(settings, nodes, control, needs, args.plugin_flags)
+            link = stack.enter_context(
+                radio_sums(stack.enter_context(site), control, None)
+            ).calibrate()
+            folder.begin(settings)
+            with logging_air(folder.path, link, control.nodes):
+                causes = _test(link, args, folder.path) if is_test else _show(link)
+            write_json(folder.path / names.CALIBRATION, link.calibration)
+            if is_test:
+                write_report(load_run(folder.path), None)
+    except Stopped:
+        print("Stopped.")
+        return control.stop.exit_status or 1
     print(plain(f"Results: {destination.path}"))
     print("FAIL" if causes else "PASS", *(f"  {plain(cause)}" for cause in causes), sep="\n")
     return 1 if causes else 0
 
 
-def print_nodes(link: "RadioLink", nodes: dict[str, dict[str, float]]) -> None:
+def _show(link: RadioLink) -> list[str]:
+    nodes = {name: node_figures(link, name, []) for name in sorted(link.calibration.nodes)}
+    _print_nodes(link, nodes)
+    return node_troubles(link, nodes)
+
+
+def _test(link: RadioLink, args: argparse.Namespace, folder: Path) -> list[str]:
+    test = run_linktest(link, args.trials, args.values, args.encoding)
+    result = test.result
+    write_json(folder / names.LINKTEST, result)
+    rows = [
+        (trial + 1, value, float(true_sum), float(test.estimates[trial, value]))
+        for (trial, value), true_sum in np.ndenumerate(test.true_sums)
+    ]
+    write_csv(folder / names.SUMS, [("trial", "value", "true", "estimate"), *rows])
+    _print_nodes(link, result["nodes"])
+    if result["trials"]:
+        _print_sums(result)
+    if result["seen"]:
+        print("In the air:", *(f"  {text}" for text in result["seen"].values()), sep="\n")
+    return list(result["causes"])
+
+
+def _print_sums(result: dict[str, Any]) -> None:
+    print(
+        f"{result['trials']} times, each node sent {result['values']} known values between -1 and "
+        f"1; {sum(result['retakes'].values())} captures were taken again.\n"
+        f"  One node's tone stood {result['snr_db']:.1f} dB over the noise.\n"
+        f"  The sums came out {1 + result['gain_error']:.2f} times their true size.\n"
+        f"  A sum's typical (RMS) error was {result['rms_error']:.2f}. Theory allows "
+        f"{result['law']:.2f} for the fading and noise\n  that were measured. One look at a sum "
+        "is always rough: repeats and rounds average it out."
+    )
+
+
+def _print_nodes(link: RadioLink, nodes: dict[str, dict[str, float]]) -> None:
     calibration = link.calibration
     print(
         f"The server's receive gain is {calibration.rx_gain_db:g} dB. "

@@ -1,30 +1,13 @@
 import argparse
 import shlex
-from pathlib import Path
 
+from airmeans.lab.new_lab import write_lab
 from common.errors import plain
-
-HELP = "write a lab: an experiment file, and keys and settings for the server and each node"
-EXAMPLE = """airmeans init lab --nodes alpha,beta,gamma
-airmeans init lab --nodes a,b --server 192.0.2.10:5570 --backend pluto --carrier 915e6"""
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", nargs="?", default="lab", type=Path, metavar="DIR")
-    parser.add_argument(
-        "--nodes", default="alpha,beta,gamma", metavar="A,B,...", help="their names"
-    )
-    parser.add_argument(
-        "--server", default="127.0.0.1:5570", metavar="IP:PORT", help="as the nodes reach it"
-    )
-    parser.add_argument("--backend", default="loopback", metavar="B", help="such as pluto or usrp")
-    parser.add_argument("--carrier", metavar="HZ", help="a frequency that you may use")
+from common.settings.experiment_file import load_settings
+from hardware.backends import AIR_BACKENDS, RADIOS, is_real
 
 
 def run(args: argparse.Namespace) -> int:
-    from airmeans.lab.new_lab import write_lab
-    from common.settings.experiment_file import load_settings
-    from hardware.backends import AIR_BACKENDS, RADIOS, is_real
 
     radio = load_settings(
         None, {"radio.backend": args.backend, "radio.carrier_hz": args.carrier}

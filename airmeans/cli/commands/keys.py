@@ -1,23 +1,11 @@
 import argparse
 import shlex
-from pathlib import Path
 
+from airmeans.lab.new_lab import add_node, revoke_node, server_keys
 from common.errors import plain
-
-HELP = "list the nodes of a lab from `init`, add one, or revoke one's key"
-EXAMPLE = """airmeans keys lab --add delta
-airmeans keys lab --revoke beta"""
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the folder that holds server/")
-    change = parser.add_mutually_exclusive_group()
-    change.add_argument("--add", metavar="NAME", help="list a new key, and write its node's folder")
-    change.add_argument("--revoke", metavar="NAME", help="a running server turns it away too")
 
 
 def run(args: argparse.Namespace) -> int:
-    from airmeans.lab.new_lab import add_node, revoke_node, server_keys
 
     lines = []
     if args.add is not None:

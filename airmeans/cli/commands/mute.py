@@ -1,31 +1,16 @@
-"""`airmeans mute`."""
-
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from common.errors import InputError, RadioError, plain
-from common.signals import stop_on_signals
-
-if TYPE_CHECKING:
-    from hardware.radio import RadioChoice
-
-HELP = "silence a radio that a killed program left on"
-EXAMPLE = """airmeans mute --backend pluto --address ip:192.168.3.1
-airmeans mute lab.yaml"""
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file", nargs="?", metavar="FILE", help="a node.yaml or a lab file: mute all its radios"
-    )
-    parser.add_argument("--backend", metavar="B", help="pluto, usrp, virtual-pluto or your own")
-    parser.add_argument("--address", metavar="A", help="the radio's address")
+from common.settings.experiment import Settings
+from common.settings.experiment_file import load_settings
+from common.settings.yaml_tree import read_yaml
+from edge_node.settings import NodeSettings, load_node_settings
+from hardware.backends import AIR_BACKENDS, open_radio, radios_of
+from hardware.radio import RadioChoice
 
 
 def run(args: argparse.Namespace) -> int:
-    from hardware.backends import AIR_BACKENDS, open_radio
-    from hardware.radio import RadioChoice
 
     given = [value is not None for value in (args.file, args.backend, args.address)]
     if given == [False, True, True]:
@@ -39,26 +24,19 @@ def run(args: argparse.Namespace) -> int:
     if not choices:
         print(f"{plain(args.file)} gives the address of no radio, so there is nothing to mute.")
     failures = []
-    with stop_on_signals():  # and then finish: a signal must not leave a radio on
-        for choice in choices:
-            try:
-                # A radio opens muted. Its own clock will do: a missing reference must not fail it.
-                open_radio(RadioChoice(choice.name, choice.backend, choice.address)).close()
-                print(f"The radio at {plain(choice.address or '')} is muted.", flush=True)
-            except (InputError, RadioError) as error:  # the other radios must still be muted
-                failures.append(str(error))
+    for choice in choices:  # whatever signal comes: it must not leave a radio on
+        try:
+            # A radio opens muted. Its own clock will do: a missing reference must not fail it.
+            open_radio(RadioChoice(choice.name, choice.backend, choice.address)).close()
+            print(f"The radio at {plain(choice.address or '')} is muted.", flush=True)
+        except (InputError, RadioError) as error:  # the other radios must still be muted
+            failures.append(str(error))
     if failures:
         raise RadioError("\n".join(failures))
     return 0
 
 
-def _radios_in(file: str) -> list["RadioChoice"]:
-    from common.settings.experiment import Settings
-    from common.settings.experiment_file import load_settings
-    from common.settings.yaml_tree import read_yaml
-    from edge_node.settings import NodeSettings, load_node_settings
-    from hardware.backends import AIR_BACKENDS, radios_of
-    from hardware.radio import RadioChoice
+def _radios_in(file: str) -> list[RadioChoice]:
 
     tree = read_yaml(Path(file).expanduser())
     node_keys = set(NodeSettings.__struct_fields__) - set(Settings.__struct_fields__)

@@ -2,48 +2,27 @@ import argparse
 from pathlib import Path
 
 from airmeans.cli import options
+from airmeans.experiment.defaults import with_air_resolved
+from airmeans.lab.scan import candidates, quietest, scan, scan_figure, write_table
 from common.errors import InputError, plain
-from common.signals import stop_on_signals
-
-HELP = "listen over a range of frequencies, without transmitting, and name the quietest carrier"
-EXAMPLE = """airmeans scan --from 902MHz --to 928MHz --set air.preset=busy
-airmeans scan --backend pluto --address ip:192.168.2.1 --from 868.3MHz --save"""
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "experiment", nargs="?", metavar="EXPERIMENT", help="gives the radio and the sample rate"
-    )
-    parser.add_argument("--from", dest="first", required=True, metavar="HZ", help="such as 902MHz")
-    parser.add_argument("--to", dest="last", metavar="HZ", help="default: one carrier, at --from")
-    parser.add_argument("--seconds", type=float, default=2, help="on each carrier; default: 2")
-    parser.add_argument("--save", action="store_true", help="keep each carrier's samples, as SigMF")
-    parser.add_argument("--backend", metavar="NAME", help="overrides radio.backend")
-    parser.add_argument("--address", metavar="ADDRESS", help="overrides radio.address")
-    options.add_security_arguments(parser)
-    options.add_set_argument(parser)
-    parser.add_argument("--out", metavar="DIR", help="the folder to write (default: new, in runs/)")
+from common.settings.quantities import parse_quantity
 
 
 def run(args: argparse.Namespace) -> int:
-    with stop_on_signals() as stop:
-        from airmeans.drawing.air_plots import scan_figure
-        from airmeans.experiment.defaults import with_air_resolved
-        from airmeans.lab.scan import candidates, quietest, scan, write_table
 
-        settings = with_air_resolved(options.settings_from(args))
-        carriers = candidates(settings, _hertz(args.first), _hertz(args.last or args.first))
-        args.overwrite = False
-        folder: Path = options.destination_from(args, "scan").path
-        if folder.is_dir() and any(folder.iterdir()):
-            raise InputError(f"{folder} is not empty.", "Choose another folder with --out.")
-        heard = scan(settings, carriers, args.seconds, folder, stop, save=args.save)
-        if not heard:
-            print("Stopped.")
-            return stop.exit_status or 1
-        best = quietest(heard)
-        write_table(folder / "scan.csv", heard)
-        scan_figure(heard, best).savefig(folder / "scan.png")
+    settings = with_air_resolved(options.settings_from(args))
+    carriers = candidates(settings, _hertz(args.first), _hertz(args.last or args.first))
+    args.overwrite = False
+    folder: Path = options.destination_from(args, "scan").path
+    if folder.is_dir() and any(folder.iterdir()):
+        raise InputError(f"{folder} is not empty.", "Choose another folder with --out.")
+    heard = scan(settings, carriers, args.seconds, folder, args.stop, save=args.save)
+    if not heard:
+        print("Stopped.")
+        return args.stop.exit_status or 1
+    best = quietest(heard)
+    write_table(folder / "scan.csv", heard)
+    scan_figure(heard, best).savefig(folder / "scan.png")
     print("carrier, MHz  busy for  band taken  noise, dB  loudest, dB")
     for each in heard:
         print(
@@ -62,11 +41,10 @@ def run(args: argparse.Namespace) -> int:
             + f"--set air.interference_db={worst.loudest_db:.0f}"
         )
     print(plain(f"Results: {folder}"))
-    return stop.exit_status
+    return int(args.stop.exit_status)
 
 
 def _hertz(text: str) -> float:
-    from common.settings.quantities import parse_quantity
 
     value = parse_quantity(text, "carrier_hz")
     if value is None or not 1e6 <= value <= 1e10:

@@ -14,9 +14,8 @@ from common.kmeans.adaptive.survey.server import Survey, counting_rounds
 from common.kmeans.adaptive.survey.tones import SurveyDevice
 from common.kmeans.adaptive.tone_map import USUAL_BUDGET, adaptive_numerals
 from common.kmeans.census import Census
-from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
-from common.kmeans.scheme import Heard, Sent, SumsScheme
+from common.kmeans.scheme import Heard, Holding, Sent, SumsScheme
 from common.phy.tones import LitTones
 from common.settings.experiment import Settings, Update, filled
 
@@ -29,11 +28,10 @@ _FEW_SWEEPS = 60  # times that a run carries the whole update
 class AdaptiveScheme(SumsScheme):
     """`centroids` are those on the air, but for relocations that are still on trial."""
 
-    needs_utility = takes_erasures = True
+    takes_erasures = True
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
-        self._settings = settings
         self._decoder = Decoder(settings, clusters, features)
         self._device = AdaptiveDevice(settings, clusters, features)
         self._survey_device = SurveyDevice(self.tones())
@@ -50,19 +48,22 @@ class AdaptiveScheme(SumsScheme):
     def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
         return self._device.encode(sums, scales, round)
 
-    def encode_all(self, points: PointSet, sums: LocalSums, sent: Sent, round: int) -> LitTones:
+    def needs_utility(self, sent: Sent) -> bool:
+        return "scales" in sent
+
+    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
         if "cells" in sent:
-            return self._survey_device.encode_counts(points, sent)
+            return self._survey_device.encode_counts(held.points, sent), np.zeros(0)
         if "pull_scales" in sent:
-            return self._survey_device.encode_pulls(sums, sent, round)
-        return super().encode_all(points, sums, sent, round)
+            return self._survey_device.encode_pulls(held.sums(), sent, round), np.zeros(0)
+        return super().encode_all(held, sent, round)
 
     def start(self, census: Census, devices: int) -> None:
         settings = self._settings
         assert settings.update.learning_rate is not None
         self._full_step = _FULL_STEP * settings.update.learning_rate
         self._points, self._on_air = census.count, self.centroids
-        exact = settings.channel.model == "exact"
+        exact = settings.channel.is_exact
         self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
         schedule = Schedule(settings, self._usual_looks)
         self._beliefs = Beliefs(census, self.centroids, schedule.haste)

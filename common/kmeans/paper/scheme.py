@@ -27,7 +27,7 @@ class PaperScheme(SumsScheme):
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
-        self._seed, self._update = settings.seed, settings.update
+        self._update = settings.update
         numerals = NumeralEncoding(settings.numerals)
         self._code, self._symbol_energy = numerals.code, numerals.symbol_energy
 
@@ -101,7 +101,7 @@ class PaperScheme(SumsScheme):
     def _reinitialise(self, moved: Floats, starved: Bools, round: int) -> None:
         hosts = self.centroids[~starved]
         if len(hosts):
-            rng = generator(self._seed, "reinitialise", round)
+            rng = generator(self.seed, "reinitialise", round)
             chosen = hosts[rng.integers(len(hosts), size=int(starved.sum()))]
             moved[starved] = chosen + self._reinit_std * rng.standard_normal(chosen.shape)
         elif not self._warned:

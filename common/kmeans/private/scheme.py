@@ -1,19 +1,19 @@
 """The private scheme at either end. Of the data, the server is told only its range."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
+from common.kmeans.adaptive.scheme import AdaptiveScheme
 from common.kmeans.adaptive.survey.tones import averaged, lit_by_slot, pull_looks
 from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, USUAL_BUDGET
 from common.kmeans.census import Census
-from common.kmeans.kernels import PointSet
 from common.kmeans.private.plan import Plan, noise_of_counts, releases_for
-from common.kmeans.private.release import MOST_VALUES, Question, Releaser
-from common.kmeans.scheme import Heard, Scheme, Sent, scales_in
+from common.kmeans.private.release import MOST_VALUES, Question
+from common.kmeans.scheme import BaseScheme, Heard, Holding, Sent, scales_in
 from common.phy.tones import LitTones
 from common.privacy.mechanism import deviation_for, epsilon_of, rho_for
 from common.randomness import generator
@@ -24,7 +24,17 @@ _AIR_ERROR = 0.05  # the variance that the air may add to a release, over that o
 _LEAST_ROUNDS = 3  # of a release, if there are as many: the first ones find its scales
 
 
-class PrivateScheme(Scheme):
+class _Listening(NamedTuple):
+    """By value of a release: its scale, and weighted sums over the rounds that carried it."""
+
+    scales: Floats
+    sums: Floats
+    gross: Floats
+    weights: Floats
+    variance: Floats
+
+
+class PrivateScheme(BaseScheme):
     takes_erasures = True
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
@@ -38,28 +48,35 @@ class PrivateScheme(Scheme):
             settings.adaptive.tone_budget or max(USUAL_BUDGET, clusters * features), 2
         )
 
+    @classmethod
+    def with_defaults(cls, settings: Settings) -> Settings:
+        cause = "privacy.epsilon is set, but"
+        if settings.scheme != "adaptive" or not settings.privacy.epsilon:
+            cause += f" the scheme {settings.scheme!r} adds no noise."
+            raise InputError(cause, "Set scheme to adaptive.")
+        if settings.audit:
+            raise InputError(f"{cause} audit would send exact sums.", "Set audit to false.")
+        if not settings.data.range:
+            cure = "Give data.range for every feature, as in {x: [0, 100]}."
+            raise InputError(f"{cause} the points need public bounds.", cure)
+        return AdaptiveScheme.with_defaults(settings)
+
     def tones(self) -> int:
         return self._tones
 
-    def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
-        raise NotImplementedError("A private scheme's points go through a releaser.")
-
-    def encode_release(
-        self, release: Releaser, points: PointSet, sent: Sent, round: int
-    ) -> LitTones:
+    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
         """At the devices: one tone for each sign of each value of the answer."""
         question = Question.of(sent)
         scales = scales_in(sent, "value_scales", (question.size,))
         if self._answered[0] != question.key:
-            answers = release(question, points.points, points.device)
+            answers = held.release(question, held.points.points, held.points.device)
             self._answered = question.key, question.to_send(answers)
         values = self._answered[1]
         energy = np.minimum(np.abs(values), MAX_TONE_ENERGY * scales) / scales
         slot = 2 * np.arange(question.size) + (values > 0)
         device = np.arange(len(values)).repeat(question.size)
-        return lit_by_slot(
-            device, slot.ravel(), energy.ravel(), pull_looks(question.size, self._tones, round)
-        )
+        looks = pull_looks(question.size, self._tones, round)
+        return lit_by_slot(device, slot.ravel(), energy.ravel(), looks), np.zeros(0)
 
     def start(self, census: Census, devices: int) -> None:
         """The census is that of the range. Its count is not used."""
@@ -78,7 +95,7 @@ class PrivateScheme(Scheme):
         self._ask()
 
     def broadcast(self, round: int) -> dict[str, Any]:
-        return self._question().arrays() | {"value_scales": self._heard[0]}
+        return self._question().arrays() | {"value_scales": self._heard.scales}
 
     def update(self, heard: Heard) -> None:
         scales, sums, gross, weights, variance = self._heard
@@ -99,7 +116,7 @@ class PrivateScheme(Scheme):
 
         error = np.where(weights > 0, variance / np.maximum(weights, 1e-100) ** 2, np.inf).mean()
         shares = [rounds for _, _, rounds in self._releases[self._stage :]]
-        left = self.rounds - heard.round
+        left, self.asks_anew = self.rounds - heard.round, False
         out_of_time = self._age >= (left + self._age) * shares[0] / sum(shares) or left < len(
             shares
         )
@@ -128,24 +145,15 @@ class PrivateScheme(Scheme):
             generator(self.seed, "private question", self._stage),
         )
         self._sites, self._radii = self._plan.question(kind, own * math.sqrt(self._devices), rng)
-        size, self._age = self._question().size, 0
-        # By value: its scale, and the weighted sums of its value, gross, weight and variance.
-        self._heard = np.zeros((5, size))
-        self._heard[0] = own * (2 + 0.4 * self._devices) + self._plan.total / size * (
-            self._radii is None
-        )
-        if kind == "total":
-            self._heard[0] = 100 * own * self._devices
+        size, self._age, self.asks_anew = self._question().size, 0, True
+        scale = own * (2 + 0.4 * self._devices) + self._plan.total / size * (self._radii is None)
+        self._heard = _Listening(*np.zeros((5, size)))
+        self._heard.scales[:] = 100 * own * self._devices if kind == "total" else scale
 
     def _question(self) -> Question:
         box, sites = (self._middle + self._unit * x for x in (self._plan.box, self._sites))
         radii = None if self._radii is None else np.maximum(self._unit * self._radii, 1e-300)
         return Question(box, sites, radii, self._releases[self._stage][1] * self._rho)
-
-    @property
-    def asks_anew(self) -> bool:
-        """The next broadcast has a new question, which a resumed run must ask again unchanged."""
-        return self._age == 0
 
     def guarantee(self) -> dict[str, Any]:
         privacy, asked = self._settings.privacy, self._releases[: self._stage + 1]
@@ -161,15 +169,12 @@ class PrivateScheme(Scheme):
     def state(self) -> dict[str, Any]:
         radii = {} if self._radii is None else {"radii": self._radii}
         stage = np.array([self._stage, self._age, self.converged])
-        own = {"stage": stage, "sites": self._sites, "heard": self._heard, "result": self.centroids}
-        return vars(self._plan) | own | radii
+        own = {"stage": stage, "sites": self._sites, "heard": np.array(self._heard)}
+        return vars(self._plan) | own | radii | {"result": self.centroids}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._plan = Plan(**{name: state[name].copy() for name in vars(self._plan)})
         self._stage, self._age, converged = state["stage"].tolist()
         self._sites, self._radii = state["sites"], state.get("radii")
-        self._heard, self.centroids, self.converged = (
-            state["heard"].copy(),
-            state["result"],
-            bool(converged),
-        )
+        self._heard, self.centroids = _Listening(*state["heard"].copy()), state["result"]
+        self.converged = bool(converged)

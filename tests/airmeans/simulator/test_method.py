@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from airmeans.simulator.devices import SimulatedDevices, start_for
 from sklearn.cluster import KMeans
 
 import airmeans
 from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
-from airmeans.simulator.devices import SimulatedDevices, start_for
 from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment_file import load_settings
 from edge_server.phy.detector import periods_of, spectra
 from edge_server.phy.interference import Expected, best_detection
-from edge_server.run.loop import broadcast_of, update
+from edge_server.run.engine import broadcast_of, update
 
 EXACT = {"scheme": "paper", "channel": {"model": "exact"}}
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from airmeans.experiment.defaults import resolved
-from airmeans.simulator.run import run_simulation
+from airmeans.lab.runs import run_job
 from airmeans.sweep import paper_figures, runner, task
 from airmeans.sweep.drawing import curves
 from airmeans.sweep.folder import FIGURES, SweepFolder, read_record
@@ -81,7 +81,7 @@ def test_each_row_is_the_run_that_simulate_makes(tmp_path, figures, capsys):
     ]
     for row in rows:
         changes = {key: row[key] for key in ("channel.snr_db", "scheme", "seed")}
-        run = run_simulation(load_settings("bench", changes | {"rounds": 5}))
+        run = run_job(load_settings("bench", changes | {"rounds": 5}))
         assert (row["status"], float(row["inertia"])) == ("finished", run.inertia)
     inertias = np.array([float(row["inertia"]) for row in rows]).reshape(2, 2, 2)
     drawn = [line.get_ydata() for line in figures[0].axes[0].lines]
@@ -124,7 +124,7 @@ def test_files_are_dealt_and_started_as_simulate_does(tmp_path, data):
             "data.devices": row["data.devices"],
             "data.columns": json.loads(row["data.columns"]),
         }
-        assert float(row["inertia"]) == run_simulation(load_settings(None, changes)).inertia
+        assert float(row["inertia"]) == run_job(load_settings(None, changes)).inertia
 
 
 @pytest.mark.parametrize(
@@ -193,10 +193,10 @@ def test_a_failed_run_spares_the_others_and_is_tried_again(tmp_path, capsys):
     def failing(settings, **inputs):
         if settings.seed == 1:
             raise MemoryError("no room")
-        return run_simulation(settings, **inputs)
+        return run_job(settings, **inputs)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(task, "run_simulation", failing)
+        patch.setattr(task, "run_job", failing)
         assert sweep(*QUICK, *SNRS, "--out", "out") == 1
     said = capsys.readouterr().err
     assert "The run with channel.snr_db=inf, seed=1 failed" in said
@@ -304,7 +304,7 @@ def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
         assert float(median["inertia_over_pooled"]) == float(run["inertia"]) / 1000
 
     changes = {"rounds": 3, "channel.model": "flat", "numerals.base": 3, "numerals.digits": 2}
-    expected = run_simulation(load_settings("mall", changes | {"update.min_cluster_size": 5}))
+    expected = run_job(load_settings("mall", changes | {"update.min_cluster_size": 5}))
     loss = next(
         figure for figure in figures if figure.texts and figure.texts[0].get_text().endswith(" = 5")
     )

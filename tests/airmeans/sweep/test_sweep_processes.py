@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from airmeans.simulator.run import run_simulation
+from airmeans.lab.runs import run_job
 from airmeans.sweep import cluster
 from common.settings.experiment_file import load_settings
 from tests.support.sweeps import finished, is_gone, line_with, program, sweep, table, wait_until
@@ -30,7 +30,7 @@ def experiment(tmp_path):
         comments="",
     )
     settings = SETTINGS | {"data.file": str(data)}
-    runs = (run_simulation(load_settings(None, settings | {"seed": seed})) for seed in range(SEEDS))
+    runs = (run_job(load_settings(None, settings | {"seed": seed})) for seed in range(SEEDS))
     changes = [f"--set={key}={value}" for key, value in settings.items()]
     return ["sweep", *changes, "--seeds", SEEDS, "--out", tmp_path / "out"], [
         r.inertia for r in runs

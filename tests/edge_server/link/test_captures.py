@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-
 from airmeans.cli.commands.conclusion import _conclude
+
 from airmeans.results.run import load_run
 from common.errors import PeerError, PluginError, RadioError
 from common.protocol import messages as m

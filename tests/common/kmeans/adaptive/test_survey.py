@@ -9,7 +9,7 @@ from common.data.scenarios import builtin_dataset
 from common.errors import PeerError
 from common.kmeans.adaptive.survey.grid import CellGrid, Cells, CodedPoints, unsqueezed
 from common.kmeans.adaptive.survey.tones import pull_looks
-from edge_server.run.loop import broadcast_of
+from edge_server.run.engine import broadcast_of
 from tests.support.adaptive import FADING, Rig, blobs, strips
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

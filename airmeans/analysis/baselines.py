@@ -1,26 +1,66 @@
-"""A run beside pooled k-means and the digital ways, where its points are at hand."""
+"""A run beside exact sums, pooled k-means and the digital ways, where its points are at hand."""
 
+import contextlib
 import functools
 import warnings
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from airmeans.analysis.digital import WAYS, Problem
+from airmeans.lab.runs import run_job
 from airmeans.results.run import Run
 from common.arrays import Floats
 from common.data.dataset import Dataset
+from common.errors import PluginError
 from common.kmeans.kernels import PointSet
+from common.kmeans.schemes import SCHEMES
+from common.kmeans.start import Start
+from common.settings.experiment import Channel, Network, Settings
+from common.storage import write_json
+from common.wording import quietly
 from edge_server.run.cost import RATES
+from edge_server.run.engine import Control
+from edge_server.store.names import SUMMARY
 
 # In points × clusters × features; beyond it a baseline would take minutes.
-_MAX_WORK = 1e8
+_MAX_WORK, _MAX_EXACT_WORK = 1e8, 1e11
+_WORK_OF_A_ROUND = 1e6  # the fixed cost, in the same terms
 _AS_GOOD = 1.01
 NAMES = {
     "sparse_sums": "sparse sums each round",
     "one_shot": "one shot of weighted local centroids",
     "raw_points": "the raw points, or a sample of them",
 }
+
+
+def exact_inertia(settings: Settings, start: Start, dataset: Dataset, rounds: int) -> Floats | None:
+    """By round, of the same run with exact sums."""
+    work = (dataset.points.size * len(start.centroids) + _WORK_OF_A_ROUND) * rounds
+    is_here = settings.scheme in SCHEMES  # a run folder never loads its plug-in
+    if is_here and not settings.channel.is_exact and 0 < work <= _MAX_EXACT_WORK:
+        control, init = Control(), start.centroids * start.scale
+        control.on_round = lambda round, _: control.stop.set() if round >= rounds else None
+        network = Network(deadline_s=settings.network.deadline_s)
+        ideal = replace(settings, channel=Channel("exact"), network=network)
+        with quietly(), contextlib.suppress(PluginError):
+            return run_job(ideal, dataset=dataset, init=init, control=control).rounds["inertia"]
+    return None
+
+
+def add_baselines(run: Run, dataset: Dataset) -> None:
+    """To a clustering's summary, and to its file."""
+    if run.features and "pooled_inertia" not in run.summary:
+        run.summary.update(_compared(run, dataset))
+        if run.folder and "cost" in run.summary and (run.folder / SUMMARY).exists():
+            write_json(run.folder / SUMMARY, run.summary)
+
+
+def ratio_to_pooled(summary: dict[str, Any]) -> float | None:
+    inertia, pooled = summary.get("inertia"), summary.get("pooled_inertia")
+    is_whole = inertia is not None and not summary.get("unscored_nodes")
+    return inertia / pooled if is_whole and pooled else None
 
 
 def pooled_inertia(points: Floats, clusters: int, scale: Floats | float = 1.0) -> float:
@@ -42,7 +82,7 @@ def _known(digest: str, clusters: int, standardize: bool) -> dict[Any, Any]:
     return {}
 
 
-def compared(run: Run, dataset: Dataset) -> dict[str, Any]:
+def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     """The entries that this adds to the summary."""
     points, clusters, settings = dataset.points, len(run.centroids), run.experiment._settings
     if points.size * clusters > _MAX_WORK:
@@ -58,7 +98,7 @@ def compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     if (
         "cost" not in run.summary
         or not run.summary["rounds"]
-        or settings.channel.model == "exact"
+        or settings.channel.is_exact
         or settings.privacy.epsilon
     ):
         return added

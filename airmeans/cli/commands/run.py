@@ -1,0 +1,109 @@
+"""`simulate`, `testbed` and `server`: show progress, write the report and say what came out."""
+
+import argparse
+import contextlib
+import os
+import shlex
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+from airmeans.analysis.baselines import ratio_to_pooled
+from airmeans.cli.options import destination_from, settings_from
+from airmeans.cli.progress import showing_progress
+from airmeans.experiment.defaults import resolved
+from airmeans.lab.processes import Child, stop_all
+from airmeans.lab.runs import run_job
+from airmeans.results.run import Run, load_run
+from common.errors import AirmeansError, plain
+from common.signals import Stopped
+from edge_server.run.engine import Control
+from edge_server.store.names import SUMMARY
+
+
+def run(args: argparse.Namespace) -> int:
+    settings, destination = resolved(settings_from(args)), destination_from(args)
+    control, folder, flags = Control(args.stop), destination.path, args.plugin_flags
+    with _watching(folder, control.stop) if args.watch else contextlib.nullcontext():
+        before = _written_at(folder / SUMMARY)
+        try:
+            with showing_progress(control, settings.rounds):
+                ended = run_job(
+                    settings, args.command, folder=destination, control=control, plugin_flags=flags
+                )
+        except Stopped:
+            print("Stopped before any new round.")
+            return control.stop.exit_status or 1
+        except AirmeansError:
+            if _written_at(folder / SUMMARY) not in (before, None):  # it kept what it had
+                conclude(args.command, load_run(folder))
+            raise
+        conclude(args.command, ended)
+        return control.stop.exit_status
+
+
+def _written_at(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if os.path.isfile(path) else None
+
+
+def conclude(command: str, run: Run) -> None:
+    from airmeans.report import write_report  # matplotlib would hold up the start
+
+    print("Drawing the report.", file=sys.stderr, flush=True)
+    summary, page = run.summary, write_report(run, run._dataset)
+    lead = f"{summary['status'].capitalize()} after {summary['rounds']} rounds"
+    if run.features:
+        lines = _clustering_lines(lead, run)
+    else:
+        lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices."]
+        lines += [f"{name}: {x:.6g}" for name, x in summary["metrics"].items() if x is not None]
+    lines.append(f"Report: {page}")
+    if summary["status"] == "stopped":
+        lines.append(
+            f"To carry on: airmeans {command} --resume --out {shlex.quote(str(run.folder))}"
+        )
+    print("\n".join(map(plain, lines)))
+
+
+def _clustering_lines(lead: str, run: Run) -> list[str]:
+    summary = run.summary
+    about = "about " * ("privacy" in summary and summary["fidelity"] == "server")
+    lines = [
+        f"{lead}: {summary['clusters']} clusters of {about}{summary['points']} points "
+        f"on {summary['devices']} devices.",
+        f"Features: {', '.join(run.features)}",
+    ]
+    if run.inertia is not None:
+        ratio = ratio_to_pooled(summary)
+        versus = "" if ratio is None else f" ({ratio:.3f} × pooled k-means)"
+        if absent := summary.get("unscored_nodes"):
+            versus = f", without the points of {', '.join(map(repr, absent))}: absent at the end"
+        lines.append(f"Inertia: {run.inertia:.6g}{versus}")
+    lines.append(
+        f"A round: {summary['air_resources_per_round']} tones on the air, "
+        f"{summary['link_values_per_round']} numbers on the control link."
+    )
+    said = summary.get("cost", {}).get("verdict"), summary.get("privacy", {}).get("statement")
+    return [*lines, *filter(None, said)]
+
+
+@contextlib.contextmanager
+def _watching(folder: Path, stop: threading.Event) -> Iterator[None]:
+    """On a terminal, the page stays up after the run until Ctrl-C."""
+    with tempfile.TemporaryDirectory(prefix="airmeans-") as scratch:
+        arguments = ["watch", str(folder.absolute())]
+        child = Child.start("The live page", arguments, Path(scratch) / "log", talks=True)
+        try:
+            assert child.process.stdout is not None
+            if not (line := child.process.stdout.readline().decode().strip()):
+                child.process.wait()
+                raise AirmeansError(child.last_words())
+            print(line, flush=True)
+            yield
+            if sys.stdin.isatty() and sys.stdout.isatty() and not stop.is_set():
+                print(f"{line} stays up until Ctrl-C.", flush=True)
+                stop.wait()
+        finally:
+            stop_all([child])

@@ -1,0 +1,1 @@
+"""What a job and a link are to each other, and the job that a user's own loop steps."""

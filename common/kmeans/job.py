@@ -1,0 +1,274 @@
+"""k-means at the server: what it asks of the nodes, what it checks, and how it scores a round."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from common.arrays import Floats
+from common.data.dataset import Dataset
+from common.errors import PeerError, changed_since_start, log
+from common.jobs.job import JOBS, Figures, Job, JobState, Tables
+from common.jobs.link import Call, Devices, Link, Outcome, Sent
+from common.kmeans import result_files as files
+from common.kmeans.adaptive.scheme import SURVEY
+from common.kmeans.kernels import PointSet
+from common.kmeans.local_sums import Totals
+from common.kmeans.scheme import Heard
+from common.kmeans.schemes import (
+    SCHEMES,
+    new_scheme,
+    scheme_of,
+    started_scheme,
+    with_scheme_defaults,
+)
+from common.kmeans.simulated import SimulatedDevices
+from common.kmeans.start import Start, start_for, start_from_nodes
+from common.kmeans.tasks import FEATURE_SCALE, ROUND, SCORE
+from common.phy.tones import Reception
+from common.protocol.tasks import TASKS
+from common.protocol.wire import floats_in
+from common.settings.experiment import KMEANS, Settings, filled
+from common.storage import under
+from common.wording import quietly
+
+_LARGEST_SUM = 1e140
+
+
+class KMeansJob(Job):
+    name, curves = KMEANS, ("inertia",)
+    columns = ("round", "inertia", "loss", "devices", "sum_error")
+    _heard: Heard | None = None  # in the last round
+    _points: PointSet | None = None
+
+    @classmethod
+    def with_defaults(cls, settings: Settings) -> Settings:
+        return with_scheme_defaults(settings)
+
+    def check(self) -> None:
+        if data := self.dataset:
+            with quietly():
+                start = start_for(self.settings, data, self._init(data.features))
+                new_scheme(self.settings, *start.centroids.shape)
+        self.needs = (SCHEMES[self.settings.scheme].need,)
+
+    def start(self, link: Link, saved: JobState | None) -> None:
+        settings, init = self.settings, self._init(link.features)
+        self._link, self._task = link, TASKS[ROUND].need
+        self._init_digest = "" if init is None else hashlib.sha256(init.tobytes()).hexdigest()
+        if saved and saved.facts.get("init", self._init_digest) != self._init_digest:
+            raise changed_since_start("init")
+        if saved:
+            start = Start.of(saved)
+        elif link.is_simulated and self.dataset:
+            start = start_for(settings, self.dataset, init)
+        else:
+            start = start_from_nodes(settings, link, init)
+        self.began, self.scheme = start, started_scheme(settings, start)
+        self._node_inertias: dict[str, float] = saved.facts["node_inertias"] if saved else {}
+        if saved:
+            self.scheme.restore(under("state.", saved.arrays))
+        data = filled(settings.data, columns=start.features)
+        self.settings = filled(replace(settings, data=data), clusters=len(start.centroids))
+        self.opening_numbers = start.census_numbers(settings)
+
+    def simulated(self, nodes: Callable[[], Devices]) -> Devices:
+        assert self.dataset is not None
+        one_by_one = None if scheme_of(self.settings).built_in else nodes()
+        devices = SimulatedDevices(self.settings, self.dataset, self.began, one_by_one)
+        self._points = devices.points
+        return devices
+
+    @property
+    def centroids(self) -> Floats:
+        """In the data's units."""
+        return self.scheme.centroids * self.began.scale
+
+    @property
+    def must_save(self) -> bool:
+        return self.scheme.asks_anew
+
+    @property
+    def is_repeatable(self) -> bool:
+        return not self.settings.privacy.epsilon
+
+    def call(self, round: int) -> Call:
+        scheme, fixed = self.scheme, {FEATURE_SCALE: self.began.scale}
+        sent = {"centroids": scheme.centroids, **scheme.broadcast(round)}
+        terms = fixed, scheme.reported(), scheme.takes_erasures, self._checked_round
+        return Call(self._task, round, sent, scheme.tones(), None, *terms)
+
+    def absorb(self, call: Call, outcome: Outcome) -> Figures:
+        inertia, exact = outcome.truth or self._scores_from_nodes(outcome)
+        reports = np.array([told["report"] for told in outcome.told])
+        in_place = exact if self.scheme.takes_exact_sums(call.sent) else None
+        pull = self._update(
+            call, outcome.reception, len(outcome.nodes), outcome.share, reports, in_place
+        )
+        loss = error = None
+        if exact:
+            loss, size = exact.loss(self.began.scale), exact.pull.ravel()
+            if pull is not None and (squared_size := float(size @ size)):
+                difference = pull.ravel() - size
+                error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
+        return {"inertia": inertia, "loss": loss, "sum_error": error}
+
+    def _update(
+        self,
+        call: Call,
+        got: Reception,
+        devices: int,
+        share: float,
+        reports: Floats,
+        exact: Totals | None = None,
+    ) -> Floats | None:
+        """Move the centroids. Returns the scheme's estimate of the pulls, if it has one."""
+        told = devices, share, reports, got.erased, exact
+        self._heard = Heard(call.round, call.sent, got.energy, got.noise_power, *told)
+        return self.scheme.update(self._heard) if share else None
+
+    def is_done(self, round: int) -> bool:
+        return round >= self.settings.rounds or bool(self.scheme.converged)
+
+    def state(self) -> JobState:
+        saved, tones = self.began.stored(), self.scheme.tones()
+        saved.facts |= {"init": self._init_digest, "node_inertias": self._node_inertias}
+        saved.facts |= {"air_resources_per_round": tones}
+        saved.arrays |= {f"state.{name}": array for name, array in self.scheme.state().items()}
+        saved.arrays["centroids"] = self.centroids
+        return saved
+
+    def finish(self, link: Link) -> tuple[dict[str, Any], Tables]:
+        start, scheme, heard, nodes = self.began, self.scheme, self._heard, link.points()
+        summary: dict[str, Any] = {
+            "scheme": self.settings.scheme,
+            "devices": len(nodes) or start.devices,
+            "points": len(self.dataset.points) if self.dataset else sum(nodes.values()),
+            "features": list(start.features),
+            "clusters": len(start.centroids),
+            "air_resources_per_round": scheme.tones(),
+            "link_values_per_round": scheme.reported() * (len(nodes) or start.devices),
+        }
+        tables: Tables = {files.CENTROIDS: files.centroid_rows(start.features, self.centroids)}
+        if not link.is_simulated:
+            summary |= self._final_scores_from_nodes(link)
+        if self.dataset:
+            summary |= self._final_scores(self.dataset, tables)
+        if guarantee := scheme.guarantee():
+            summary["privacy"] = _with_statement(guarantee, link.is_simulated, bool(self.dataset))
+            summary["points"] = summary["points"] or guarantee["points_estimate"]
+        if heard and not heard.exact:
+            energy = np.maximum(heard.energy + heard.noise_power, 0)
+            tables[files.TONES] = [("tone", "energy"), *enumerate(energy.tolist())]
+        return summary, tables
+
+    def notes(self, call: Call, outcome: Outcome) -> dict[str, Any]:
+        reports = [told["report"].tolist() for told in outcome.told]
+        return {"share": outcome.share, "reports": reports}
+
+    def replay(self, saved: JobState, reception: Reception, notes: dict[str, Any]) -> Call:
+        """Of the checkpoint, only the start is used."""
+        if not self._heard or notes["planned_rounds"] != self.settings.rounds:  # resumed with more
+            state = self.scheme.state() if self._heard else None
+            self.settings = replace(self.settings, rounds=notes["planned_rounds"])
+            self.began, self._task = Start.of(saved), TASKS[ROUND].need
+            self.scheme = started_scheme(self.settings, self.began)
+            if not state and notes["format_version"] == 1:  # that release began without a survey
+                state = {k: x for k, x in self.scheme.state().items() if not k.startswith(SURVEY)}
+            if state:
+                self.scheme.restore(state)
+        call, reports = self.call(notes["round"]), np.array(notes["reports"], dtype=float)
+        self._update(call, reception, notes["devices"], notes["share"], reports)
+        return call
+
+    def replayed(self, saved: JobState) -> tuple[Tables, float, float]:
+        start, stored = Start.of(saved), saved.arrays["centroids"]
+        found = self.centroids if self._heard else start.centroids * start.scale
+        tables: Tables = {files.CENTROIDS: files.centroid_rows(start.features, found)}
+        return tables, np.abs(found - stored).max(), np.ptp(stored, axis=0).max()
+
+    def _checked_round(self, name: str, told: Sent) -> Sent:
+        report = floats_in(told, "report", (self.scheme.reported(),))
+        self.scheme.check_report(report, self._link.points()[name])
+        return self._checked_scores(name, told)
+
+    def _checked_scores(self, name: str, told: Sent) -> Sent:
+        clusters, features = self.began.centroids.shape
+        if "inertia" in told:
+            floats_in(told, "inertia", (), signed=False)
+        if self.settings.audit:
+            audit = floats_in(told, "audit", (clusters, 1 + 2 * features))
+            if np.abs(audit[:, : 1 + features]).max() > _LARGEST_SUM:
+                raise PeerError("audit figures that are out of range")
+        return told
+
+    def _audited(self, told: Sequence[Sent]) -> Totals | None:
+        if not (self.settings.audit and told):
+            return None
+        table = np.sum([each["audit"] for each in told], axis=0)
+        return Totals(table[:, 0], *np.hsplit(table[:, 1:], 2))
+
+    def _scores_from_nodes(self, outcome: Outcome) -> tuple[float | None, Totals | None]:
+        """An absent node counts with its last inertia."""
+        told = zip(outcome.nodes, outcome.told, strict=True)
+        news = {name: float(each["inertia"]) for name, each in told if "inertia" in each}
+        self._node_inertias |= news
+        return sum(self._node_inertias.values()) if news else None, self._audited(outcome.told)
+
+    def _final_scores_from_nodes(self, link: Link) -> dict[str, Any]:
+        """Have the nodes label their points. The scores are known if every node sends its part."""
+        sent = {"centroids": self.scheme.centroids, FEATURE_SCALE: self.began.scale}
+        told = link.query(Call(TASKS[SCORE].need, 0, sent, read=self._checked_scores))
+        inertias = [float(each["inertia"]) for each in told.values() if "inertia" in each]
+        exact = self._audited(list(told.values()))
+        return {
+            "inertia": sum(inertias) if inertias else None,
+            "loss": exact.loss(self.began.scale) if exact else None,
+            "unscored_nodes": [] if self.dataset else sorted(set(link.points()).difference(told)),
+        }
+
+    def _final_scores(self, dataset: Dataset, tables: Tables) -> dict[str, Any]:
+        scale, centroids = self.began.scale, self.scheme.centroids
+        points = self._points or PointSet(dataset.points / scale, np.zeros_like(dataset.device))
+        sums, self.labels = points.sums(centroids), points.labels(centroids)
+        tables[files.LABELS] = files.label_rows(dataset, self.labels)
+        _warn_of_few_points(dataset.points, len(centroids))
+        totals = sums.totals(len(centroids))
+        return {
+            "inertia": sums.inertia(scale),
+            "loss": totals.loss(scale),
+            "skipped_rows": dataset.skipped_rows,
+            "input": dataset.account,
+            "cluster_sizes": [int(size) for size in totals.size],
+        }
+
+
+JOBS.add_built_in(KMEANS, KMeansJob)
+
+
+def _with_statement(guarantee: dict[str, Any], simulated: bool, scored: bool) -> dict[str, Any]:
+    terms = f"(ε = {guarantee['epsilon']:g}, δ = {guarantee['delta']:g})-differential privacy"
+    statement = f"All that left each node has {terms}, for adding or removing one point."
+    if simulated:
+        statement = f"This shows the quality under {terms}, but protects nothing"
+        statement += ": its noise follows from the seed."
+    elif scored:
+        statement += (
+            " The scores, labels and pictures here come from the data itself, and have none."
+        )
+    return guarantee | {"protects": not simulated, "statement": statement}
+
+
+def _warn_of_few_points(points: Floats, clusters: int) -> None:
+    for part in (points[: 2 * clusters], points):  # the first rows nearly always settle it
+        if (distinct := len(np.unique(part + 0.0, axis=0))) >= clusters:
+            return
+    log.warning(
+        "There are only %d distinct points for %d clusters, so some clusters stay empty. "
+        "Ask for fewer with --clusters.",
+        distinct,
+        clusters,
+    )

@@ -1,0 +1,53 @@
+"""All the devices of a simulation, served in one call, and the truth that only it knows."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from common.arrays import Bools
+from common.data.dataset import Dataset
+from common.jobs.link import Answers, Call, Devices
+from common.kmeans.kernels import PointSet
+from common.kmeans.private.release import seeded_releaser
+from common.kmeans.scheme import Holding
+from common.kmeans.schemes import new_scheme
+from common.kmeans.start import Start
+from common.randomness import device_ids
+from common.settings.experiment import Settings
+
+_MAX_TONES_DRAWN = 2_000_000
+
+
+class SimulatedDevices:
+    def __init__(
+        self, settings: Settings, dataset: Dataset, start: Start, nodes: Devices | None
+    ) -> None:
+        """A plug-in's scheme sees one node's points at a time, and so needs `nodes`."""
+        self._start, self._nodes = start, nodes
+        self._scheme = new_scheme(settings, *start.centroids.shape)
+        self._release = seeded_releaser(settings.seed, device_ids(dataset.device_names))
+        self.points = PointSet(dataset.points / start.scale, dataset.device)
+        # A device with no point in a cluster can only light tones of weight 0. Those change no
+        # sum, so they are left out, except from the round whose tones are kept.
+        is_small = self._scheme.tones() * start.devices <= _MAX_TONES_DRAWN
+        self.whole_round = settings.rounds if is_small else 0
+
+    def answer(self, call: Call, roll_calls: Iterator[Bools | None]) -> Answers:
+        scheme, sent = self._scheme, call.sent
+        sums = self.points.sums(sent["centroids"], utility=scheme.needs_utility(sent))
+        inertia = sums.inertia(self._start.scale)
+        answers = self._nodes.answer(call, roll_calls) if self._nodes else None
+        present = answers.took_part if answers else next(roll_calls)
+        if call.round == self.whole_round:
+            sums = sums.with_empty_pairs(self._start.devices, scheme.clusters)
+        if present is not None:
+            sums = sums.select(np.flatnonzero(present[sums.device]))
+        if answers is None:
+            held = Holding(self.points, lambda: sums, self._release)
+            lit, report = scheme.encode_all(held, sent, call.round)
+            if present is not None:
+                lit = dataclasses.replace(lit, energy=lit.energy * present[lit.device])
+            answers = Answers(lit, present, [{"report": report}])
+        answers.truth = inertia, sums.totals(scheme.clusters)
+        return answers

@@ -1,0 +1,116 @@
+"""A node's state on the link: one record for each node, and one table of what changes it.
+
+A record has three states at once. `presence` is the control link's, `lock` says whether the server
+knows the node's frequency and level, and `output` what the node's radio was last told. An event
+moves each state that its row of the table names, and leaves the others alone.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+
+from common.arrays import Ints
+from common.protocol import messages as m
+
+Event = Literal[
+    "hello", "joined", "no answer", "spoke", "left", "measured", "pilots lost", "all is new",
+    "play", "stop", "stop unanswered",
+]  # fmt: skip
+
+_UNMEASURED = {"locked": "unmeasured", "lost": "unmeasured"}
+TRANSITIONS: dict[Event, dict[str, str]] = {
+    "hello": {"absent": "greeted"},  # one that passes the checks
+    "joined": {"greeted": "joined"},  # its answer to the welcome
+    "no answer": {"joined": "silent"},  # by an order's deadline
+    "spoke": {"silent": "joined"},
+    "left": {"greeted": "absent", "joined": "absent", "silent": "absent"} | _UNMEASURED,
+    "measured": {"unmeasured": "locked", "lost": "locked"},
+    "pilots lost": {"locked": "lost"},  # a short search may find it again
+    "all is new": _UNMEASURED,  # the server's antennas or its time have changed
+    "play": {"muted": "playing", "muting": "playing"},
+    "stop": {"playing": "muted", "muting": "muted"},
+    "stop unanswered": {"playing": "muting", "muted": "muting"},  # sent without waiting
+}
+
+
+class KnownData(msgspec.Struct):
+    """What a node has said of its points. It outlasts the node's stay, and the server's."""
+
+    digest: str
+    points: int
+    skipped_rows: int = 0
+
+
+@dataclass
+class NodeRecord:
+    name: str
+    data: KnownData | None = None  # None until it first joins
+    is_from_checkpoint: bool = False
+    presence: str = "absent"
+    lock: str = "unmeasured"
+    output: str = "muted"
+
+    # On the control link
+    hello: m.Hello | None = None
+    peer: bytes = b""
+    heard_s: float = 0.0
+    facts: m.Joined | None = None  # of this stay
+    stays: int = 0  # how often it has joined
+    departure: str = ""  # the reason that it gave, until it is back
+    data_has_changed: bool = False
+
+    # On the air. Times are counts of captures.
+    trouble: str = ""  # why it is left out
+    left_out_until: int = 0
+    searches: int = 0  # since its pilots last showed
+    seen_at: int = 0
+    ordered_pilots: Ints | None = None  # the latest
+    seen_pilots: Ints | None = None  # the latest that showed
+    faint_for: int = 0
+    frozen_for: int = 0  # for so long it is presumed to loop an old page
+
+    def on(self, event: Event) -> None:
+        moves = TRANSITIONS[event]
+        states = self.presence, self.lock, self.output
+        self.presence, self.lock, self.output = (moves.get(state, state) for state in states)
+
+    @property
+    def old_pilots(self) -> Ints | None:
+        """Where it shows if its radio still loops an earlier page."""
+        ordered, seen = self.ordered_pilots, self.seen_pilots
+        return (
+            ordered
+            if ordered is None or seen is None or seen is ordered
+            else np.union1d(ordered, seen)
+        )
+
+    @property
+    def status(self) -> str:
+        """As users are shown it."""
+        if self.presence != "joined":
+            return self.presence
+        return "left out" if self.trouble else "joined" if self.lock == "unmeasured" else "on air"
+
+
+class Roster(dict[str, NodeRecord]):
+    """The records, by name."""
+
+    def having(self, **states: Any) -> list[str]:
+        """The sorted names of those in all these states."""
+        wanted = states.items()
+        return sorted(name for name, node in self.items() if wanted <= vars(node).items())
+
+    def members(self) -> list[NodeRecord]:
+        return [node for node in self.values() if node.presence != "absent"]
+
+    def known(self) -> dict[str, KnownData]:
+        """Of every node that has ever joined."""
+        return {name: node.data for name, node in self.items() if node.data}
+
+    def troubles(self) -> dict[str, str]:
+        return {name: node.trouble for name, node in self.items() if node.trouble}
+
+    def frozen(self) -> list[str]:
+        return [name for name, node in self.items() if node.frozen_for]
