@@ -4,6 +4,8 @@ import logging
 
 log = logging.getLogger("airmeans")
 
+_PACKAGE_OF_MODULE = {"sklearn": "scikit-learn", "yaml": "pyyaml", "zmq": "pyzmq"}
+
 
 class AirmeansError(Exception):
     """A failure with a known cause. The first line names the cause, the second the cure."""
@@ -46,6 +48,16 @@ def changed_since_start(what: str) -> InputError:
     return InputError(
         f"Cannot resume: {what} has changed since the run began.",
         "Restore it, or start a new run in another folder with --out.",
+    )
+
+
+def missing_package(error: ModuleNotFoundError, purpose: str) -> InputError:
+    """For an install that left packages out, as a light node's does. `purpose` is the subject."""
+    module = (error.name or str(error)).partition(".")[0]
+    package = _PACKAGE_OF_MODULE.get(module, module)
+    return InputError(
+        f"{purpose} needs the package {package}, which is not installed.",
+        f"Add it with: pip install {package}",
     )
 
 

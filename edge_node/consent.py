@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from common.errors import log
+from common.errors import log, missing_package
 from common.kmeans import tasks
 from common.kmeans.private.release import Releaser
 from common.privacy.mechanism import rho_for
@@ -102,7 +102,11 @@ class Consent:
 
     def _agree_in_private(self, series: int, settings: Settings) -> Terms:
         epsilon, delta = settings.privacy.epsilon or 0, settings.privacy.delta
-        self.ledger.check_room(series, rho := rho_for(epsilon, delta))
+        try:
+            rho = rho_for(epsilon, delta)
+        except ModuleNotFoundError as error:
+            raise NotAllowed(str(missing_package(error, "A node in a private run"))) from None
+        self.ledger.check_room(series, rho)
         log.info(
             "This run takes only counts and sums to which the node adds noise: "
             "(ε = %g, δ = %g)-differential privacy for each point.",

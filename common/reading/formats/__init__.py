@@ -7,7 +7,7 @@ from gzip import BadGzipFile
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
-from common.errors import InputError, plain
+from common.errors import InputError, missing_package, plain
 from common.reading.formats.array_files import read_npy, read_npz, read_parquet
 from common.reading.formats.matlab import read_matlab
 from common.reading.formats.workbook import read_workbook
@@ -60,6 +60,8 @@ def read_table(path: Path, request: ReadRequest) -> Table:
             raise InputError(f"{label} is not a regular file.", "Name a file on disk.")
         try:
             return _read_binary(path, label, request) or _read_text(path, label, request)
+        except ModuleNotFoundError as error:
+            raise missing_package(error, f"Reading {label}") from None
         except (InputError, ImportError):
             raise
         except MemoryError:
