@@ -52,8 +52,8 @@ def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
 
 def with_features(dataset: Dataset, features: tuple[str, ...]) -> Dataset:
     """Pick and order the features by name."""
-    points = dataset.points[:, feature_places(dataset.features, features)]
-    return replace(dataset, points=np.ascontiguousarray(points), features=features)
+    points = dataset.points.take(feature_places(dataset.features, features), axis=1)
+    return replace(dataset, points=points, features=features)
 
 
 def feature_places(columns: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:

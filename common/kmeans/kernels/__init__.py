@@ -4,6 +4,7 @@
 neither the form that ran, the processor, nor the calls that came before.
 """
 
+from importlib.util import find_spec
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from common.kmeans.local_sums import LocalSums
 _PLAIN_WORK_OF_ONE_DEVICE = 1_000_000
 _PLAIN_WORK_OF_MANY_DEVICES = 10_000
 _MAX_BOX_FEATURES = 4  # boxes rule out too few centroids in more dimensions
+_HAS_NUMBA = find_spec("numba") is not None  # a light node has none
 
 
 class NearestSearch(Protocol):
@@ -52,7 +54,7 @@ class PointSet:
     def sums(self, centroids: Floats, *, utility: bool = False) -> LocalSums:
         centroids = self._checked(centroids)
         labels, gaps = self.nearest(centroids, with_gaps=utility and len(centroids) > 1)
-        if self._is_small(centroids):
+        if self._stays_plain(centroids):
             return plain.add_up(self.points, self.device, centroids, labels, gaps)
         from common.kmeans.kernels.adding import add_up
 
@@ -64,14 +66,14 @@ class PointSet:
             raise ValueError(f"Centroids {centroids.shape} do not fit points {self.points.shape}.")
         return np.ascontiguousarray(centroids, np.float64)
 
-    def _is_small(self, centroids: Floats) -> bool:
+    def _stays_plain(self, centroids: Floats) -> bool:
         many = len(self._devices) > 1 or self._in_order is not None
         limit = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
-        return self.points.size * len(centroids) <= limit
+        return self.points.size * len(centroids) <= limit or not _HAS_NUMBA
 
     def nearest(self, centroids: Floats, with_gaps: bool = False) -> tuple[Ints, Floats]:
         """As `plain.nearest`, in the order of the devices. `centroids` must be contiguous."""
-        if self._is_small(centroids):
+        if self._stays_plain(centroids):
             return plain.nearest(self.points, centroids, with_gaps)
         if self._search is None:
             from common.kmeans.kernels.box_search import BoxSearch

@@ -6,6 +6,7 @@ from common.arrays import Floats, Ints
 from common.kmeans.local_sums import LocalSums, add_rows
 
 _CHUNK_VALUES = 2**15
+_MOST_OFFSETS = 2**22  # held at once, or a light node's step would take thrice its points' memory
 
 
 def nearest(points: Floats, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
@@ -37,12 +38,17 @@ def add_up(
 ) -> LocalSums:
     """Add each (device, cluster) pair's points, in their order."""
     pairs, row = np.unique(device * len(centroids) + labels, return_inverse=True)
-    offsets = points - centroids[labels]
+    pull, sse = np.empty((2, len(pairs), points.shape[1]))
+    step = max(_MOST_OFFSETS // (len(points) + 1), 1)
+    for features in (slice(first, first + step) for first in range(0, points.shape[1], step)):
+        offsets = points[:, features] - centroids[labels, features]
+        pull[:, features] = add_rows(offsets, row, len(pairs))
+        sse[:, features] = add_rows(offsets**2, row, len(pairs))
     return LocalSums(
         device=pairs // len(centroids),
         cluster=pairs % len(centroids),
         size=np.bincount(row).astype(np.float64),
-        pull=add_rows(offsets, row, len(pairs)),
-        sse=add_rows(offsets**2, row, len(pairs)),
+        pull=pull,
+        sse=sse,
         utility=add_rows(gaps, row, len(pairs)) if len(gaps) else np.zeros(len(pairs)),
     )

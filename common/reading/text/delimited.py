@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 from itertools import chain, islice, tee
 from typing import Any
 
@@ -52,7 +53,7 @@ class DelimitedText:
         into = Collector(table, request, "." if is_arff else None, line_count)
         into.add_rows(layout.rows_of_data(sample))
         least_cells = NODE_BULK_CELLS if request.is_node else BULK_CELLS
-        is_large = line_count * len(table.columns) > least_cells
+        is_large = line_count * len(table.columns) > least_cells and find_spec("polars")
         is_plain = file.encoding == "utf-8-sig" and file.newlines in ("\n", "\r\n")
         if is_large and is_plain and self._rewrite is str and (at := file.tell()) < 2**63:
             self._file = file.buffer  # decoding the rest would take a third of the time

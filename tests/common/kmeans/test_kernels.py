@@ -46,6 +46,15 @@ def assert_equals_plain(points, device, centroids):
     assert not without.utility.any()
 
 
+@pytest.mark.parametrize("most_offsets", [1, 5000, 10_000])
+def test_adding_a_few_features_at_a_time_changes_no_bit(monkeypatch, most_offsets):
+    points, device, centroids = problem(13)
+    nearest = plain.nearest(points, centroids, True)
+    at_once = plain.add_up(points, device, centroids, *nearest)
+    monkeypatch.setattr(plain, "_MOST_OFFSETS", most_offsets)
+    assert_same(plain.add_up(points, device, centroids, *nearest), at_once)
+
+
 @pytest.mark.parametrize("features", [1, 2, 13])
 def test_plain_form_follows_the_definition(features):
     points, device, centroids = problem(features, count=900, clusters=50)
