@@ -25,6 +25,8 @@ _HIDES_TOO_MUCH = 3.0  # times the mean: such a cell is cut even if there is no 
 # Squared widths. A cell is cut no finer, and is worth asking about however fine it is.
 _FINEST, _LEAST_WORTH = 1e-7, 1e-4
 _LEAST_SCALE = 1 / 3
+# The rows of the notes. Each cell has its parent's index, and the parent's figures before the cut.
+_PARENT, _MEAN, _VARIANCE, _DISTANCE, _HEARD = range(5)
 
 
 class Density:
@@ -77,10 +79,10 @@ class Density:
         # Share out the looks so that the centroids' expected error is least.
         width = np.minimum(self.cells.widths, len(self._census.std)) + _LEAST_WORTH
         level = mean + 0.5 * np.sqrt(variance)
-        worth = level * np.sqrt((width + _DISTANCE_WORTH * self._notes[3]) / (mean + 0.5))
+        worth = level * np.sqrt((width + _DISTANCE_WORTH * self._notes[_DISTANCE]) / (mean + 0.5))
         known = level**2 / variance  # in looks
         most = max(4, 4 * self._tones / len(self.occupied))
-        if np.isnan(self._notes[4]).all():  # nothing is known yet, so ask about all
+        if np.isnan(self._notes[_HEARD]).all():  # nothing is known yet, so ask about all
             most = self._tones / len(mean)
         low, high = math.log(known.min() / worth.max()), math.log(1e9 * most / worth.max())
         for _ in range(14):
@@ -97,10 +99,10 @@ class Density:
         """The variance, relative to its square, of a full cell's count as two rounds heard it."""
         self._heard = np.full(len(self.mean), np.nan)
         self._heard[asked] = np.maximum(heard, 0)
-        parent, before = self._notes[0].astype(np.int64), self._notes[4]
+        parent, before = self._notes[_PARENT].astype(np.int64), self._notes[_HEARD]
         unasked = np.where(self.mean < 0.5, 0, np.nan)
         now = np.bincount(parent, np.where(np.isnan(self._heard), unasked, self._heard))[parent]
-        full = (now + before > 4) & (self._notes[1] > 2)
+        full = (now + before > 4) & (self._notes[_MEAN] > 2)
         if full.sum() < 10:
             return None
         return 2 * float(np.mean(((now - before)[full] / (now + before)[full]) ** 2))
@@ -119,7 +121,7 @@ class Density:
 
     def _match_parents(self) -> None:
         """The parts of a cell that was just cut must add up to what it held."""
-        parent, whole, doubt = self._notes[:3]
+        parent, whole, doubt = self._notes[[_PARENT, _MEAN, _VARIANCE]]
         parent = parent.astype(np.int64)
         cut = np.flatnonzero(np.bincount(parent)[parent] > 1)
         left = (whole - np.bincount(parent, self.mean)[parent] + self.mean)[cut, None]
