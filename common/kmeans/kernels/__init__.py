@@ -4,8 +4,9 @@
 neither the form that ran, the processor, nor the calls that came before.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from importlib.util import find_spec
-from typing import Protocol
 
 import numpy as np
 
@@ -19,11 +20,6 @@ _PLAIN_WORK_OF_ONE_DEVICE = 1_000_000
 _PLAIN_WORK_OF_MANY_DEVICES = 10_000
 _MAX_BOX_FEATURES = 4  # boxes rule out too few centroids in more dimensions
 _HAS_NUMBA = find_spec("numba") is not None  # a light node has none
-
-
-class NearestSearch(Protocol):
-    def nearest(self, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
-        """As `plain.nearest`, for the points that this search was built on."""
 
 
 class PointSet:
@@ -40,7 +36,6 @@ class PointSet:
         self.points, self.device = np.ascontiguousarray(points), device
         self._starts = np.append(np.flatnonzero(np.diff(device, prepend=-1)), len(device))
         self._devices = device[self._starts[:-1]]
-        self._search: NearestSearch | None = None
 
     def labels(self, centroids: Floats) -> Ints:
         """Each point's nearest centroid, in the order given; the first of equals."""
@@ -75,12 +70,13 @@ class PointSet:
         """As `plain.nearest`, in the order of the devices. `centroids` must be contiguous."""
         if self._stays_plain(centroids):
             return plain.nearest(self.points, centroids, with_gaps)
-        if self._search is None:
-            from common.kmeans.kernels.box_search import BoxSearch
-            from common.kmeans.kernels.product_search import ProductSearch
+        return self._compiled_nearest(centroids, with_gaps)
 
-            few = self.points.shape[1] <= _MAX_BOX_FEATURES
-            self._search = (
-                BoxSearch(self.points, bool(self._in_order)) if few else ProductSearch(self.points)
-            )
-        return self._search.nearest(centroids, with_gaps)
+    @cached_property
+    def _compiled_nearest(self) -> Callable[[Floats, bool], tuple[Ints, Floats]]:
+        from common.kmeans.kernels.box_search import BoxSearch
+        from common.kmeans.kernels.product_search import ProductSearch
+
+        if self.points.shape[1] <= _MAX_BOX_FEATURES:
+            return BoxSearch(self.points, bool(self._in_order)).nearest
+        return ProductSearch(self.points).nearest

@@ -21,6 +21,7 @@ _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _Lanes = type("Lanes", (types.Type,), {"__module__": __name__, "__qualname__": "_Lanes"})
 _LANES = _Lanes("Lanes")
 register_model(_Lanes)(lambda manager, lanes: models.PrimitiveModel(manager, lanes, _VECTOR))
+_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -28,7 +29,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(builder.gep(array.data, [values[1]]), _VECTOR.as_pointer())
 
 
-def _load(_: Any, array: Any, start: Any) -> Any:
+@_intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
     """`WIDTH` values of a contiguous float32 array, from the flat index `start`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -37,14 +39,16 @@ def _load(_: Any, array: Any, start: Any) -> Any:
     return _LANES(array, types.int64), emit
 
 
-def _store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+@_intrinsic
+def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=4)
 
     return types.void(array, types.int64, _LANES), emit
 
 
-def _filled(_: Any, value: Any) -> Any:
+@_intrinsic
+def filled(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), values[0], ir.IntType(32)(0))
         return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
@@ -52,7 +56,8 @@ def _filled(_: Any, value: Any) -> Any:
     return _LANES(types.float32), emit
 
 
-def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+@_intrinsic
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -63,7 +68,8 @@ def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return _LANES(_LANES, _LANES, _LANES), emit
 
 
-def _if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+@_intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """`then` where a < b, and `otherwise` elsewhere."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -72,7 +78,8 @@ def _if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(_LANES, _LANES, _LANES, _LANES), emit
 
 
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+@_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for the cache line of a flat index. An index past the end does no harm."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -83,11 +90,3 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, read, keep_close, data])
 
     return types.void(array, types.int64), emit
-
-
-load: Callable[..., Any] = intrinsic(_load)
-store: Callable[..., Any] = intrinsic(_store)
-prefetch: Callable[..., Any] = intrinsic(_prefetch)
-filled: Callable[..., Any] = intrinsic(_filled)
-multiply_add: Callable[..., Any] = intrinsic(_multiply_add)
-if_less: Callable[..., Any] = intrinsic(_if_less)
