@@ -12,6 +12,7 @@ from common.settings.values import as_items, typed_value, without_none
 from common.wording import nearest, quoted
 
 KeyPath = tuple[str, ...]
+_type_of = cache(types.type_info)
 
 
 def assignments(tree: object, struct_type: type[Struct], label: str = "") -> dict[KeyPath, Any]:
@@ -37,11 +38,6 @@ def assign(tree: dict[str, Any], path: KeyPath, value: Any) -> None:
         tree.setdefault(path[-1], {})
     else:
         tree[path[-1]] = value
-
-
-@cache
-def _type_of(struct_type: type[Struct]) -> types.Type:
-    return types.type_info(struct_type)
 
 
 def _fields(kind: types.StructType) -> dict[str, types.Type]:
@@ -95,13 +91,12 @@ class _Walk:
                 yield from self._section({rest: inner}, field, (*path, name), where)
             elif isinstance(field, types.DictType):
                 # Names may hold dots too: in `nodes.pi.lab.address`, only the end is a key.
-                if isinstance(field.value_type, types.StructType) and "." in rest:
-                    head, _, last = rest.rpartition(".")
+                head, dot, last = rest.rpartition(".")
+                if dot and isinstance(field.value_type, types.StructType):
                     is_value = inner is not None and not isinstance(inner, Mapping)
                     if is_value or last in _fields(field.value_type):
                         rest, inner = head, {last: inner}
-                elif isinstance(field.value_type, types.DictType) and "." in rest:
-                    head, _, last = rest.rpartition(".")
+                elif dot and isinstance(field.value_type, types.DictType):
                     owner = typed_value(head, field.key_type, f"a name in {name}", where)
                     yield from self._entry(
                         last, inner, field.value_type, (*path, name, owner), where

@@ -34,13 +34,9 @@ _UNITS: list[tuple[str, str, dict[str, str]]] = [
 ]
 
 
-def _units_of(key: str) -> tuple[str, dict[str, str]]:
+def units_of(key: str) -> tuple[str, dict[str, str]]:
+    """The units that `key` takes, for a message, and their factors; empty if it takes none."""
     return next(((names, units) for end, names, units in _UNITS if key.endswith(end)), ("", {}))
-
-
-def unit_names(key: str) -> str:
-    """The units that `key` takes, for a message; empty if it takes none."""
-    return _units_of(key)[0]
 
 
 def parse_quantity(text: str, key: str, *, is_share: bool = False) -> Decimal | None:
@@ -52,7 +48,7 @@ def parse_quantity(text: str, key: str, *, is_share: bool = False) -> Decimal | 
     match = _QUANTITY.fullmatch(text.strip().lower()) if len(text) < 400 else None
     if not match:
         return None
-    factors = {"": "1"} | _units_of(key)[1] | ({"%": "0.01"} if is_share else {})
+    factors = {"": "1"} | units_of(key)[1] | ({"%": "0.01"} if is_share else {})
     if match[2] not in factors:
         return None
     number = Decimal(match[1].replace(".inf", "inf"))

@@ -14,7 +14,7 @@ from typing import Any
 from msgspec import inspect as types
 
 from common.errors import InputError, plain
-from common.settings.quantities import parse_quantity, unit_names
+from common.settings.quantities import parse_quantity, units_of
 from common.wording import nearest, quoted
 
 _TRUTH = dict.fromkeys(["true", "yes", "y", "on", "1"], True) | dict.fromkeys(
@@ -94,10 +94,8 @@ def _convert(value: object, kind: types.Type, key: str) -> Any:
             return tuple(_convert(item, kind.item_type, key) for item in items)
         case types.UnionType():
             for member in sorted(kind.types, key=lambda one: isinstance(one, types.StrType)):
-                try:
+                with contextlib.suppress(_Unfit):
                     return _convert(value, member, key)
-                except _Unfit:
-                    continue
             raise _Unfit
         case types.NoneType() if value is not None:
             raise _Unfit
@@ -165,7 +163,7 @@ def _allowed(kind: types.Type, key: str) -> str:
                 if bound is not None
             )
             noun = "a whole number" if isinstance(kind, types.IntType) else "a number"
-            units = f"; a unit may follow ({unit_names(key)})" if unit_names(key) else ""
+            units = f"; a unit may follow ({names})" if (names := units_of(key)[0]) else ""
             return noun + (f", {span}" if span else "") + units
         case types.StrType() if kind.pattern:
             return "a name of letters, digits and the signs _ - and ."

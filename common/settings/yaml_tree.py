@@ -5,7 +5,6 @@ until the key that receives them says what they are.
 """
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -77,20 +76,13 @@ def parse_yaml(text: str, label: str) -> object:
         ) from None
 
 
-@dataclass(frozen=True)
-class _Anchored:
-    value: object
-    size: int
-    height: int
-
-
 class _Builder:
     """Builds the tree event by event, so that a limit stops it before the memory is spent."""
 
     def __init__(self, text: str, label: str) -> None:
         self._events = yaml.parse(text, _LOADER)
         self._label = label
-        self._anchors: dict[str, _Anchored] = {}
+        self._anchors: dict[str, tuple[object, int, int]] = {}  # a value, its size and its height
         self._size = 0
         self._deepest = 0
 
@@ -111,14 +103,14 @@ class _Builder:
 
     def _value(self, event: Any, depth: int) -> object:
         if isinstance(event, yaml.AliasEvent):
-            anchored = self._anchors.get(str(event.anchor))
-            if anchored is None:
+            if event.anchor not in self._anchors:
                 raise InputError(
                     f"{self._place(event)}: the alias {quoted(event.anchor)} has no anchor above.",
                     "Define the anchor first, or put text that begins with * in quotes.",
                 )
-            self._count(event, anchored.size, depth + anchored.height)
-            return anchored.value
+            value, size, height = self._anchors[event.anchor]
+            self._count(event, size, depth + height)
+            return value
         if event.tag and not re.fullmatch(r"!|tag:yaml\.org,2002:(\w+|python/tuple)", event.tag):
             raise InputError(
                 f"{self._place(event)}: the tag {quoted(event.tag)} is not supported.",
@@ -127,7 +119,6 @@ class _Builder:
         size_before, deepest_before, self._deepest = self._size, self._deepest, depth
         # Long text counts as many values: an alias repeats all of it.
         self._count(event, 1 + len(getattr(event, "value", "")) // 64, depth)
-        value: object
         if isinstance(event, yaml.ScalarEvent):
             is_null = not event.style and event.value in NULL_WORDS
             value = _Null(event.value) if is_null else event.value
@@ -139,7 +130,7 @@ class _Builder:
             value = self._mapping(depth + 1)
         if event.anchor:
             size, height = self._size - size_before, self._deepest - depth
-            self._anchors[event.anchor] = _Anchored(value, size, height)
+            self._anchors[event.anchor] = value, size, height
         self._deepest = max(self._deepest, deepest_before)
         return value
 
