@@ -51,5 +51,4 @@ def uniform(key: int, ids: Ids, slot: Ints) -> Floats:
 
 def qpsk(key: int, ids: Ids, slot: Ints) -> Symbols:
     """One unit QPSK symbol for each (device, slot). The two arrays broadcast."""
-    symbols: Symbols = _QPSK[(_bits(key, ids, slot) >> np.uint64(62)).view(np.int64)]
-    return symbols
+    return _QPSK[(_bits(key, ids, slot) >> np.uint64(62)).view(np.int64)]

@@ -58,8 +58,10 @@ class Consent:
         silent = replace(settings, telemetry=False, audit=False)
         if not welcome.features:
             log.info("This run uses none of the node's data.")
-            quiet = replace(silent, telemetry=settings.telemetry and self._is_open("telemetry"))
-            return Terms(quiet, False, None if self.ledger.max_epsilon is None else (LINKTEST,), ())
+            if self.ledger.max_epsilon is not None:
+                return Terms(silent, False, (LINKTEST,), ())
+            quiet = replace(silent, telemetry=settings.telemetry and "telemetry" in self.allowed)
+            return Terms(quiet, False, None, ())
         own_tasks = [need.name for need in welcome.needs if need.kind == "task"]
         if settings.privacy.epsilon and not own_tasks and settings.scheme == "adaptive":
             return self._agree_in_private(welcome.series, silent)
@@ -96,9 +98,6 @@ class Consent:
         barred = (tasks.CENSUS,) * ("census" not in self.allowed)
         barred += () if k_means else (tasks.CENSUS, tasks.ROUND, tasks.SCORE)
         return Terms(settings, tells_count, None, barred)
-
-    def _is_open(self, permission: str) -> bool:
-        return permission in self.allowed and self.ledger.max_epsilon is None
 
     def _agree_in_private(self, series: int, settings: Settings) -> Terms:
         epsilon, delta = settings.privacy.epsilon or 0, settings.privacy.delta

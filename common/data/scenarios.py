@@ -62,5 +62,4 @@ def _mixture(crowds: list[Any], count: int, rng: np.random.Generator) -> Floats:
 
 def _strip(position_m: Floats, strips: int) -> Ints:
     """Which of the equal strips of a 100 m side is nearest."""
-    strip: Ints = np.clip(position_m * strips // 100, 0, strips - 1).astype(np.int64)
-    return strip
+    return np.clip(position_m * strips // 100, 0, strips - 1).astype(np.int64)

@@ -38,10 +38,10 @@ class NumeralCode:
         numerals = np.arange(self.base) - self.base // 2
         return np.outer(self._places, numerals).ravel() / self.top_level
 
-    def levels(self, shares: Floats, dither: Floats | float = 0.5) -> Ints:
-        """Round `value / v_max`: to the nearest level, or at random with a uniform `dither`."""
+    def levels(self, shares: Floats) -> Ints:
+        """Round `value / v_max` to the nearest level."""
         clamped = np.minimum(np.maximum(shares, -1.0), 1.0)
-        levels: Ints = np.floor(self.top_level * clamped + dither).astype(np.int64)
+        levels: Ints = np.floor(self.top_level * clamped + 0.5).astype(np.int64)
         return np.minimum(levels, self.top_level)
 
     def to_digits(self, levels: Ints) -> Ints:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,16 +14,6 @@ from hardware.air.processes import GaussMarkov
 WARM_UP_S = 30.0  # the time constant
 _GAIN_STEP_DB = 0.25
 _PHASE_NOISE_SAMPLES, _PHASE_NOISE_CORNER = 2**17, 0.025  # of the sample rate
-
-
-@dataclass(frozen=True)
-class Mixer:
-    dc_offset: complex  # of full scale
-    image: complex  # IQ imbalance: the gain from each tone to its mirror
-
-    def distort(self, samples: Samples) -> Samples:
-        image = samples.conj() * np.complex64(self.image)
-        return samples + image + np.complex64(self.dc_offset)
 
 
 class Impairments:
@@ -40,8 +30,8 @@ class Impairments:
         self._walk_ppm = GaussMarkov(self._draw("walk"), air.random_walk_ppm or 0, math.inf)
         self.delay_samples = int(self._draw("delay").integers((air.timing_error_samples or 0) + 1))
         leak = air.dc_offset if air.lo_leak is None else air.lo_leak
-        self._transmitter = self._mixer("transmitter", leak or 0)
-        self._receiver = self._mixer("receiver", air.dc_offset or 0)
+        self._tx_mixer = self._mixer("transmitter", leak or 0)
+        self._rx_mixer = self._mixer("receiver", air.dc_offset or 0)
 
     def clock(self, capture: int, time_s: float = 0.0) -> float:
         """The crystal's rate over its nominal rate. It drives the carrier and the sample clock."""
@@ -57,7 +47,7 @@ class Impairments:
         return gain_db + self._air.gain_error_db * error
 
     def transmit(self, samples: Samples, gain_db: float) -> Samples:
-        sent = self._transmitter.distort(quantise(samples, self._air.converter_bits))
+        sent = self._tx_mixer(quantise(samples, self._air.converter_bits))
         if self._air.compression_db is not None:  # Rapp's amplifier, with p = 2
             drive = np.abs(sent) ** 2 / np.float32(10 ** (self._air.compression_db / 10))
             sent /= np.sqrt(np.sqrt(1 + np.float32(10**0.2 - 1) * drive**2))
@@ -65,7 +55,7 @@ class Impairments:
 
     def receive(self, samples: Samples, gain_db: float) -> Samples:
         samples = samples * np.float32(10 ** (self.true_gain_db(gain_db) / 20))
-        return quantise(self._receiver.distort(samples), self._air.converter_bits)
+        return quantise(self._rx_mixer(samples), self._air.converter_bits)
 
     def add_phase_noise(self, samples: Samples, rng: np.random.Generator) -> None:
         if self._air.phase_noise_deg:
@@ -76,10 +66,12 @@ class Impairments:
         # One stream per fault, so that switching one off leaves the others as they were.
         return generator(self._seed, f"{fault} of {self._name}")
 
-    def _mixer(self, side: str, dc_offset: float) -> Mixer:
+    def _mixer(self, side: str, dc_offset: float) -> Callable[[Samples], Samples]:
+        """It adds a DC offset, in shares of full scale, and each tone's image at its mirror."""
         rng = self._draw(side)
         dc, image = rng.uniform(0.3, 1, 2) * np.exp(2j * np.pi * rng.random(2))
-        return Mixer(dc * dc_offset, image * (self._air.iq_imbalance or 0))
+        dc, image = np.array([dc * dc_offset, image * (self._air.iq_imbalance or 0)], np.complex64)
+        return lambda samples: samples + samples.conj() * image + dc
 
 
 @functools.lru_cache(maxsize=1)

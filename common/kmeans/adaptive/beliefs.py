@@ -112,5 +112,4 @@ class Beliefs:
 
     def _sse_of_all_points(self, centroids: Floats) -> Floats:
         census = self._census
-        sse: Floats = census.count * (census.std**2 + (centroids - census.mean) ** 2)
-        return sse
+        return census.count * (census.std**2 + (centroids - census.mean) ** 2)

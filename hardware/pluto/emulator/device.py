@@ -57,9 +57,8 @@ class _Buffer:
     samples: int
     cyclic: bool
     channels: int
-    pushed: bool = False
+    is_used: bool = False  # a block has been pushed or pulled
     filled: deque[Samples] = field(default_factory=deque)
-    has_lent_a_block: bool = False
 
 
 class Device:
@@ -130,12 +129,12 @@ class Device:
 
     def push(self, client: object, device: str, payload: bytes) -> None:
         buffer = self._buffer_of(client, device, DAC)
-        if buffer.pushed and buffer.cyclic:
+        if buffer.is_used and buffer.cyclic:
             raise refusal(errno.EBUSY)
         words = np.frombuffer(payload, "<i2")[: 2 * buffer.samples]
         if not words.size:
             raise ValueError("no samples")
-        buffer.pushed = True
+        buffer.is_used = True
         if buffer.cyclic:
             self._pushed = ((words >> 4) / np.float32(2048)).astype(np.float32).view(np.complex64)
             self._source = "buffer"
@@ -148,9 +147,9 @@ class Device:
         buffer = self._buffer_of(client, device, ADC)
         if self.faults.strikes("timed_out_reads"):
             raise refusal(errno.ETIMEDOUT)
-        if buffer.has_lent_a_block:  # it comes back now, and joins the end of the queue
+        if buffer.is_used:  # the last block comes back now, and joins the end of the queue
             buffer.filled.append(self._receive(buffer.samples, buffer.channels))
-        buffer.has_lent_a_block = True
+        buffer.is_used = True
         block = buffer.filled.popleft()
         if self.faults.strikes("short_reads"):
             block = block[: len(block) // 2]
