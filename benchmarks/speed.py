@@ -19,20 +19,21 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from airmeans.simulator.devices import SimulatedDevices, start_for
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 from airmeans.experiment.defaults import resolved
+from airmeans.experiment.jobs import job_for
 from airmeans.lab.runs import run_job
+from airmeans.simulator.link import SimulatedLink
 from common.data.dataset import Dataset, numbered_names
 from common.data.scenarios import builtin_dataset
 from common.kmeans.kernels import PointSet
-from common.kmeans.schemes import started_scheme
+from common.kmeans.scheme import Holding
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
-from edge_server.run.engine import Control, broadcast_of, update
+from edge_server.run.engine import Control
 from edge_server.store.run_folder import Destination
 
 SCHEMES = ("paper", "adaptive")
@@ -129,16 +130,16 @@ def node_step():
             settings = resolved(
                 load_settings(None, {"scheme": scheme, "adaptive.tone_budget": 10_000})
             )
-            start = start_for(settings, dataset, points[:100])
-            half = started_scheme(settings, start)
-            devices = SimulatedDevices(settings, dataset, start)
+            job, link = job_for(settings, dataset, points[:100]), SimulatedLink(dataset)
+            job.start(link, None)
+            link.prepare(job)
             for round in range(1, 10):  # until a survey's cells are fine
-                update(half, devices.play(round, broadcast_of(half, round)))
-            sent = broadcast_of(half, 10)
+                job.absorb(call := job.call(round), link.sum(call))
+            half, sent = job.scheme, job.call(10).sent
 
             def step(prepared=prepared, half=half, sent=sent):
-                sums = prepared.sums(sent["centroids"], utility=half.needs_utility)
-                return half.encode_all(prepared, sums, sent, 10), half.report_sums(sums)
+                sums = prepared.sums(sent["centroids"], utility=half.needs_utility(sent))
+                return half.encode_all(Holding(prepared, lambda: sums, None), sent, 10)
 
             peer_s = partial(lloyd_step_s, points, points[:100], 4)
             ours, theirs, ratio = side_by_side(partial(cpu_s, step), peer_s, 5)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from airmeans.cli import build_parser
+from airmeans.cli.parser import build_parser
 
 UNITS = sorted((Path(__file__).parent.parent / "deploy").glob("*.service"))
 

@@ -1,8 +1,10 @@
 """What earlier releases stored must open in this one. Never remake the examples: add new ones.
 
-The keys in `lab-1` are throwaway examples, and protect nothing.
+Those named `-1` are of release 0.1, and `-2` of 0.2. The keys in `lab-1`
+are throwaway examples, and protect nothing.
 """
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,9 +13,13 @@ import pytest
 
 import airmeans
 from airmeans.cli import main
+from airmeans.lab.runs import run_job
+from airmeans.watch.folder_view import FolderView
 from common.protocol.keys import read_keys
 from edge_node.settings import load_node_settings
 from edge_server.phy.calibration import read_calibration
+from edge_server.run.engine import Control
+from edge_server.store.run_folder import Destination
 
 
 @pytest.fixture
@@ -22,7 +28,16 @@ def stored(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "rounds"), [("simulate-1", 40), ("testbed-1", 2), ("testbed-paper-1", 3)]
+    ("name", "rounds"),
+    [
+        ("simulate-1", 40),
+        ("testbed-1", 2),
+        ("testbed-paper-1", 3),
+        ("simulate-2", 40),
+        ("simulate-paper-2", 40),
+        ("testbed-2", 2),
+        ("testbed-paper-2", 3),
+    ],
 )
 def test_a_run_folder_opens_whole_and_resumes(stored, name, rounds):
     folder = stored / name
@@ -41,7 +56,7 @@ def test_a_stored_experiment_runs_to_a_result_as_good(stored):
     assert airmeans.simulate(run.experiment).inertia < 1.001 * run.inertia
 
 
-@pytest.mark.parametrize("name", ["testbed-1", "testbed-paper-1"])
+@pytest.mark.parametrize("name", ["testbed-1", "testbed-paper-1", "testbed-2", "testbed-paper-2"])
 def test_a_recording_replays_and_gets_its_report(stored, name):
     assert main(["replay", str(stored / name)]) == 0
     assert main(["report", str(stored / name)]) == 0
@@ -50,12 +65,68 @@ def test_a_recording_replays_and_gets_its_report(stored, name):
     assert "a waterfall" in (stored / name / "report.html").read_text()
 
 
-def test_a_link_test_gets_its_page(stored):
-    assert main(["report", str(stored / "linktest-1")]) == 0
-    assert "<b>PASS</b>" in (stored / "linktest-1" / "report.html").read_text()
+@pytest.mark.parametrize("name", ["linktest-1", "linktest-2"])
+def test_a_link_test_gets_its_page(stored, name):
+    assert main(["report", str(stored / name)]) == 0
+    assert "<b>PASS</b>" in (stored / name / "report.html").read_text()
 
 
-@pytest.mark.parametrize("name", ["testbed-1", "linktest-1"])
+@pytest.mark.parametrize("name", ["simulate-2", "simulate-paper-2"])
+def test_a_seed_gives_the_centroids_that_it_gave(stored, name):
+    run = airmeans.load_run(stored / name)
+    again = airmeans.simulate(run.experiment)
+    assert again.centroids == pytest.approx(run.centroids, rel=1e-9)  # processors round differently
+    assert again.summary["cost"].items() <= run.summary["cost"].items()
+
+
+@pytest.mark.parametrize("name", ["simulate-1", "simulate-2", "testbed-2"])
+def test_the_live_page_shows_a_run_folder(stored, name):
+    state, run = FolderView(stored / name).state(), airmeans.load_run(stored / name)
+    assert state["centroids"] == run.centroids.T.tolist()
+    assert state["curves"][0][2] == tuple(run.rounds["inertia"])
+
+
+@pytest.mark.parametrize("name", ["open-air-simulate-2", "open-air-2"])
+def test_a_folder_of_open_air_opens_replays_and_resumes(stored, name):
+    summary = airmeans.load_run(folder := stored / name).summary
+    assert (summary["task"], summary["rounds"]) == ("ramp", 3)
+    assert main(["report", str(folder)]) == 0
+    keys = {"plugins": [stored / "summing.py"], "fidelity": summary["fidelity"]}
+    with airmeans.open_air(task="ramp", out=folder, resume=True, **keys) as air:
+        assert (air.round, air.state) == (3, {})
+        assert air.sum(1, 1.0, send={"w": [1.0]}, repeats=100).total == pytest.approx(1, abs=0.3)
+    assert airmeans.load_run(folder).rounds["tones"].tolist() == [64, 64, 64, 200]
+    assert summary["fidelity"] == "simulate" or main(["replay", str(folder)]) == 0
+
+
+def test_a_killed_private_run_resumes_on_its_ledgers_and_pays_once(stored):
+    folder = stored / "testbed-private-killed-2"
+    before = [path.read_bytes() for path in sorted((folder / "ledgers").glob("*.ledger"))]
+    held = airmeans.load_run(folder).summary["rounds"]
+    control = Control()
+    control.on_round = lambda round, curves: round == held + 3 and control.stop.set()
+    settings = airmeans.Experiment(folder / "experiment.yaml")._settings
+    run = run_job(settings, "testbed", folder=Destination(folder, resume=True), control=control)
+    assert run.rounds["round"].tolist() == list(range(1, held + 4))
+    assert [path.read_bytes() for path in sorted((folder / "ledgers").glob("*.ledger"))] == before
+
+
+def test_a_finished_private_run_keeps_its_guarantee(stored):
+    assert main(["report", str(folder := stored / "testbed-private-2")]) == 0
+    assert "ε = 4," in (folder / "report.html").read_text()
+
+
+def test_a_pickled_estimator_predicts_and_fits_again(stored):
+    model = pickle.loads((stored / "estimator-2.pickle").read_bytes())
+    points = np.random.default_rng(0).normal(size=(60, 2)) + 9 * (np.arange(60) % 3)[:, None]
+    assert (model.predict(points) == model.labels_).all()
+    assert (model.run_.experiment["job"], model.run_.summary["rounds"]) == ("kmeans", 20)
+    assert "<img" in model.run_._repr_html_()
+    centroids = model.cluster_centers_
+    assert model.fit(points).cluster_centers_ == pytest.approx(centroids, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["testbed-1", "linktest-1", "testbed-2"])
 def test_a_calibration_opens(stored, name):
     assert sorted(read_calibration(stored / name / "calibration.json").nodes) == ["d1", "d2"]
 

@@ -39,7 +39,7 @@ class _Thinned:
 class FolderView:
     def __init__(self, folder: Path) -> None:
         self._folder = folder.resolve()
-        self._names: list[str] = []  # of the columns that have a curve
+        self._names = ["inertia"]  # of the columns that have a curve, until a checkpoint says
         self._places: dict[str, int] = {}
         self._thinned: dict[str, _Thinned] = {}
         self._offset, self._last_line = 0, b""
@@ -70,7 +70,7 @@ class FolderView:
         """Of any release. Only what is shown is read: a loop's own state may be large."""
         with np.load(self._path(names.CHECKPOINT), allow_pickle=False) as file:
             header = json.loads(file["header"].tobytes())
-            self._names, shown = header.get("curves", ["inertia"]), {"round": header["round"]}
+            self._names, shown = header.get("curves", self._names), {"round": header["round"]}
             if header.get("job") != "open_air":
                 shown["rounds"] = header["settings"]["rounds"]
             if features := header.get("state", {"facts": header})["facts"].get("features"):

@@ -77,9 +77,9 @@ def _known_sums(
 ) -> None:
     """Each node sends known values in ±1. The metrics are over all the rounds so far."""
     totals = air.state.setdefault("totals", np.zeros(3))
-    seed, rounds = experiment["seed"], experiment["rounds"]
+    seed, rounds, sent = experiment["seed"], experiment["rounds"], {"count": float(values)}
     while air.round < rounds:
-        found = air.sum(values, 1.0, send={"count": values}, encoding=encoding, repeats=repeats)
+        found = air.sum(values, 1.0, send=sent, encoding=encoding, repeats=repeats)
         truth = known_values(seed, found.round, list(found.nodes), values).sum(axis=0)
         totals += np.square(found.total - truth).mean(), found.total @ truth, truth @ truth
         air.log(rms_error=math.sqrt(totals[0] / found.round), gain=totals[1] / totals[2])

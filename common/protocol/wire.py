@@ -113,7 +113,7 @@ def floats_in(
         raise PeerError(f"a message without its {name}")
     values: Floats = arrays[name]
     if values.shape != shape or values.dtype != np.float64:
-        raise PeerError(f"{name} of the wrong shape or type: {values.shape}, not {shape}")
+        raise PeerError(f"{name} of the wrong shape or type: {values.shape}, not {shape} floats")
     if not signed and (values < 0).any():
         raise PeerError(f"{name} with a negative figure")
     return values

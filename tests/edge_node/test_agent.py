@@ -20,13 +20,14 @@ from edge_node.consent import Consent
 from edge_node.ledger import Ledger
 from hardware.air.loopback import LoopbackRadio
 from hardware.safety import TransmitLimits, Transmitter
+from tests.support.requests import request_for
 
 WELCOME = m.Welcome(7, Settings(scheme="paper"), ("x", "y"))
 SENT = {"centroids": [[10.0, 20], [20, 70]], tasks.FEATURE_SCALE: [1.0, 1], "scales": [100.0]}
 
 
 def request(**changes):
-    return tasks.request_for(tasks.ROUND, 1, SENT | changes)
+    return request_for(tasks.ROUND, 1, SENT | changes)
 
 
 PAGE = m.Page(1, 0, 40, bytes(128), (20, 30), 1.0)

@@ -16,7 +16,6 @@ from common.kmeans import tasks
 from common.kmeans.adaptive.survey.tones import averaged, pull_looks
 from common.kmeans.private.release import Question
 from common.kmeans.scheme import Heard
-from common.phy.tones import Reception
 from common.privacy import mechanism
 from common.protocol import messages as m
 from common.protocol.tasks import Node
@@ -27,6 +26,7 @@ from edge_node.ledger import Book, Ledger, NotAllowed
 from edge_node.task_runner import TaskRunner
 from tests.support.memory_lab import MemoryLab
 from tests.support.programs import ENVIRONMENT
+from tests.support.requests import request_for
 
 RANGE = {"data.range": {"x": (0, 100), "y": (0, 100)}}
 PRIVATE = RANGE | {"privacy.epsilon": 4}
@@ -47,9 +47,9 @@ def runner(folder, points, epsilon, max_epsilon=None, series=1):
 def ask(node, question, round=1):
     """The first value, as its tones carry it."""
     sent = question.arrays() | {"centroids": BOX, "value_scales": np.full(question.size, 1e6)}
-    lit = node.answer(tasks.request_for(tasks.ROUND, round, sent, np.ones(2))).lit
-    heard = Heard.of(
-        round, sent, Reception.whole(np.bincount(lit.tone, lit.energy, 4), 0), 1, 1, None
+    lit = node.answer(request_for(tasks.ROUND, round, sent, np.ones(2))).lit
+    heard = Heard(
+        round, sent, np.bincount(lit.tone, lit.energy, 4), 0, 1, 1, None, np.zeros(4, bool)
     )
     energy = averaged(heard, pull_looks(question.size, 4, round), 1)[0]
     return 1e6 * (energy[1] - energy[0])
@@ -130,7 +130,7 @@ def test_no_orders_restarts_or_new_runs_get_past_the_limit(tmp_path):
 
 @pytest.mark.parametrize("task", [tasks.CENSUS, "mine"])
 def test_a_private_node_refuses_a_task_that_it_cannot_account_for(tmp_path, task):
-    request = tasks.request_for(tasks.CENSUS, 1, {})
+    request = request_for(tasks.CENSUS, 1, {})
     request = msgspec.structs.replace(
         request, task=msgspec.structs.replace(request.task, name=task)
     )

@@ -1,14 +1,15 @@
 """Both halves of the adaptive scheme, joined in memory."""
 
+from dataclasses import replace
+
 import numpy as np
-from airmeans.simulator.devices import SimulatedDevices, start_for
 from sklearn.cluster import KMeans
 
 from airmeans.experiment.arrays import dataset_from_arrays
 from airmeans.experiment.defaults import resolved
-from common.kmeans.schemes import started_scheme
+from airmeans.experiment.jobs import job_for
+from airmeans.simulator.link import SimulatedLink
 from common.settings.experiment_file import load_settings
-from edge_server.run.engine import broadcast_of, update
 
 FADING = {"channel.model": "selective", "channel.snr_db": 10}
 
@@ -28,15 +29,26 @@ def strips(points, devices):
     return points[:, 0].argsort().argsort() * devices // len(points)
 
 
+def started(settings, dataset, init=None):
+    """The job and its link, as the engine has them before the first round."""
+    job, link = job_for(settings, dataset, init), SimulatedLink(dataset)
+    job.start(link, None)
+    link.prepare(job)
+    return job, link
+
+
+def heard_as(outcome, **changes):
+    return replace(outcome, reception=replace(outcome.reception, **changes))
+
+
 class Rig:
     def __init__(self, points, clusters, keys=None, *, devices=None, init=None, survey=True):
         self.points = np.asarray(points, dtype=float)
         self.settings = settings_with({"clusters": clusters, "rounds": 100} | (keys or {}))
         dataset = dataset_from_arrays(self.settings, self.points, devices)
         first = None if init is None else np.asarray(init, dtype=float)
-        self.start = start_for(self.settings, dataset, first)
-        self.devices = SimulatedDevices(self.settings, dataset, self.start)
-        self.server = started_scheme(self.settings, self.start)
+        self.job, self.link = started(self.settings, dataset, first)
+        self.start, self.server = self.job.began, self.job.scheme
         if not survey:  # as a run with many features, or one of the first release, goes
             state = self.server.state()
             self.server.restore({k: x for k, x in state.items() if not k.startswith("survey.")})
@@ -46,11 +58,11 @@ class Rig:
         """Returns the centroids, having checked what every broadcast must be."""
         while self.round < (until or self.settings.rounds) and not self.server.converged:
             self.round += 1
-            sent = broadcast_of(self.server, self.round)
+            sent = (call := self.job.call(self.round)).sent
             (scales,) = (values for name, values in sent.items() if name.endswith("scales"))
             assert all(np.isfinite(values).all() for values in sent.values())
             assert (scales > 0).all()
-            update(self.server, tamper(self.devices.play(self.round, sent)))
+            self.job.absorb(call, tamper(self.link.sum(call)))
         assert np.isfinite(self.server.centroids).all()
         return self.server.centroids
 

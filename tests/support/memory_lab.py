@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from airmeans.analysis.replay import replay
 from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
 from airmeans.experiment.jobs import job_for
@@ -161,3 +162,8 @@ class MemoryLab:
         )
         power = grid.tone_amplitude**2 * 10 ** (gain_db / 10) * path
         return offset_hz / grid.spacing_hz, 10 * np.log10(power / calibration.unit_energy)
+
+
+def replayed(folder):
+    """The centroids that a recording gives."""
+    return np.array(replay(load_run(folder))[0]["centroids.csv"][1:])

@@ -25,6 +25,18 @@ TASKS = """
     airmeans.register_task("faulty", faulty)
 """
 
+JOB = """
+    def average(air, experiment, gain=1.0, every=1, fail_at=0):
+        total = air.state.setdefault("total", np.zeros(2))
+        while air.round < experiment["rounds"]:
+            total += air.sum(2, 100 * gain, send={"gain": gain}).total
+            assert air.round != fail_at, "the very failure"
+            if air.round % every == 0:
+                air.log(loss=air.round, x=total[0] / air.round)
+
+    airmeans.register_job("average", average, task="means")
+"""
+
 
 def write_plugin(path, body=TASKS):
     path.write_text("import numpy as np\nimport airmeans\n" + textwrap.dedent(body))

@@ -33,9 +33,9 @@ def sets(**keys):
 
 
 class Program:
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, program=AIRMEANS):
         self.process = subprocess.Popen(
-            [*AIRMEANS, *map(str, arguments)],
+            [*program, *map(str, arguments)],
             env=ENVIRONMENT,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -75,8 +75,8 @@ class Program:
 class Lab(contextlib.ExitStack):
     """Starts programs, and kills what is left of them."""
 
-    def start(self, *arguments):
-        program = Program(*arguments)
+    def start(self, *arguments, **options):
+        program = Program(*arguments, **options)
         self.callback(program.kill)
         return program
 

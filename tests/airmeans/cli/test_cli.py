@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from airmeans import load_run
-from airmeans.cli import COMMANDS, main
+from airmeans.cli import main
+from airmeans.cli.parser import COMMANDS
 from tests.support.programs import AIRMEANS, ENVIRONMENT, airmeans, sets
 
 HEAVY = {"numpy", "scipy", "numba", "pandas", "matplotlib", "sklearn", "dask", "distributed"}

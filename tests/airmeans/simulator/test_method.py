@@ -5,27 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from airmeans.simulator.devices import SimulatedDevices, start_for
 from sklearn.cluster import KMeans
 
 import airmeans
 from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
-from common.kmeans.schemes import started_scheme
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment_file import load_settings
 from edge_server.phy.detector import periods_of, spectra
 from edge_server.phy.interference import Expected, best_detection
-from edge_server.run.engine import broadcast_of, update
+from tests.support.adaptive import started
 
 EXACT = {"scheme": "paper", "channel": {"model": "exact"}}
 
 
 def parts(overrides):
     settings = resolved(load_settings("bench", overrides))
-    dataset = load_dataset(settings)
-    start = start_for(settings, dataset, None)
-    return settings, SimulatedDevices(settings, dataset, start), started_scheme(settings, start)
+    job, link = started(settings, load_dataset(settings))
+    return job, link, job.scheme
 
 
 @pytest.mark.parametrize("steps", [1, 5])
@@ -45,19 +42,15 @@ def test_exact_sums_with_a_full_step_are_lloyds_step(steps):
 @pytest.mark.parametrize("scheme", ["paper", "adaptive"])
 @pytest.mark.parametrize("burst", [False, True])
 def test_silent_noiseless_samples_move_no_centroid(scheme, burst):
-    settings, devices, server = parts({"scheme": scheme, "adaptive.tone_budget": 500})
-    grid, before = ToneGrid(settings.radio), server.centroids.copy()
+    job, link, server = parts({"scheme": scheme, "adaptive.tone_budget": 500})
+    grid, before = ToneGrid(job.settings.radio), server.centroids.copy()
     silence = np.zeros(grid.burst_samples if burst else 16 * grid.size, "c8")
-    payload, empty = np.split(grid.usable, [devices.tones])
+    payload, empty = np.split(grid.usable, [server.tones()])
     for round in range(1, 30):
-        result = devices.play(
-            round, broadcast_of(server, round)
-        )  # reports and truth are there, and must not help
+        outcome = link.sum(call := job.call(round))  # reports and truth must not help
         expected = Expected(payload, empty, empty, 0.01, 1.0, 5)
         found = best_detection(grid, spectra(periods_of(grid, silence, burst=burst), 1), expected)
-        got = found.reception(expected)
-        heard = replace(result.heard, energy=got.energy, noise_power=got.noise_power)
-        update(server, replace(result, heard=heard))
+        job.absorb(call, replace(outcome, reception=found.reception(expected)))
     assert (server.centroids == before).all()
 
 
@@ -67,23 +60,24 @@ def test_one_seed_gives_one_result_whether_or_not_every_tone_is_drawn(scheme, mo
     keys = {"scheme": scheme, "channel.model": model}
     results = []
     for seed, every_tone in [(3, False), (3, True), (4, False)]:
-        _, devices, server = parts(keys | {"seed": seed})
+        job, link, server = parts(keys | {"seed": seed})
         for round in range(1, 12):
-            update(server, devices.play(round, broadcast_of(server, round), every_tone=every_tone))
+            link._devices.whole_round = round * every_tone
+            job.absorb(call := job.call(round), link.sum(call))
         results.append(server.centroids)
     assert (results[0] == results[1]).all()
     assert (results[0] != results[2]).any()
 
 
 def test_v_max_follows_negative_updates_and_never_reaches_zero():
-    _, devices, server = parts({"scheme": "paper"})
+    job, link, server = parts({"scheme": "paper"})
     server.centroids = server.centroids + 500
-    result = devices.play(1, broadcast_of(server, 1))
-    assert (result.exact.pull <= 0).all()
-    update(server, result)
+    outcome = link.sum(call := job.call(1))
+    assert (outcome.truth[1].pull <= 0).all()
+    job.absorb(call, outcome)
     assert server.broadcast(2)["scales"][0] > 1e4
-    result.heard.reports[:, -1] = result.heard.energy[:] = 0
-    update(server, result)
+    outcome.told[0]["report"][-1] = outcome.reception.energy[:] = 0
+    job.absorb(call, outcome)
     assert server.broadcast(3)["scales"][0] > 0
 
 

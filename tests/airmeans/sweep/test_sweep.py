@@ -12,13 +12,15 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+import airmeans
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.runs import run_job
-from airmeans.sweep import paper_figures, runner, task
+from airmeans.sweep import cluster, paper_figures, task
 from airmeans.sweep.drawing import curves
 from airmeans.sweep.folder import FIGURES, SweepFolder, read_record
 from airmeans.sweep.grid import grid_from
 from common.settings.experiment_file import dump_settings, load_settings
+from tests.support.plugins import JOB, TASKS, write_plugin
 from tests.support.sweeps import finished, sweep, table
 
 QUICK = ("bench", "--set", "rounds=5", "--seeds", 2)
@@ -37,7 +39,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def cluster_in_this_process(client, monkeypatch, tmp_path):
-    monkeypatch.setattr(runner, "connect", lambda *_: contextlib.nullcontext(client))
+    monkeypatch.setattr(cluster, "connect", lambda *_: contextlib.nullcontext(client))
     monkeypatch.chdir(tmp_path)
 
 
@@ -164,6 +166,10 @@ def test_values_of_an_axis(axis, values):
         ("bench --scheduler=", "--scheduler is empty"),
         ("--seeds 1", "names no data"),
         ("--resume", "no sweep to resume"),
+        ("bench --fidelity testbed --workers 2", "one run at a time"),
+        ("bench --fidelity testbed --grid channel.model=awgn,exact", "With channel.model=exact"),
+        ("--set job=sums --grid jobs.sums.repeat=1,2", "Did you mean jobs.sums.repeats"),
+        ("paper --fidelity testbed", "simulates it"),
         ("paper --grid rounds=1,2", "its own grid"),
         ("paper --set channel.snr_db=20", "chooses channel.snr_db itself"),
         ("paper --clusters 5", "chooses clusters itself"),
@@ -278,6 +284,51 @@ def test_a_run_that_stopped_early_keeps_its_last_value():
     assert (rounds.tolist(), by_seed.tolist()) == ([1, 2, 3], [[9, 8, 8], [7, 6, 5]])
 
 
+def test_a_sweep_of_release_0_2_takes_more_seeds(tmp_path):
+    out = shutil.copytree(Path(__file__).parents[2] / "formats" / "sweep-2", tmp_path / "out")
+    before = table(out)
+    assert sweep("--out", out, "--resume", "--seeds", 2) == 0
+    assert table(out)[::2] == before
+
+
+def test_any_job_is_swept_by_its_own_metrics(tmp_path, figures, capsys):
+    keys = ("--set=job=sums", "--set=rounds=40", "--set=channel.model=selective", "--seeds=2")
+    assert sweep(*keys, "--grid=jobs.sums.repeats=1,16", "--out", tmp_path / "out") == 0
+    errors = [float(row["rms_error"]) for row in table(tmp_path / "out")]
+    assert np.mean(errors[:2]) / np.mean(errors[2:]) == pytest.approx(4, rel=0.15)
+    assert [figure.axes[0].get_ylabel() for figure in figures] == [
+        "final rms_error",
+        "rms_error",
+        "final gain",
+        "gain",
+    ]
+    assert "rms_error" in capsys.readouterr().out
+
+
+def test_a_metric_that_is_seldom_logged_or_named_like_a_column_is_kept(tmp_path, figures):
+    plugin = write_plugin(tmp_path / "mine.py", TASKS + JOB)
+    keys = ("--set=job=average", "--set=rounds=2500", "--set=jobs.average.every=999", "--seeds=1")
+    assert sweep("bench", f"--plugin={plugin}", *keys, "--out", tmp_path / "out") == 0
+    (row,) = table(tmp_path / "out")
+    assert (row["loss"], row["metrics.loss"]) == ("", "1998.0")
+    assert figures[0].axes[0].lines[0].get_xdata().tolist() == [999, 1998]
+
+
+def test_the_bench_takes_one_run_at_a_time_and_keeps_its_folder(tmp_path, capsys):
+    keys = ("--set=job=sums", "--set=rounds=6", "--devices=1", "--seeds=1", "--fidelity=testbed")
+    assert sweep(*keys, "--grid=channel.snr_db=0,20", "--out", out := tmp_path / "out") == 0
+    noisy, clean = (float(row["rms_error"]) for row in table(out))
+    assert noisy > 5 * clean  # a lone device's error is the noise's alone
+    for name, error in (("point1-seed0", noisy), ("point2-seed0", clean)):
+        run = airmeans.load_run(out / "testbed" / name)
+        assert (run.summary["fidelity"], run.rounds["rms_error"][-1]) == ("testbed", error)
+        assert "Calibrating" in (run.folder / "events.log").read_text()
+    assert sweep("--out", out, "--resume", "--fidelity=simulate") == 2
+    assert "was made with --fidelity testbed" in capsys.readouterr().err
+    assert sweep(*QUICK, "--out", out, "--overwrite") == 0
+    assert not [*(out / "testbed").iterdir(), *(out / "metrics").iterdir()]
+
+
 def test_the_first_stored_format_still_opens(tmp_path, capsys):
     out = shutil.copytree(Path(__file__).parents[2] / "formats" / "sweep-1", tmp_path / "out")
     (stored,) = SweepFolder(out, read_record(out).grid).results_at(0)
@@ -287,7 +338,7 @@ def test_the_first_stored_format_still_opens(tmp_path, capsys):
     assert float(table(out)[0]["inertia"]) == stored.summary["inertia"]
 
     record = json.loads((out / "sweep.json").read_text())
-    (out / "sweep.json").write_text(json.dumps(record | {"format_version": 2, "grid": None}))
+    (out / "sweep.json").write_text(json.dumps(record | {"format_version": 3, "grid": None}))
     assert sweep("--out", out, "--resume") == 2
     assert "Upgrade airmeans" in capsys.readouterr().err
 

@@ -14,6 +14,7 @@ from airmeans.cli import main
 from airmeans.watch.folder_view import FolderView
 from tests.support.browser import addresses_asked, open_browser
 from tests.support.memory_lab import MemoryLab
+from tests.support.plugins import write_plugin
 from tests.support.programs import Lab, sets
 
 MARKUP = "<b>x</b>"
@@ -131,7 +132,7 @@ def test_damaged_files_leave_the_rest_to_be_shown(tmp_path, content):
     for name in ("air.json", "checkpoint.npz", "summary.json", "events.log"):
         (tmp_path / name).write_bytes(content)
     state = FolderView(tmp_path).state()
-    assert state["curve"][0] == (1, 2, 3)
+    assert state["curves"][0][:2] == ["inertia", (1, 2, 3)]
 
 
 def test_the_curve_stays_short_and_follows_a_table_that_is_cut_back(tmp_path):
@@ -139,7 +140,7 @@ def test_the_curve_stays_short_and_follows_a_table_that_is_cut_back(tmp_path):
     for rounds, inertia in ((20_000, 5), (30, 7)):
         rows = "".join(f"{round},{inertia},\n" for round in range(1, rounds + 1))
         (tmp_path / "rounds.csv").write_text(f"round,inertia,loss\n{rows}")
-        shown, values = view.state()["curve"]
+        ((_, shown, values),) = view.state()["curves"]
         assert len(shown) <= 1000
         assert (shown[-1], set(values)) == (rounds, {inertia})
 
@@ -156,3 +157,18 @@ def test_a_folder_of_other_things_is_refused(tmp_path, capsys):
     (tmp_path / "notes.txt").touch()
     assert main(["watch", str(tmp_path)]) == 2
     assert "not a run folder" in capsys.readouterr().err
+
+
+def test_the_page_draws_what_a_loop_logs_as_it_comes(lab, browser, tmp_path):
+    keys = {"plugins": [write_plugin(tmp_path / "mine.py")], "out": tmp_path / "run"}
+    titles = (
+        "[...document.querySelectorAll('.curve:has(.js-plotly-plot) h2')].map(h => h.innerText)"
+    )
+    with airmeans.open_air("bench", task="means", **keys) as air:
+        browser.get(address_of(lab.start("watch", tmp_path / "run", "--port=0")))
+        for metrics in ({"loss": 2.0}, {"loss": 1.0, MARKUP: 0.5}):
+            while browser.execute_script(f"return {titles}") != list(metrics):
+                air.sum(2, 100)
+                air.log(**metrics)
+    until(browser, f"document.getElementById('progress').innerText.endsWith('1, {MARKUP} 0.5')")
+    assert browser.get_log("browser") == []

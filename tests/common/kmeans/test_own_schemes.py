@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import airmeans
-from airmeans.analysis.replay import replay
 from common.kmeans.adaptive.scheme import AdaptiveScheme
+from common.kmeans.kernels import PointSet
 from common.kmeans.paper.scheme import PaperScheme
+from common.kmeans.scheme import Holding
 from common.plugins.loading import load_plugins
-from tests.support.memory_lab import MemoryLab
+from tests.support.memory_lab import MemoryLab, replayed
 from tests.support.plugins import EXAMPLES
 from tests.support.programs import airmeans as command
 
@@ -20,7 +21,17 @@ VOTES = EXAMPLES / "own_scheme.py"
 
 @pytest.mark.parametrize(("name", "scheme"), [("paper", PaperScheme), ("adaptive", AdaptiveScheme)])
 def test_a_built_in_scheme_gives_its_very_result_through_the_plug_ins_door(name, scheme):
-    airmeans.register_scheme("copy", scheme)
+    class Copy(scheme):
+        def encode(self, points, sent, round):
+            held = PointSet(points, np.zeros(len(points), np.int64))
+            sums = held.sums(sent["centroids"], utility=self.needs_utility(sent))
+            lit, self.told = self.encode_all(Holding(held, lambda: sums, None), sent, round)
+            return lit.summed(self.tones())
+
+        def report(self, points, sent, round):
+            return self.told
+
+    airmeans.register_scheme("copy", Copy)
     keys = {"rounds": 25, "network": {"dropout": 0.2}, "data": {"standardize": True}}
     built_in, copy = (airmeans.simulate("bench", scheme=each, **keys) for each in (name, "copy"))
     assert copy.centroids == pytest.approx(built_in.centroids, rel=1e-9)
@@ -60,7 +71,7 @@ def test_it_runs_on_radios_and_replays(tmp_path):
     keys = {"scheme": "votes", "air.preset": "lab", "radio.record": True, "rounds": 40}
     run = MemoryLab("bench", keys).run(tmp_path)
     assert run.inertia < 0.3 * run.rounds["inertia"][0]
-    assert (replay(tmp_path) == run.centroids).all()
+    assert (replayed(tmp_path) == run.centroids).all()
 
 
 def test_a_sweep_compares_it_with_a_built_in_scheme(tmp_path):

@@ -3,13 +3,12 @@ import pytest
 from sigmf import sigmffile
 
 import airmeans
-from airmeans.analysis.replay import replay
 from edge_server.link.linktest import run_linktest
 from edge_server.phy.calibration import read_calibration
 from hardware.air.neighbours import noise_power
 from hardware.air.processes import white_noise
 from hardware.radio import Capture
-from tests.support.memory_lab import MemoryLab
+from tests.support.memory_lab import MemoryLab, replayed
 
 TWO = {"air.preset": "lab", "channel.antennas": 2}
 
@@ -75,7 +74,7 @@ def test_a_dead_antenna_is_named_and_left_out_and_the_recording_keeps_it(
     for name in lab.nodes:
         over_noise = 10 ** (lab.true_errors(name, calibration)[1] / 10) * calibration.unit_energy
         assert over_noise / noise_power(lab.grid.spacing_hz) == pytest.approx(100, rel=0.25)
-    assert (replay(tmp_path) == run.centroids).all()
+    assert (replayed(tmp_path) == run.centroids).all()
     recording = sigmffile.fromfile(tmp_path / "recording" / "round-000015.sigmf-meta")
     recording.validate()
     assert recording.read_samples().shape[1] == 2

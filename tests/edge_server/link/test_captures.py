@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from airmeans.cli.commands.conclusion import _conclude
 
+from airmeans.cli.commands.run import conclude
 from airmeans.results.run import load_run
 from common.errors import PeerError, PluginError, RadioError
+from common.kmeans.start import Start
 from common.protocol import messages as m
 from edge_server.link.linktest import run_linktest
 from edge_server.store.checkpoint import read_checkpoint
@@ -114,7 +115,7 @@ def test_with_every_radio_muted_the_centroids_stay_and_the_run_says_why(tmp_path
         node.radio.loop = lambda *arguments: None
     with pytest.raises(PeerError, match="Missing: 'd1', 'd2', 'd3', 'd4', 'd5'"):
         lab.run(tmp_path)
-    start = read_checkpoint(tmp_path / "checkpoint.npz").start
+    start = Start.of(read_checkpoint(tmp_path).state)
     assert (load_run(tmp_path).centroids == start.centroids).all()
 
 
@@ -252,7 +253,7 @@ def test_a_bursts_delay_is_measured_and_taken_out(preset):
 def test_the_printed_inertia_says_whom_it_leaves_out(tmp_path, capsys):
     lab = MemoryLab("bench", QUIET_LAB)
     lab.run(tmp_path, lambda round: round == 10 and setattr(lab.nodes["d4"], "dead", True))
-    _conclude("server", tmp_path, None)
+    conclude("server", load_run(tmp_path))
     said = capsys.readouterr().out
     assert "without the points of 'd4'" in said
     assert "pooled" not in said

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from airmeans.analysis.replay import replay
 from airmeans.cli import main
 from common.errors import PeerError
 from common.phy.sum_code import SumCode, coding_for
@@ -13,7 +12,7 @@ from common.protocol.wire import pack_arrays
 from edge_server.link.linktest import run_linktest
 from edge_server.link.sums import sum_over_air
 from tests.support import faults
-from tests.support.memory_lab import MemoryLab
+from tests.support.memory_lab import MemoryLab, replayed
 
 ROOM = {"air.preset": "room", "rounds": 60}
 LORA = ROOM | {"air.preset": "busy"}
@@ -72,7 +71,7 @@ def test_a_room_costs_little_and_its_recording_replays_exactly(tmp_path, keys, i
     assert run.inertia < 1.02 * best
     assert lab.air.captures < 1.5 * captures
     assert (run.rounds["devices"] == 5).all()
-    assert (replay(tmp_path / "room") == run.centroids).all()
+    assert (replayed(tmp_path / "room") == run.centroids).all()
 
 
 @pytest.mark.parametrize("seed", range(5))

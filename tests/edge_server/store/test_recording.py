@@ -4,11 +4,10 @@ import re
 import pytest
 from sigmf import sigmffile
 
-from airmeans.analysis.replay import replay
 from airmeans.cli import main
 from common.errors import InputError
 from common.protocol import messages as m
-from tests.support.memory_lab import MemoryLab
+from tests.support.memory_lab import MemoryLab, replayed
 
 TAPED = {"air.preset": "lab", "radio.record": True, "rounds": 12}
 
@@ -18,7 +17,7 @@ TAPED = {"air.preset": "lab", "radio.record": True, "rounds": 12}
 )
 def test_replay_gives_the_very_centroids(tmp_path, keys):
     run = MemoryLab("bench", TAPED | keys).run(tmp_path)
-    assert (replay(tmp_path) == run.centroids).all()
+    assert (replayed(tmp_path) == run.centroids).all()
     for path in (tmp_path / "recording").glob("*.sigmf-meta"):
         sigmffile.fromfile(path).validate()
 
@@ -34,7 +33,7 @@ def test_replay_follows_a_frozen_node_and_a_resume_with_more_rounds(tmp_path):
     node.tamper = freeze
     assert lab.run(tmp_path).summary["radio"]["pages_with_background_subtracted"] > 0
     run = MemoryLab("bench", TAPED | {"rounds": 20}).run(tmp_path, resume=True)
-    assert (replay(tmp_path) == run.centroids).all()
+    assert (replayed(tmp_path) == run.centroids).all()
 
 
 def test_replay_reads_the_samples_and_notices_damage(tmp_path):
@@ -42,11 +41,11 @@ def test_replay_reads_the_samples_and_notices_damage(tmp_path):
     data = tmp_path / "recording" / "round-000002.sigmf-data"
     data.write_bytes(bytes(data.stat().st_size))
     with pytest.raises(InputError, match="round-000002 is missing or damaged"):
-        replay(tmp_path)
+        replayed(tmp_path)
     meta = json.loads(data.with_suffix(".sigmf-meta").read_text())
     del meta["global"]["core:sha512"]
     data.with_suffix(".sigmf-meta").write_text(json.dumps(meta))
-    assert (replay(tmp_path) != run.centroids).any()
+    assert (replayed(tmp_path) != run.centroids).any()
 
 
 def test_replay_compares_detectors_on_one_recording(tmp_path, capsys):

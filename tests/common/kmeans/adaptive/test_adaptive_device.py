@@ -20,7 +20,7 @@ def a_round(keys=None, after=30):
     rig = Rig(POINTS, 4, keys, devices=strips(POINTS, len(IDS)), survey=False)
     rig.run(after)
     sent = rig.server.broadcast(after + 1)
-    sums = rig.devices.points.sums(sent["centroids"], utility=True)
+    sums = rig.link._devices.points.sums(sent["centroids"], utility=True)
     return rig, new_scheme(rig.settings, 4, 3), sent, sums
 
 

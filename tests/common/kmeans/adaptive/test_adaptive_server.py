@@ -3,8 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
+from airmeans import Heard
 from common.data.scenarios import builtin_dataset
-from tests.support.adaptive import FADING, Rig, blobs, strips
+from tests.support.adaptive import FADING, Rig, blobs, heard_as, strips
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -42,7 +43,7 @@ def test_a_payload_wider_than_the_budget_goes_in_turns():
     points = blobs(np.random.default_rng(1).normal(0, 2, (8, 80)), each=30)
     rig = Rig(points, 8, FADING | {"rounds": 300}, devices=strips(points, 5))
     rig.run()
-    assert rig.devices.tones < 8 * 80 * 2
+    assert rig.server.tones() < 8 * 80 * 2
     assert rig.ratio_to_pooled() < 1.02
 
 
@@ -67,7 +68,7 @@ def test_moves_away_from_the_best_centroids_are_undone():
         [],
     )
     for round in range(1, 201):
-        rig.run(round, tamper=lambda outcome: on_air.append(outcome.inertia) or outcome)
+        rig.run(round, tamper=lambda outcome: on_air.append(outcome.truth[0]) or outcome)
         if_stopped.append(rig.inertia())
     assert max(on_air) > 2 * rig.inertia()
     assert max(if_stopped) < 1.1 * rig.inertia()
@@ -83,7 +84,7 @@ def test_absent_devices_do_not_lose_their_clusters(model):
 
 def test_telemetry_and_audit_change_no_centroid():
     def energies_alone(outcome):
-        return dataclasses.replace(outcome, exact=None, inertia=None)
+        return dataclasses.replace(outcome, truth=(None, None))
 
     blind = grid_rig({"telemetry": False, "audit": False}).run(tamper=energies_alone)
     assert np.array_equal(blind, grid_rig({"telemetry": True, "audit": True}).run())
@@ -92,8 +93,7 @@ def test_telemetry_and_audit_change_no_centroid():
 @pytest.mark.parametrize("muted_after", [0, 9, 17])
 def test_silence_moves_nothing(muted_after):
     def muted(outcome):
-        silence = dataclasses.replace(outcome.heard, energy=outcome.heard.energy * 0, noise_power=0)
-        return dataclasses.replace(outcome, heard=silence)
+        return heard_as(outcome, energy=outcome.reception.energy * 0, noise_power=0)
 
     rig = grid_rig()
     before = (rig.run(muted_after) if muted_after else rig.server.centroids).copy()
@@ -106,7 +106,8 @@ def test_noise_alone_leaves_the_centroids_finite():
 
 def test_decoding_changes_no_state():
     rig = grid_rig(survey=False)
-    rig.server.decode(rig.devices.play(1, rig.server.broadcast(1)).heard)
+    got = rig.link.sum(call := rig.job.call(1)).reception
+    rig.server.decode(Heard(1, call.sent, got.energy, got.noise_power, 10, 1.0, [], got.erased))
     assert np.array_equal(rig.run(), grid_rig(survey=False).run())
 
 

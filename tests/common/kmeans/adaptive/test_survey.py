@@ -9,8 +9,7 @@ from common.data.scenarios import builtin_dataset
 from common.errors import PeerError
 from common.kmeans.adaptive.survey.grid import CellGrid, Cells, CodedPoints, unsqueezed
 from common.kmeans.adaptive.survey.tones import pull_looks
-from edge_server.run.engine import broadcast_of
-from tests.support.adaptive import FADING, Rig, blobs, strips
+from tests.support.adaptive import FADING, Rig, blobs, heard_as, strips
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -69,8 +68,8 @@ def test_a_small_problem_takes_a_few_rounds(keys):
 
 def test_many_wide_features_get_no_survey_but_many_narrow_ones_do():
     points = blobs(np.random.default_rng(0).normal(0, 5, (4, 12)))
-    assert "cells" not in broadcast_of(Rig(points, 4).server, 1)
-    assert "cells" in broadcast_of(Rig(points * 0.3 ** np.arange(12), 4).server, 1)
+    assert "cells" not in Rig(points, 4).job.call(1).sent
+    assert "cells" in Rig(points * 0.3 ** np.arange(12), 4).job.call(1).sent
 
 
 def test_an_easy_problem_stops_early_and_well():
@@ -82,12 +81,10 @@ def test_an_easy_problem_stops_early_and_well():
 
 
 def test_erased_tones_are_not_taken_for_empty_cells():
-    def erase(result):
-        erased = np.random.default_rng(result.heard.round).random(len(result.heard.energy)) < 0.4
-        heard = dataclasses.replace(
-            result.heard, energy=result.heard.energy * ~erased, erased=erased
-        )
-        return dataclasses.replace(result, heard=heard)
+    def erase(outcome):
+        energy = outcome.reception.energy
+        erased = np.random.default_rng(rig.round).random(len(energy)) < 0.4
+        return heard_as(outcome, energy=energy * ~erased, erased=erased)
 
     rig = grid_rig({"rounds": 100})
     rig.run(25, tamper=erase)
@@ -108,6 +105,6 @@ def test_erased_tones_are_not_taken_for_empty_cells():
 )
 def test_a_node_refuses_a_survey_that_makes_no_sense(spoil):
     rig = grid_rig({})
-    sent = broadcast_of(rig.server, 1)
+    call = rig.job.call(1)
     with pytest.raises(PeerError):
-        rig.devices.play(1, sent | spoil(sent))
+        rig.link.sum(dataclasses.replace(call, sent=call.sent | spoil(call.sent)))
