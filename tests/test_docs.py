@@ -15,10 +15,10 @@ import pytest
 import yaml
 
 import airmeans
-from airmeans.cli import COMMANDS, build_parser
+from airmeans.cli.parser import COMMANDS, build_parser
 from common.settings.experiment import Settings
+from common.settings.experiment_file import flat_settings
 from edge_node.settings import NodeSettings
-from edge_server.store.resume_rules import flat_settings
 from tests.support.programs import ENVIRONMENT
 
 ROOT = Path(__file__).parent.parent
@@ -73,16 +73,14 @@ def test_the_walkthroughs_that_need_no_radio_run(page, count, tmp_path):
 
 
 def test_every_command_in_the_manual_and_the_help_parses():
-    examples = [
-        importlib.import_module(f"airmeans.cli.commands.{name}").EXAMPLE for name in COMMANDS
-    ]
+    examples = [f"airmeans {name} {x}" for name, each in COMMANDS.items() for x in each.examples]
     scripts = "\n".join([*examples, *(block for page in PAGES for block in blocks(page, "sh"))])
     lines = re.findall(
         r"^\s*(?:airmeans|\./run) ([^&\n]*)", scripts.replace("\\\n", " "), re.MULTILINE
     )
     assert len(lines) > 30
     for line in lines:
-        assert "run" in build_parser().parse_args(shlex.split(line, comments=True))
+        assert build_parser().parse_args(shlex.split(line, comments=True)).command
 
 
 @pages_with("python")
