@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     from airmeans.results.run import Run, load_run
     from common.errors import AirmeansError
     from common.jobs.loops import register_job
+    from common.jobs.tasks import Node, register_task
     from common.kmeans.census import Census
     from common.kmeans.scheme import Heard, Scheme
     from common.kmeans.schemes import register_scheme
     from common.phy.encodings import Encoding, register_encoding
-    from common.protocol.tasks import Node, register_task
     from edge_server.run.air_link import AirLink, Sum
     from hardware.backends import register_radio
     from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
@@ -41,7 +41,7 @@ else:
         "common.kmeans.scheme": ("Heard", "Scheme"),
         "common.kmeans.schemes": ("register_scheme",),
         "common.phy.encodings": ("Encoding", "register_encoding"),
-        "common.protocol.tasks": ("Node", "register_task"),
+        "common.jobs.tasks": ("Node", "register_task"),
         "edge_server.run.air_link": ("AirLink", "Sum"),
         "hardware.backends": ("register_radio",),
         "hardware.radio": ("Capture", "Radio", "RadioChoice", "RadioInfo"),

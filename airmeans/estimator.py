@@ -17,14 +17,7 @@ from sklearn.base import (
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from airmeans.experiment import Experiment
-from airmeans.experiment.arrays import (
-    as_matrix,
-    centroids_from_array,
-    dataset_from_arrays,
-    numbers_and_devices,
-    refuse_masked,
-)
+from airmeans.experiment import Experiment, arrays
 from airmeans.lab.runs import run_job
 from common.arrays import Floats, Ints
 from common.data.sharing import DEFAULT_DEVICES
@@ -96,18 +89,20 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         A data frame's columns of text and dates are left out, and one named `device` stands in
         for `devices`. Every row gets a label, so a masked or missing value is refused.
         """
-        refuse_masked(X, "X")
-        X, named_devices = numbers_and_devices(X)
+        arrays.refuse_masked(X, "X")
+        X, named_devices = arrays.numbers_and_devices(X)
         devices = named_devices if devices is None else devices
         experiment = self._experiment(deal=devices is None)
         points = validate_data(self, X, dtype=np.float64, order="C")
         if len(points) < self.n_clusters:
             raise InputError(f"n_samples={len(points)} is less than n_clusters={self.n_clusters}.")
         settings, names = experiment._settings, getattr(self, "feature_names_in_", None)
-        dataset = dataset_from_arrays(settings, points, devices)
+        dataset = arrays.dataset_from_arrays(settings, points, devices)
         if names is not None:  # data.range and the warnings go by them
             dataset = replace(dataset, features=tuple(names))
-        init = None if self.init is None else centroids_from_array(self.init, dataset.features)
+        init = (
+            None if self.init is None else arrays.centroids_from_array(self.init, dataset.features)
+        )
         run = run_job(settings, dataset=dataset, init=init)
         self.run_ = replace(run, _dataset=None)  # a saved model must not carry the points
         self.cluster_centers_ = self.run_.centroids
@@ -158,9 +153,9 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _checked(self, X: ArrayLike) -> Floats:
         check_is_fitted(self, "cluster_centers_")
-        refuse_masked(X, "X")
-        X = numbers_and_devices(X)[0]
-        return as_matrix(validate_data(self, X, dtype=np.float64, reset=False), "X")
+        arrays.refuse_masked(X, "X")
+        X = arrays.numbers_and_devices(X)[0]
+        return arrays.as_matrix(validate_data(self, X, dtype=np.float64, reset=False), "X")
 
     def _nearest(self, points: Floats) -> Ints:
         return PointSet(points, np.zeros(len(points), np.int64)).labels(self.cluster_centers_)

@@ -11,7 +11,7 @@ from sklearn import datasets
 from sklearn.cluster import KMeans
 from sklearn.preprocessing import scale
 
-from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.jobs import load_dataset
 from airmeans.lab.runs import run_job
 from common.data.dataset import Dataset, numbered_names
 from common.data.scenarios import builtin_dataset

@@ -9,7 +9,7 @@ import tempfile
 import time
 
 from airmeans.analysis.baselines import pooled_inertia
-from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.jobs import load_dataset
 from benchmarks.endurance import testbed
 
 

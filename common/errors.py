@@ -1,6 +1,8 @@
 """Errors that users see. The command line prints them without a traceback."""
 
+import contextlib
 import logging
+from collections.abc import Callable, Iterator
 
 log = logging.getLogger("airmeans")
 
@@ -71,3 +73,24 @@ def log_text(record: logging.LogRecord) -> str:
     text = record.getMessage()
     lines = text.split("\n") if hasattr(record, "has_trace") else [text.replace("\n", " ")]
     return "\n    ".join(map(plain, lines))
+
+
+@contextlib.contextmanager
+def logging_to(
+    emit: Callable[[logging.LogRecord], None], level: int = logging.INFO
+) -> Iterator[None]:
+    """A lost terminal must not end a run, and the next checkpoint reports a full disk."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            with contextlib.suppress(OSError):
+                emit(record)
+
+    handler, before = Handler(level), log.level
+    log.setLevel(min(log.getEffectiveLevel(), level))
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before)

@@ -35,17 +35,12 @@ def _handling(handler: Any, takes_over: Callable[[signal.Signals, Any], bool]) -
     """Does nothing off the main thread, which alone gets signals."""
     before = {n: now for n in _SIGNALS if takes_over(n, now := signal.getsignal(n))}
 
-    def install(handlers: dict[int, Any]) -> None:
-        for item in (
-            handlers.items() if threading.current_thread() is threading.main_thread() else ()
-        ):
-            signal.signal(*item)
-
-    install(dict.fromkeys(before, handler))
-    try:
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number, earlier in before.items():
+                stack.callback(signal.signal, number, earlier)
+                signal.signal(number, handler)
         yield
-    finally:
-        install(before)
 
 
 @contextlib.contextmanager

@@ -9,12 +9,12 @@ import numpy as np
 from common.arrays import Ints
 from common.data.dataset import Dataset
 from common.errors import InputError, PeerError, PluginError, log
+from common.jobs.tasks import Answer, Node
 from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import SILENCE
 from common.protocol import messages as m
 from common.protocol.attendance import Failures, sits_out
-from common.protocol.tasks import Answer, Node
 from common.protocol.wire import pack_arrays
 from common.randomness import device_ids
 from common.settings.experiment import Settings

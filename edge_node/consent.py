@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from common.errors import log, missing_package
+from common.jobs.tasks import LINKTEST
 from common.kmeans import tasks
 from common.kmeans.private.release import Releaser
 from common.privacy.mechanism import rho_for
 from common.protocol import messages as m
-from common.protocol.tasks import LINKTEST
 from common.settings.experiment import Settings
 from edge_node.ledger import Ledger, NotAllowed
 from edge_node.settings import PERMISSIONS

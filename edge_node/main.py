@@ -22,7 +22,7 @@ from edge_node.consent import Consent
 from edge_node.ledger import Ledger, NotAllowed
 from edge_node.own_data import OwnData
 from edge_node.settings import NodeSettings
-from hardware.backends import RADIOS, is_real, radio_opener
+from hardware.backends import RADIOS, radio_opener, require_carrier
 from hardware.radio import RadioChoice
 from hardware.safety import TransmitLimits, Transmitter
 
@@ -34,11 +34,7 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
     if name is None:
         raise InputError("The node has no name.", "Give it one with --name.")
     RADIOS[radio.backend]
-    if is_real(radio.backend) and radio.carrier_hz is None:
-        raise InputError(
-            "A real radio transmits only on a frequency that you name.",
-            "Give one that you are permitted to use with --carrier (radio.carrier_hz).",
-        )
+    require_carrier(radio.carrier_hz, radio.backend)
     if settings.labels:
         _check_labels_path(Path(settings.labels), settings.data.file)
     security = Security(read_keys(settings.keys), settings.insecure)
@@ -65,9 +61,8 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
         except (InputError, RadioError, OSError) as error:
             # What went wrong with a file may quote a cell of it.
             harmless = agent.may_quote_data or isinstance(error, NotAllowed | RadioError)
-            connection.send(
-                _leaving(error if harmless else "it met a fault, which its own log names")
-            )
+            why = error if harmless else "it met a fault, which its own log names"
+            connection.send(_leaving(why))
             raise
         if agent.dismissed:
             log.info("The run is over.")
@@ -89,12 +84,8 @@ def _check_labels_path(labels: Path, data_file: str | None) -> None:
         raise InputError(
             f"Cannot write labels to {labels}.", "Name a file in a folder that exists."
         )
-    data = Path(data_file) if data_file else None
-    if (
-        data
-        and data.exists()
-        and any(p.exists() and p.samefile(data) for p in (labels, labels.parent))
-    ):
+    places = [place for place in (labels, labels.parent) if place.exists()]
+    if data_file and Path(data_file).exists() and any(p.samefile(data_file) for p in places):
         raise InputError("--labels would write into the data.", "Choose another place for them.")
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 
 import msgspec
-import numpy as np
 
 from common.data.dataset import Dataset
 from common.data.scenarios import builtin_dataset
@@ -24,12 +23,10 @@ class OwnData:
 
     def for_run(self, settings: Settings, features: tuple[str, ...]) -> Dataset:
         """The points, with the run's features in the run's order."""
-        if not features:  # calibration and the link test need no data
-            return self._no_points(())
+        if not features or (self._read and not self._read.features):  # a link test needs no data
+            return Dataset.empty(features, (self._name,))
         if self._read is None:
             return with_features(self._builtin(settings), features)
-        if not self._read.features:
-            return self._no_points(features)
         if len(features) < len(self._read.features):
             # Rows that lacked only an unused column count again.
             narrower = msgspec.structs.replace(self._data, columns=features)
@@ -58,7 +55,3 @@ class OwnData:
                 f"Choose --name among {', '.join(dataset.device_names[:10])}, or give --data.",
             )
         return dataset.share_of(self._name)
-
-    def _no_points(self, features: tuple[str, ...]) -> Dataset:
-        none = np.zeros(0, np.int64)
-        return Dataset(np.zeros((0, len(features))), features, none, (self._name,), none)

@@ -7,11 +7,11 @@ from msgspec.structs import replace
 
 import common.kmeans.tasks  # noqa: F401  It registers k-means's tasks.
 from common.errors import InputError, PeerError, PluginError
+from common.jobs.tasks import TASKS, Answer, Node
 from common.phy.sum_code import SumCode
 from common.plugins.guard import Guard
 from common.plugins.registry import REGISTRIES, Need
 from common.protocol import messages as m
-from common.protocol.tasks import TASKS, Answer, Node
 from common.protocol.wire import unpack_arrays
 from edge_node.ledger import NotAllowed
 
@@ -34,12 +34,9 @@ class TaskRunner:
     ) -> None:
         """`check` raises `InputError` at a request that the node's owner does not allow."""
         self._check = check
-        network = node.settings.network
-        self._deadline_s = _OWN_SHARE_OF_DEADLINE * network.deadline_s
-        node.settings = replace(
-            node.settings, network=replace(network, deadline_s=self._deadline_s)
-        )
-        self._node = node
+        self._node, network = node, node.settings.network
+        network = replace(network, deadline_s=_OWN_SHARE_OF_DEADLINE * network.deadline_s)
+        node.settings = replace(node.settings, network=network)
         self._guards: dict[Need, Guard] = {}
         self._code: SumCode | None = None
         self._latest: tuple[m.Request, Answer] | None = None
@@ -60,15 +57,11 @@ class TaskRunner:
             raise PeerError("a request for a task's values, without their encoding")
         if coding and (self._code is None or self._code.coding != coding):
             self._code = SumCode(coding, node.settings)
-        guard = self._guards.setdefault(task.need, Guard(task, self._deadline_s))
+        guard = self._guards.setdefault(task.need, Guard(task, node.settings.network))
         node.round = request.round
         result = guard.call(task.value, node, unpack_arrays(request.arrays))
         if isinstance(result, Answer):
             return result
-        if (
-            coding is None
-            or self._code is None
-            or (task.built_in and np.size(result) != coding.size)
-        ):
+        if not (coding and self._code) or (task.built_in and np.size(result) != coding.size):
             raise PeerError("a request that does not fit its task")
         return Answer(self._code.encode(guard.floats(result, (coding.size,), "values")[None]))

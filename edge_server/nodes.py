@@ -80,11 +80,9 @@ class NodeRecord:
     def old_pilots(self) -> Ints | None:
         """Where it shows if its radio still loops an earlier page."""
         ordered, seen = self.ordered_pilots, self.seen_pilots
-        return (
-            ordered
-            if ordered is None or seen is None or seen is ordered
-            else np.union1d(ordered, seen)
-        )
+        if ordered is None or seen is None or seen is ordered:
+            return ordered
+        return np.union1d(ordered, seen)
 
     @property
     def status(self) -> str:

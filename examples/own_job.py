@@ -1,4 +1,4 @@
-"""Your own job: the geometric median of all the nodes' points, in two dimensions.
+"""Your own job: the geometric median of all the nodes' points.
 
 airmeans testbed bench --plugin own_job.py --set job=median
 airmeans sweep bench --plugin own_job.py --set job=median --grid jobs.median.step=0.5,2
@@ -17,11 +17,11 @@ def direction(node, sent):
 
 def median(air, experiment, step=2.0):
     """Runs at the server. After a resume, `air.state` and `air.round` say where it was."""
-    guess = air.state.setdefault("guess", np.zeros(2))
+    guess = air.state.setdefault("guess", np.zeros(len(air.features)))
     while air.round < experiment["rounds"]:
-        heard = air.sum(2, v_max=1.0, send={"guess": guess}, repeats=16)
+        heard = air.sum(len(guess), v_max=1.0, send={"guess": guess}, repeats=16)
         guess += step * heard.total / heard.devices
-        air.log(x=guess[0], y=guess[1])
+        air.log(**dict(zip(air.features, guess, strict=True)))
 
 
 airmeans.register_task("direction", direction)

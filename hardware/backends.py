@@ -9,11 +9,12 @@ from common.plugins.registry import Registry
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import Security
 from common.settings.experiment import NodeRadio, Settings
-from hardware.air.client import DEFAULT_AIR, AirClient
 from hardware.air.loopback import LoopbackRadio
 from hardware.air.port import AirPort
+from hardware.air.remote import DEFAULT_AIR, AirClient
 from hardware.guard import GuardedRadio, RadioOpener
 from hardware.pluto.driver import PlutoRadio
+from hardware.pluto.emulator import VirtualPluto
 from hardware.radio import Radio, RadioChoice
 from hardware.usrp.driver import UsrpRadio, checked_usrp_address
 from hardware.usrp.emulator import VirtualUsrp
@@ -37,6 +38,14 @@ def is_real(backend: str) -> bool:
     return backend not in (*AIR_BACKENDS, "virtual-pluto")
 
 
+def require_carrier(carrier_hz: float | None, *backends: str) -> None:
+    if carrier_hz is None and any(map(is_real, backends)):
+        raise InputError(
+            "A real radio transmits only on a frequency that you name.",
+            "Set radio.carrier_hz (at a node, --carrier) to one that you are permitted to use.",
+        )
+
+
 def _open_virtual_usrp(choice: RadioChoice) -> Radio:
     unit = VirtualUsrp(choice.air, choice.name, "B210" if choice.antennas > 1 else "B200")
     return UsrpRadio(f"name={choice.name}", unit.uhd, choice)
@@ -55,6 +64,14 @@ def open_radio(choice: RadioChoice, air: AirPort | None = None) -> GuardedRadio:
     if not (plugin.built_in or choice.address):  # a vendor's library would take the first it finds
         raise RadioError(f"The {plugin} needs an address.", "Set radio.address or --address.")
     return GuardedRadio(plugin, replace(choice, air=air) if plugin.built_in else choice)
+
+
+def hosted(choice: RadioChoice, air: AirPort, stack: contextlib.ExitStack) -> RadioChoice:
+    """A virtual Pluto that has no address is served from this process, until `stack` closes."""
+    if choice.backend != "virtual-pluto" or choice.address:
+        return choice
+    pluto = VirtualPluto(air, choice.name, channels=min(choice.antennas, 2))
+    return replace(choice, address=stack.enter_context(pluto).uri)
 
 
 @contextlib.contextmanager

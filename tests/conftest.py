@@ -1,7 +1,6 @@
 """Options and markers for the tests that need a vendor's library, or real radios."""
 
 import functools
-import logging
 
 import pytest
 
@@ -32,12 +31,6 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "lab: needs the radios of a lab file, given with --lab")
     if config.getoption("--lab") and config.getoption("numprocesses", None):
         raise pytest.UsageError("--lab needs the radios to itself: leave out -n.")
-
-
-@pytest.fixture(autouse=True)
-def _usual_log_level():
-    """A command that ran in this process has lowered it."""
-    logging.getLogger("airmeans").setLevel(logging.NOTSET)
 
 
 @functools.cache

@@ -14,6 +14,7 @@ from airmeans.results.run import Run
 from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.errors import PluginError
+from common.jobs.file_names import SUMMARY
 from common.kmeans.kernels import PointSet
 from common.kmeans.schemes import SCHEMES
 from common.kmeans.start import Start
@@ -22,7 +23,6 @@ from common.storage import write_json
 from common.wording import quietly
 from edge_server.run.cost import RATES
 from edge_server.run.engine import Control
-from edge_server.store.names import SUMMARY
 
 # In points × clusters × features; beyond it a baseline would take minutes.
 _MAX_WORK, _MAX_EXACT_WORK = 1e8, 1e11

@@ -53,10 +53,8 @@ def sparse_sums(problem: Problem) -> Iterator[Rung]:
     prepared, before = PointSet(points, problem.device), np.inf
     for _ in range(_MOST_LLOYD_ROUNDS):
         sums = prepared.sums(centroids)
-        totals, numbers = (
-            sums.totals(problem.clusters),
-            numbers + sums.pull.size + 2 * len(sums.size),
-        )
+        totals = sums.totals(problem.clusters)
+        numbers = numbers + sums.pull.size + 2 * len(sums.size)
         centroids = centroids + totals.pull / np.maximum(totals.size, 1)[:, None]
         empty = np.flatnonzero(totals.size == 0)
         hosts = rng.choice(problem.clusters, len(empty), p=totals.size / totals.size.sum())
@@ -82,10 +80,8 @@ def one_shot(problem: Problem) -> Iterator[Rung]:
         if last or len(size) >= max(problem.clusters, _GROWTH * sent):
             sent = len(size)
             yield means.size + sent, problem.clustered(problem.rounded(means), size)
-        feature, wide = (
-            widest[group],
-            width >= np.quantile(width[width >= 1e-6 * width.max()], 0.75),
-        )
+        feature = widest[group]
+        wide = width >= np.quantile(width[width >= 1e-6 * width.max()], 0.75)
         upper = wide[group] & (points[np.arange(len(points)), feature] > means[group, feature])
         group = np.unique(2 * group + upper, return_inverse=True)[1]
         if last or group.max() < len(size):

@@ -10,17 +10,16 @@ from airmeans.results.run import Run
 from airmeans.simulator.link import SimulatedNodes
 from common.data.dataset import Dataset
 from common.errors import InputError
+from common.jobs.file_names import RECORDING
 from common.jobs.job import JOBS, Tables
 from common.jobs.link import Call
 from common.jobs.own_loop import OwnLoop
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
-from common.settings.experiment_file import load_settings
+from common.settings.experiment_file import flat_settings, load_settings
 from edge_server.store.air_log import AirLog
 from edge_server.store.checkpoint import read_checkpoint
-from edge_server.store.names import RECORDING
 from edge_server.store.recording import RecordedRound, read_round
-from edge_server.store.resume_rules import flat_settings
 
 RECEIVER_KEYS = ("radio.cut_packets", "radio.erase_tones", "radio.periods", "channel.antennas")
 

@@ -15,13 +15,13 @@ from airmeans.experiment.jobs import dataset_for
 from airmeans.lab.runs import enter_engine
 from airmeans.results.run import load_run
 from common.errors import InputError
+from common.jobs.file_names import REPORT, SUMMARY
 from common.jobs.own_loop import OwnLoop
+from common.jobs.tasks import TASKS
 from common.plugins.loading import PluginList, load_plugins
-from common.protocol.tasks import TASKS
 from common.signals import exiting_on_signals
 from edge_server.run.air_link import AirLink
 from edge_server.run.engine import Control
-from edge_server.store.names import REPORT, SUMMARY
 
 
 def open_air(

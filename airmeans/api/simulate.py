@@ -53,18 +53,18 @@ def simulate(
         keys["init"], init = os.fspath(init), None
     load_plugins(plugins)
     settings, folder = settings_and_folder(experiment, keys, out, resume, overwrite)
-    if points is None:
-        dataset = dataset_for(settings)
-    else:
-        dataset = dataset_from_arrays(settings, points, devices)
-    first = None if init is None else centroids_from_array(init, dataset.features)
+    dataset = None if points is None else dataset_from_arrays(settings, points, devices)
+    first = None
+    if init is not None:
+        dataset = dataset or dataset_for(settings)
+        first = centroids_from_array(init, dataset.features)
     control = Control()
     with signals_held(control.stop) if folder else contextlib.nullcontext():
         run = run_job(settings, dataset=dataset, init=first, folder=folder, control=control)
     if folder:
         from airmeans.report import write_report
 
-        write_report(run, dataset)
+        write_report(run, run._dataset)
     return run
 
 
@@ -118,7 +118,7 @@ def air_sum(
     coding = coding_for(matrix.shape[1], v_max, encoding)
     if settings.channel.is_exact:
         return np.asarray(matrix.sum(axis=0))
-    code = SumCode(coding, settings, settings.network.patience_s)
+    code = SumCode(coding, settings, at_server=True)
     ids = device_ids(numbered_names(len(matrix)))
     heard = receive(code.encode(matrix), code.tones, ids, settings.channel, settings.seed, 1)
     return code.decode(heard, len(matrix))

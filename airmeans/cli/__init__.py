@@ -11,21 +11,20 @@ from collections.abc import Sequence
 
 from airmeans import __version__
 from airmeans.cli.parser import build_parser
-from common.errors import AirmeansError, InputError, PluginError, log_text, plain
+from common import errors
 from common.signals import stop_on_signals
 
 # The others have a module of their own name.
 _MODULES = dict.fromkeys(("simulate", "testbed", "server"), "run")
 _MODULES |= dict.fromkeys(("calibrate", "linktest"), "bench_check")
+_EXPLAINED = (errors.AirmeansError, OSError, MemoryError, ModuleNotFoundError, KeyboardInterrupt)
 _INTERRUPTIBLE = ("init", "keys", "replay", "report", "sweep")  # the others stop in good order
 
 
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        label = "warning: " if record.levelno >= logging.WARNING else ""
-        # `sys.stderr` is looked up each time: the live view swaps it to print above itself.
-        with contextlib.suppress(OSError):  # a lost terminal must not end the run
-            print(label + log_text(record), file=sys.stderr, flush=True)
+def _show(record: logging.LogRecord) -> None:
+    label = "warning: " if record.levelno >= logging.WARNING else ""
+    # `sys.stderr` is looked up each time: the live view swaps it to print above itself.
+    print(label + errors.log_text(record), file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,30 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             reconfigure(errors="backslashreplace")
     # Seen where Debian's own matplotlib lies beside ours, as it does for UHD. Nothing here is 3D.
     warnings.filterwarnings("ignore", "Unable to import Axes3D")
-    log, handler = logging.getLogger("airmeans"), _Messages()
-    log.setLevel(logging.INFO)
-    log.addHandler(handler)
-    try:
-        return _run(args)
-    except AirmeansError as error:
-        if isinstance(error, PluginError):
-            error.log()
-        _complain(str(error))
-        return 2 if isinstance(error, InputError) else 1
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except OSError as error:
-        _complain(f"{error.filename or 'The system says'}: {error.strerror or error}.")
-        return 1
-    except MemoryError:
-        _complain("Out of memory.\nUse fewer rows, features, clusters or devices.")
-        return 1
-    except KeyboardInterrupt:
-        _complain("Interrupted.")
-        return 130
-    finally:
-        log.removeHandler(handler)
+    with errors.logging_to(_show):
+        try:
+            return _run(args)
+        except _EXPLAINED as error:
+            return _explain(error, args.command)
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -80,8 +60,24 @@ def _run(args: argparse.Namespace) -> int:
         return int(importlib.import_module(module).run(args))
 
 
-def _complain(message: str) -> None:
-    print("error: " + "\n       ".join(map(plain, message.split("\n"))), file=sys.stderr)
+def _explain(error: BaseException, command: str) -> int:
+    """In place of a traceback. Returns the exit status."""
+    if isinstance(error, BrokenPipeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    if isinstance(error, ModuleNotFoundError):
+        error = errors.missing_package(error, f"`airmeans {command}`")
+    text, status = str(error), 2 if isinstance(error, errors.InputError) else 1
+    if isinstance(error, errors.PluginError):
+        error.log()
+    elif isinstance(error, OSError):
+        text = f"{error.filename or 'The system says'}: {error.strerror or error}."
+    elif isinstance(error, MemoryError):
+        text = "Out of memory.\nUse fewer rows, features, clusters or devices."
+    elif isinstance(error, KeyboardInterrupt):
+        text, status = "Interrupted.", 130
+    print("error: " + "\n       ".join(map(errors.plain, text.split("\n"))), file=sys.stderr)
+    return status
 
 
 def edge_server() -> int:

@@ -4,12 +4,14 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from airmeans.drawing import plots
 from airmeans.drawing.plots import BLUE, GREY, ORANGE, label_of, new_figure
 from common.arrays import Floats
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.store.air_log import LOWEST_DB, ROLES, AirState, Example
 
 _RED = "#c0392b"
+_LEVEL = "dB over a node's tone"
 _MARKS = {"u": ("#bbbbbb", 4), "e": (GREY, 4), "d": (BLUE, 4), "x": (_RED, 10), "p": (ORANGE, 24)}
 _MAX_NAMES_LISTED, _MAX_ROWS_NAMED = 10, 24
 
@@ -22,26 +24,14 @@ def air_figures(air: AirState) -> dict[str, Figure]:
 
 def spectrum_figure(air: AirState) -> Figure:
     figure, (band, waterfall) = new_figure(2, height=5.6, sharex=True)
-    level_db, roles, half_khz = (
-        np.array(air.spectrum_db),
-        np.array(list(air.roles)),
-        air.sample_rate_hz / 2e3,
-    )
+    level_db, roles = np.array(air.spectrum_db), np.array(list(air.roles))
+    half_khz = air.sample_rate_hz / 2e3
     offset_khz = np.linspace(-half_khz, half_khz, len(level_db), endpoint=False)
     for role, (colour, size) in _MARKS.items():
         own = roles == role
-        band.scatter(
-            offset_khz[own], level_db[own], s=size, c=colour, label=ROLES[role], linewidths=0
-        )
-    band.set(ylabel="dB over a node's tone")
-    figure.legend(
-        ncols=5,
-        frameon=False,
-        loc="outside upper center",
-        markerscale=2,
-        columnspacing=1,
-        handletextpad=0,
-    )
+        plots.scatter(band, offset_khz[own], level_db[own], size, colour, label=ROLES[role])
+    band.set(ylabel=_LEVEL)
+    plots.legend_above(figure, markerscale=2, columnspacing=1, handletextpad=0)
     rows = np.array([np.frombuffer(row, np.uint8) for row in air.waterfall], float) + LOWEST_DB
     extent = (-half_khz, half_khz, 0.0, float(len(rows)))
     image = waterfall.imshow(
@@ -50,9 +40,7 @@ def spectrum_figure(air: AirState) -> Figure:
     waterfall.set(xlabel=f"kHz from {air.carrier_hz / 1e6:g} MHz", ylabel="captures ago")
     waterfall.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     waterfall.grid(False)
-    figure.colorbar(
-        image, ax=waterfall, label="dB over a node's tone", location="bottom", aspect=50
-    )
+    figure.colorbar(image, ax=waterfall, label=_LEVEL, location="bottom", aspect=50)
     return figure
 
 
@@ -74,13 +62,12 @@ def _method_figure(example: Example) -> Figure:
 
 def _errors_figure(errors: Floats) -> Figure:
     figure, (axes,) = new_figure(height=2.8)
-    axes.plot(errors[:, 0], errors[:, 1], ".", color=BLUE, markersize=4, label="measured")
-    axes.plot(
-        errors[:, 0], errors[:, 2], ".-", color=ORANGE, markersize=1, linewidth=1, label="its law"
-    )
-    axes.set(xlabel="round", ylabel="error ÷ the sum", ylim=(0, None))
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    figure.legend(frameon=False, ncols=2, loc="outside upper center")
+    round, measured, law = errors.T
+    axes.plot(round, measured, ".", color=BLUE, markersize=4, label="measured")
+    axes.plot(round, law, ".-", color=ORANGE, markersize=1, linewidth=1, label="its law")
+    axes.set(ylabel="error ÷ the sum", ylim=(0, None))
+    plots.count_rounds(axes)
+    plots.legend_above(figure)
     return figure
 
 
@@ -101,28 +88,18 @@ def timeline_figure(
     names = [label_of(name)[:14] for name in nodes] if len(nodes) <= _MAX_ROWS_NAMED else []
     present.set_yticks(range(len(names)), names, parse_math=False)
     present.set(ylim=(len(nodes) - 0.4, -0.6), ylabel="on the air")
-    retaken.plot(
-        [r for r, _ in retakes],
-        [causes.index(c) for _, c in retakes],
-        "|",
-        color=_RED,
-        markersize=9,
-    )
+    rows = [causes.index(cause) for _, cause in retakes]
+    retaken.plot([round for round, _ in retakes], rows, "|", color=_RED, markersize=9)
     retaken.set_yticks(range(len(causes) or 1), causes or ["none"])
-    retaken.set(
-        xlabel="round",
-        ylabel="retakes",
-        xlim=(0.5, rounds + 0.5),
-        ylim=(max(len(causes), 1) - 0.4, -0.6),
-    )
-    retaken.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    retaken.set(ylabel="retakes", xlim=(0.5, rounds + 0.5), ylim=(max(len(causes), 1) - 0.4, -0.6))
+    plots.count_rounds(retaken)
     return figure
 
 
 def sums_figure(sums: Floats) -> Figure:
     """`sums` has rows of the true sum and its estimate."""
     figure, (axes,) = new_figure(height=3.4)
-    axes.scatter(sums[:20_000, 0], sums[:20_000, 1], s=4, c=BLUE, alpha=0.4, linewidths=0)
+    plots.scatter(axes, sums[:20_000, 0], sums[:20_000, 1], 4, BLUE, alpha=0.4)
     axes.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
     axes.set(xlabel="true sum", ylabel="sum read from the air")
     return figure
@@ -135,20 +112,11 @@ def detectors_figure(rows: dict[str, Floats]) -> Figure:
     figure, panels = new_figure(len(shown), 1.6 * len(shown) + 0.8, sharex=True)
     for axes, column in zip(panels, shown, strict=True):
         for (name, table), style in zip(rows.items(), ("C0o-", "C1x-"), strict=False):
-            axes.plot(
-                np.arange(len(table)) + 1,
-                table[:, column],
-                style,
-                linewidth=0.5,
-                markersize=3,
-                label=name,
-            )
+            round = np.arange(len(table)) + 1
+            axes.plot(round, table[:, column], style, linewidth=0.5, markersize=3, label=name)
         axes.set_ylabel(labels[column])
-    panels[-1].set_xlabel("round")
-    panels[-1].xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), frameon=False, ncols=2, loc="outside upper center"
-    )
+    plots.count_rounds(panels[-1])
+    plots.legend_above(figure, *panels[0].get_legend_handles_labels())
     return figure
 
 
@@ -166,11 +134,10 @@ def nodes_figure(nodes: dict[str, Floats], spacing_hz: float) -> Figure:
             axes.axhline(level, color=GREY, linestyle="--", linewidth=1)
     crystal.set(ylabel="crystal error, ppm")
     residual.set(ylabel="after correction,\nin tone spacings")
-    power.set(ylabel="pilot power, dB", xlabel="round")
-    power.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    power.set(ylabel="pilot power, dB")
+    plots.count_rounds(power)
     if len(nodes) <= _MAX_NAMES_LISTED:
         names = [f" {label_of(name)[:20]}" for name in nodes]  # a leading _ would hide a name
-        legend = figure.legend(lines, names, loc="outside upper center", ncols=5, frameon=False)
-        for text in legend.get_texts():
+        for text in plots.legend_above(figure, lines, names).get_texts():
             text.set_parse_math(False)
     return figure

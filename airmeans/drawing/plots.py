@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from common.arrays import Floats, Ints
 from common.errors import plain
@@ -26,6 +27,19 @@ def new_figure(panels: int = 1, height: float = 3.6, **options: Any) -> tuple[Fi
         panel.grid(alpha=0.25)
         panel.set_axisbelow(True)
     return figure, axes
+
+
+def scatter(axes: Axes, x: Any, y: Any, size: float, colour: Any, **options: Any) -> None:
+    axes.scatter(x, y, size, colour, linewidths=options.pop("linewidths", 0), **options)
+
+
+def count_rounds(axes: Axes) -> None:
+    axes.set_xlabel("round")
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+
+
+def legend_above(figure: Figure, *entries: Any, **options: Any) -> Legend:
+    return figure.legend(*entries, loc="outside upper center", ncols=5, frameon=False, **options)
 
 
 def as_data_uri(figure: Figure) -> str:
@@ -59,8 +73,7 @@ def curve_figure(
         axes.axhline(pooled, color=GREY, linestyle="--", linewidth=1, label="pooled k-means")
     if values.max() > (4 if label else 30) * values.min() > 0 and pooled != 0:
         axes.set_yscale("log")
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    axes.set_xlabel("round")
+    count_rounds(axes)
     axes.set_ylabel(label_of(name), parse_math=False)
     if label:
         axes.legend(frameon=False)
@@ -96,24 +109,10 @@ def map_figure(
         names.append("cluster")
     if points is not None and labels is not None:
         size = float(np.clip(8000 / len(points), 2, 16))
-        axes.scatter(
-            points[:, 0],
-            points[:, 1],
-            s=size,
-            c=colormaps["tab10"](labels % 10),
-            alpha=0.45,
-            linewidths=0,
-        )
+        scatter(axes, points[:, 0], points[:, 1], size, colormaps["tab10"](labels % 10), alpha=0.45)
     size = 70 if len(centroids) <= 30 else 24
-    axes.scatter(
-        centroids[:, 0],
-        centroids[:, 1],
-        s=size,
-        c="black",
-        marker="X",
-        edgecolors="white",
-        linewidths=0.5,
-    )
+    x, y = centroids.T
+    scatter(axes, x, y, size, "black", marker="X", edgecolors="white", linewidths=0.5)
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
     return figure
@@ -122,9 +121,7 @@ def map_figure(
 def tones_figure(energy: Floats) -> Figure:
     figure, (axes,) = new_figure(height=3.0)
     shown = energy[:_MAX_TONES_DRAWN]
-    axes.scatter(
-        np.arange(len(shown)), shown, s=np.clip(3000 / len(shown), 2, 16), c=BLUE, linewidths=0
-    )
+    scatter(axes, np.arange(len(shown)), shown, np.clip(3000 / len(shown), 2, 16), BLUE)
     if (positive := shown[shown > 0]).size:
         axes.set_yscale("log")
         axes.set_ylim(np.quantile(positive, 0.01) / 2, positive.max() * 2)

@@ -1,20 +1,46 @@
-"""From an experiment to the job that it names, with its points at hand."""
+"""From an experiment to the points and the job that it names."""
 
 import functools
 
-from airmeans.experiment.datasets import load_dataset, no_points
 from common.arrays import Floats
-from common.data.dataset import Dataset
+from common.data.dataset import Dataset, numbered_names
+from common.data.scenarios import builtin_dataset
+from common.data.sharing import DEFAULT_DEVICES, shared_out
+from common.errors import InputError, log
 from common.jobs.job import JOBS, Job
-from common.reading import read_centroids
+from common.reading import read_centroids, read_dataset
 from common.settings.experiment import Settings
+
+
+def load_dataset(settings: Settings) -> Dataset:
+    data = settings.data
+    if data.builtin:
+        return shared_out(builtin_dataset(data.builtin, settings.seed), settings)
+    if data.file is None:
+        raise InputError(
+            "The experiment names no data.",
+            "Give a file with --data (data.file), or a built-in experiment: mall or bench.",
+        )
+    return shared_out(read_dataset(data), settings)
+
+
+def no_points(settings: Settings) -> Dataset:
+    """Devices that hold no data: those that the experiment names or counts, or else its data."""
+    data = settings.data
+    names = tuple(settings.nodes) or numbered_names(data.devices or DEFAULT_DEVICES)
+    if not (settings.nodes or data.devices) and (data.builtin or data.file):
+        names = load_dataset(settings).device_names
+    return Dataset.empty((), names)
 
 
 def dataset_for(settings: Settings, kind: type[Job] | None = None) -> Dataset:
     kind = kind or JOBS[settings.job].value
     is_named = settings.data.file or settings.data.builtin
-    is_used = kind.data == "needed" or (kind.data == "optional" and is_named)
-    return load_dataset(settings) if is_used else no_points(settings)
+    if kind.data == "needed" or (kind.data == "optional" and is_named):
+        return load_dataset(settings)
+    if kind.data == "optional":
+        log.info("The experiment names no data, so the nodes hold no points.")
+    return no_points(settings)
 
 
 def job_for(settings: Settings, dataset: Dataset | None, init: Floats | None = None) -> Job:

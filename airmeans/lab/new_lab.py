@@ -18,7 +18,7 @@ from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 from common.storage import write_text
 from edge_node.settings import load_node_settings
-from hardware.air.client import DEFAULT_AIR
+from hardware.air.remote import DEFAULT_AIR
 from hardware.backends import AIR_BACKENDS, is_real
 
 _EXPERIMENT, _SERVER_KEYS = Path("server", "experiment.yaml"), Path("server", "keys")

@@ -17,9 +17,8 @@ from common.phy.tone_grid import ToneGrid
 from common.protocol.messages import SERVER_RADIO
 from common.settings.experiment import Settings
 from hardware.air.simulated_air import SimulatedAir
-from hardware.backends import is_real, open_radio, radios_of
+from hardware.backends import hosted, open_radio, radios_of, require_carrier
 from hardware.guard import GuardedRadio
-from hardware.pluto.emulator import VirtualPluto
 from hardware.radio import RadioInfo
 from hardware.safety import gain_ceiling_db
 
@@ -59,22 +58,14 @@ class Bench:
         self._choices = {choice.name: choice for choice in radios_of(settings)}
         if not self.nodes:
             raise InputError("The lab file names no radio under nodes.", "One must send.")
-        if not settings.radio.carrier_hz and any(is_real(c.backend) for c in radios_of(settings)):
-            raise InputError(
-                "These checks transmit, and only on a frequency that you name.",
-                "Set radio.carrier_hz to one that you are permitted to use.",
-            )
+        require_carrier(settings.radio.carrier_hz, *(c.backend for c in self._choices.values()))
         self._air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
         self.tuning = ToneGrid(settings.radio).carrier_hz, settings.radio.sample_rate_hz
         self.radios: dict[str, GuardedRadio] = {}
         self.infos: dict[str, RadioInfo] = {}
         self._rx_gains_db: dict[str, float] = {}
         for name, choice in self._choices.items():
-            if choice.backend == "virtual-pluto" and choice.address is None:
-                pluto = VirtualPluto(self._air, name, channels=min(choice.antennas, 2))
-                uri = stack.enter_context(pluto).uri
-                self._choices[name] = dataclasses.replace(choice, address=uri)
-        for name in self._choices:
+            self._choices[name] = hosted(choice, self._air, stack)
             self.open(name)
         self.server, self.first = self.radios[SERVER_RADIO], self.nodes[0]
 
@@ -111,11 +102,7 @@ class Bench:
         self.radios[name].loop(samples, self.ceiling_db(name) - below_db, offset_hz)
 
     def hear(
-        self,
-        name: str,
-        amplitude: float = 0.25,
-        below_db: float = 0,
-        offset_hz: float = 0,
+        self, name: str, amplitude: float = 0.25, below_db: float = 0, offset_hz: float = 0
     ) -> _Tone:
         rx_gain_db = self.rx_gain_db(name)
         self.loop(name, _tone(amplitude=amplitude), below_db, offset_hz)

@@ -6,15 +6,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from airmeans.experiment import Experiment
-from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
-from airmeans.experiment.jobs import dataset_for, job_for
+from airmeans.experiment.jobs import dataset_for, job_for, load_dataset
 from airmeans.lab.testbed import local_site, radio_choice
 from airmeans.results.run import Run, load_run, run_in_memory
 from airmeans.simulator.link import SimulatedLink
 from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.errors import InputError, log
+from common.jobs.file_names import LEDGERS
 from common.jobs.job import Job
 from common.jobs.loops import LoopJob
 from common.plugins.registry import Need
@@ -29,7 +29,8 @@ from edge_server.link.preconditions import check_for_radios
 from edge_server.run.air_link import AirLink
 from edge_server.run.engine import Control, Engine
 from edge_server.run.radio_sums import Site, radio_sums
-from edge_server.store.names import LEDGERS
+from edge_server.store.checkpoint import stored_checkpoint
+from edge_server.store.resume_rules import check_job
 from edge_server.store.run_folder import Destination, claim
 from hardware.backends import radio_opener
 
@@ -46,6 +47,8 @@ def run_job(
 ) -> Run:
     """Writes every file of the run folder but the report."""
     settings = resolved(settings)
+    if folder and folder.resume:  # first: another job's folder may name no data
+        check_job(folder.path, stored_checkpoint(folder.path), settings.job)
     if dataset is None and fidelity != "server":
         dataset = dataset_for(settings)
     job = job_for(settings, dataset, init)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import fft, ndimage
 
-from airmeans.drawing.plots import BLUE, ORANGE, new_figure
+from airmeans.drawing.plots import BLUE, ORANGE, legend_above, new_figure
 from airmeans.lab.testbed import radio_choice
 from common.arrays import Floats, Samples
 from common.errors import InputError, RadioError
@@ -24,9 +24,8 @@ from common.storage import write_csv, write_json
 from edge_server.phy.excision import clipped_samples
 from hardware.air.recorded import MAX_RECORDED_SAMPLES
 from hardware.air.simulated_air import SimulatedAir
-from hardware.backends import AIR_BACKENDS, open_radio, radio_opener
+from hardware.backends import hosted, open_radio, radio_opener
 from hardware.guard import GuardedRadio
-from hardware.pluto.emulator import VirtualPluto
 from hardware.radio import RadioInfo
 
 _MAX_CARRIERS = 500
@@ -126,10 +125,7 @@ def _server_radio(settings: Settings) -> Iterator[GuardedRadio]:
             radio = stack.enter_context(radio_opener(choice, security))()
         else:
             air = SimulatedAir(settings.air, settings.seed, settings.radio)
-            if choice.backend not in AIR_BACKENDS:
-                pluto = stack.enter_context(VirtualPluto(air, choice.name, "127.0.0.1", 0))
-                choice = replace(choice, address=pluto.uri)
-            radio = open_radio(choice, air)
+            radio = open_radio(hosted(choice, air, stack), air)
         yield stack.enter_context(contextlib.closing(radio))
 
 
@@ -233,10 +229,7 @@ def scan_figure(heard: list[Candidate], quietest: Candidate) -> Figure:
             each.waterfall_db, aspect="auto", extent=extent, vmin=0, vmax=top_db
         )
     spectrum.axvspan(*quietest.frequency_hz[[0, -1]] / 1e6, color="#2e8b57", alpha=0.2)
-    handles = [*spectrum.lines[:2], *spectrum.patches]
-    figure.legend(
-        handles, ["peak", "mean", "quietest"], loc="outside upper center", ncols=3, frameon=False
-    )
+    legend_above(figure, [*spectrum.lines[:2], *spectrum.patches], ["peak", "mean", "quietest"])
     spectrum.set(ylabel="dB over the noise")
     limits_mhz = heard[0].frequency_hz[0] / 1e6, heard[-1].frequency_hz[-1] / 1e6
     waterfall.set(xlabel="MHz", ylabel="seconds of listening", xlim=limits_mhz)

@@ -12,9 +12,9 @@ from airmeans.report.page import if_readable, write_page
 from airmeans.results.run import Run
 from common.data.dataset import Dataset
 from common.errors import InputError
+from common.jobs import file_names as names
 from common.kmeans.start import Start
 from edge_server.run.cost import RATES, cost_of
-from edge_server.store import names
 from edge_server.store.checkpoint import read_checkpoint
 
 _MAX_CELLS = 5000

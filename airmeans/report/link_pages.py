@@ -13,9 +13,9 @@ from airmeans.drawing import air_plots
 from airmeans.report.page import events_of, if_readable, write_page
 from airmeans.results.run import Run
 from common.arrays import Floats
+from common.jobs import file_names as names
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
-from edge_server.store import names
 from edge_server.store.air_log import AirLog, AirState, read_air
 from edge_server.store.recording import read_round
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from airmeans.drawing.page import render
 from airmeans.results.run import Run
 from common.errors import log
+from common.jobs import file_names as names
 from common.settings.experiment import Settings
+from common.settings.experiment_file import flat_settings
 from common.storage import write_text
-from edge_server.store import names
-from edge_server.store.resume_rules import flat_settings
 from hardware.backends import is_real
 
 _MAX_WARNINGS = 20

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from airmeans.experiment import Experiment
-from airmeans.experiment.datasets import load_dataset
+from airmeans.experiment.jobs import load_dataset
 from common.arrays import Floats, Ints
 from common.data.dataset import Dataset
 from common.errors import InputError, log
+from common.jobs import file_names as names
 from common.jobs.job import JobState
 from common.kmeans.job import KMeansJob
 from common.kmeans.kernels import PointSet
@@ -22,12 +23,11 @@ from common.settings.experiment_file import load_settings
 from common.storage import check_version
 from common.wording import from_spreadsheet_text, quietly
 from edge_server.run.engine import SUMMARY_VERSION, Engine
-from edge_server.store import names
 from edge_server.store.checkpoint import read_checkpoint, stored_checkpoint
 from edge_server.store.round_table import rows_up_to
 from edge_server.store.run_folder import moved_inputs
 
-_TOLD_EARLY = ("devices", "points", "task", "task_version", "metrics")
+_TOLD_EARLY = ("devices", "points", "job", "task", "task_version", "metrics")
 
 
 @dataclass(frozen=True, eq=False)

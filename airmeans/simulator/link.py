@@ -11,10 +11,10 @@ from common.data.dataset import Dataset
 from common.errors import PluginError
 from common.jobs.job import Job
 from common.jobs.link import Answers, Call, Outcome
+from common.jobs.tasks import Answer, Node
 from common.phy.tone_channel import receive
 from common.phy.tones import LitTones
 from common.protocol.attendance import Failures, quorum_of, roll_calls
-from common.protocol.tasks import Answer, Node
 from common.randomness import device_ids
 from common.settings.experiment import Settings
 from edge_node.task_runner import TaskRunner

@@ -12,11 +12,10 @@ from airmeans import __version__
 from airmeans.sweep.grid import Grid, RunId
 from airmeans.sweep.task import FORMAT_VERSION, Result
 from common.errors import InputError, log
+from common.jobs.file_names import CHECKPOINT
 from common.jobs.job import finals_of
-from common.settings.experiment_file import load_settings
+from common.settings.experiment_file import flat_settings, load_settings
 from common.storage import read_json, replacing, write_json
-from edge_server.store.names import CHECKPOINT
-from edge_server.store.resume_rules import flat_settings
 from edge_server.store.run_folder import Destination, locked
 
 RECORD = "sweep.json"

@@ -11,9 +11,8 @@ import msgspec
 from airmeans.experiment.defaults import load_experiment
 from common.errors import InputError, log, plain
 from common.settings.experiment import Settings
-from common.settings.experiment_file import load_settings, parse_value
+from common.settings.experiment_file import flat_settings, load_settings, parse_value
 from common.wording import quoted
-from edge_server.store.resume_rules import flat_settings
 
 DEFAULT_SEEDS = 8
 MAX_POINTS = 10_000

@@ -7,8 +7,7 @@ import msgspec
 
 from airmeans.sweep.grid import Grid, Point, as_json_data, seeds_from
 from common.errors import InputError, plain
-from common.settings.experiment_file import load_settings
-from edge_server.store.resume_rules import flat_settings
+from common.settings.experiment_file import flat_settings, load_settings
 
 CHANNELS = ("awgn", "flat", "selective")
 SNRS_DB = (10.0, 20.0)

@@ -15,7 +15,7 @@ from airmeans.results.run import Run
 from common.arrays import Floats
 from common.data.dataset import Account, Dataset
 from common.data.sharing import shared_out
-from common.errors import InputError, PeerError, PluginError, log
+from common.errors import InputError, PeerError, PluginError, logging_to
 from common.plugins.loading import load_plugins
 from common.plugins.registry import REGISTRIES, Need
 from common.settings.experiment import Settings
@@ -80,35 +80,25 @@ def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | 
 
 
 def result_of(make_run: Callable[[], Run]) -> bytes:
-    log.addHandler(warnings := _WarningsOfThisThread())
+    warnings, thread = list[str](), threading.get_ident()
+
+    def keep(record: logging.LogRecord) -> None:
+        if record.thread == thread:  # a worker may have several runs going, and no terminal
+            warnings.append(record.getMessage())
+
     try:
-        if (run := make_run())._dataset:
-            add_baselines(run, run._dataset)
+        with logging_to(keep, logging.WARNING):
+            if (run := make_run())._dataset:
+                add_baselines(run, run._dataset)
     except PluginError as error:  # only its text comes back
         raise InputError(f"{error} {error.trace}".strip()) from None
-    finally:
-        log.removeHandler(warnings)
     metrics, kept = run.summary.get("metrics", ()), np.zeros(len(run.rounds["round"]), bool)
     for name in ("round", *metrics):  # a metric may be logged in few rounds
         if len(known := np.flatnonzero(np.isfinite(run.rounds[name]))):
-            kept[known[np.linspace(0, len(known) - 1, _MAX_CURVE_POINTS).round().astype(int)]] = (
-                True
-            )
+            spaced = np.linspace(0, len(known) - 1, _MAX_CURVE_POINTS).round().astype(int)
+            kept[known[spaced]] = True
     curves = {name: values[kept].tolist() for name, values in run.rounds.items()}
     own = {name: curves.pop(name) for name in metrics}
     by_round = list(map(int, curves["round"])), curves.get("inertia", []), curves.get("loss", [])
-    found = run.summary, run.centroids.tolist(), *by_round, warnings.messages, own
+    found = run.summary, run.centroids.tolist(), *by_round, warnings, own
     return msgspec.json.encode(Result(FORMAT_VERSION, *found))
-
-
-class _WarningsOfThisThread(logging.Handler):
-    """A worker may have several runs going, and nobody reads its terminal."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-        self._thread = threading.get_ident()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
-            self.messages.append(record.getMessage())

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from common.jobs import file_names as names
 from common.jobs.job import finals_of
 from common.wording import from_spreadsheet_text
-from edge_server.store import names
 
 _MOST_POINTS, _MOST_CENTROIDS, _MOST_WARNINGS = 1000, 2000, 8
 _LOG_TAIL_BYTES, _MOST_BYTES = 2**16, 2**22

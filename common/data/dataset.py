@@ -36,6 +36,11 @@ class Dataset:
     skipped_rows: int = 0  # rows left out for a missing feature
     account: Account = field(default_factory=lambda: Account())
 
+    @classmethod
+    def empty(cls, features: tuple[str, ...], device_names: tuple[str, ...]) -> "Dataset":
+        none = np.zeros(0, np.int64)
+        return cls(np.zeros((0, len(features))), features, none, device_names, none)
+
     def dealt(self, devices: int, seed: int) -> "Dataset":
         """Deal the points out to `devices` devices, evenly and at random."""
         device = generator(seed, "deal").permutation(len(self.points)) % devices

@@ -1,4 +1,4 @@
-"""The built-in experiments and their data."""
+"""The data of the built-in experiments."""
 
 from typing import Any
 
@@ -7,17 +7,6 @@ import numpy as np
 from common.arrays import Floats, Ints
 from common.data.dataset import Dataset, numbered_names
 from common.randomness import generator
-
-BUILTIN_EXPERIMENTS: dict[str, dict[str, Any]] = {
-    "mall": {
-        "scheme": "paper",
-        "clusters": 100,
-        "rounds": 1000,
-        "data": {"builtin": "mall"},
-        "update": {"first_v_max": 300.0, "reinit_std": 1.0},
-    },
-    "bench": {"clusters": 6, "rounds": 100, "data": {"builtin": "bench"}},
-}
 
 # Weight, mean x, mean y, deviation x, deviation y, in metres. The mall's are from Şahin's paper.
 _MALL_CROWDS = [

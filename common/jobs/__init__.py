@@ -1,1 +1,1 @@
-"""What a job and a link are to each other, and the job that a user's own loop steps."""
+"""What a job, its nodes' task and a link are to each other; and the jobs of users' own loops."""

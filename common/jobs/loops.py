@@ -4,18 +4,22 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any, get_origin
 
 import numpy as np
+from msgspec import Meta
 
 from common.errors import AirmeansError, InputError
 from common.jobs.job import JOBS
 from common.jobs.own_loop import OwnLoop
+from common.jobs.tasks import LINKTEST, known_values
+from common.limits import MAX_TONES
 from common.plugins.deadline import failure_of
 from common.plugins.options import options_of, with_options
-from common.protocol.tasks import LINKTEST, known_values
 from common.settings.experiment import Settings
 from common.signals import Stopped
+
+_Count = Annotated[int, Meta(ge=1, le=MAX_TONES)]
 
 
 class LoopJob(OwnLoop):
@@ -56,7 +60,8 @@ def _field(parameter: inspect.Parameter) -> tuple[str, Any, Any]:
     kinds = {key: kind for kind in (bool, int, float, str) for key in (kind, kind.__name__)}
     default = parameter.default
     guess = int | float if type(default) is int else kinds.get(type(default), Any)
-    kind = kinds.get(parameter.annotation, guess)
+    has_bounds = get_origin(parameter.annotation) is Annotated
+    kind = parameter.annotation if has_bounds else kinds.get(parameter.annotation, guess)
     if default is parameter.empty:
         return parameter.name, kind, dataclasses.field()
     return parameter.name, kind, dataclasses.field(default_factory=lambda: default)
@@ -73,7 +78,7 @@ def register_job(
 
 
 def _known_sums(
-    air: Any, experiment: Any, values: int = 50, encoding: str = "numerals", repeats: int = 1
+    air: Any, experiment: Any, values: _Count = 50, encoding: str = "numerals", repeats: _Count = 1
 ) -> None:
     """Each node sends known values in ±1. The metrics are over all the rounds so far."""
     totals = air.state.setdefault("totals", np.zeros(3))

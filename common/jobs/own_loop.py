@@ -10,16 +10,15 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError, changed_since_start, log
+from common.jobs.file_names import SUMS
 from common.jobs.job import DataUse, Figures, Job, JobState, Tables
 from common.jobs.link import Call, Link, Outcome
+from common.jobs.tasks import TASKS
 from common.phy.encodings import ENCODINGS
 from common.phy.sum_code import SumCode, coding_for
 from common.phy.tones import Reception
 from common.protocol.messages import Coding
-from common.protocol.tasks import TASKS
 from common.protocol.wire import checked_arrays
-
-SUMS = "sums.csv"
 
 
 class OwnLoop(Job):
@@ -58,7 +57,7 @@ class OwnLoop(Job):
         coding = coding_for(size, v_max, encoding, repeats)
         if self.settings.channel.is_exact:  # without noise, this one loses nothing
             coding = coding_for(size, v_max, "two-tone")
-        self._code = SumCode(coding, self.settings, self.settings.network.patience_s)
+        self._code = SumCode(coding, self.settings, at_server=True)
         self._sent = checked_arrays({} if send is None else send, "Cannot send a broadcast")
 
     def keep(self, state: object) -> None:
@@ -89,14 +88,14 @@ class OwnLoop(Job):
         return self.is_over
 
     def state(self) -> JobState:
-        facts = {"task": self._need.name, "task_version": self._need.version}
+        facts = {"job": self.name, "task": self._need.name, "task_version": self._need.version}
         return JobState(facts | {"metrics": self.metrics}, self.kept)
 
     def finish(self, link: Link) -> tuple[dict[str, Any], Tables]:
         held = {}
         if link.is_simulated and (data := self.dataset):
             held = {"devices": len(data.device_names), "points": len(data.points)}
-        return {"job": self.name} | self.state().facts | held, {}
+        return self.state().facts | held, {}
 
     def notes(self, call: Call, outcome: Outcome) -> dict[str, Any]:
         return {"coding": msgspec.to_builtins(call.coding), "total": self.total.tolist()}
@@ -105,7 +104,7 @@ class OwnLoop(Job):
         coding = msgspec.convert(notes["coding"], Coding)
         # Any version will do: trying a new decoder on old samples is what a recording is for.
         coding = msgspec.structs.replace(coding, encoding=ENCODINGS[coding.encoding.name].need)
-        code = SumCode(coding, self.settings, self.settings.network.patience_s)
+        code = SumCode(coding, self.settings, at_server=True)
         self._replayed.append((code.decode(reception, notes["devices"]), np.array(notes["total"])))
 
     def replayed(self, saved: JobState) -> tuple[Tables, float, float]:

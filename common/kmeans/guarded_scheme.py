@@ -75,10 +75,8 @@ class GuardedScheme(Scheme):
 
     def _keep(self) -> None:
         inner = self._inner
-        centroids, state = (
-            self._checked(inner.centroids, "centroids"),
-            self._guard.call(inner.state),
-        )
+        centroids = self._checked(inner.centroids, "centroids")
+        state = self._guard.call(inner.state)
         try:
             assert isinstance(state, Mapping)
             arrays = {str(name): np.array(value) for name, value in state.items()}

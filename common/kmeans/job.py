@@ -11,25 +11,20 @@ from msgspec.structs import replace
 from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.errors import PeerError, changed_since_start, log
+from common.jobs.file_names import CENTROIDS, LABELS, TONES
 from common.jobs.job import JOBS, Figures, Job, JobState, Tables
 from common.jobs.link import Call, Devices, Link, Outcome, Sent
+from common.jobs.tasks import TASKS
 from common.kmeans import result_files as files
+from common.kmeans import schemes
 from common.kmeans.adaptive.scheme import SURVEY
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import Totals
 from common.kmeans.scheme import Heard
-from common.kmeans.schemes import (
-    SCHEMES,
-    new_scheme,
-    scheme_of,
-    started_scheme,
-    with_scheme_defaults,
-)
 from common.kmeans.simulated import SimulatedDevices
 from common.kmeans.start import Start, start_for, start_from_nodes
 from common.kmeans.tasks import FEATURE_SCALE, ROUND, SCORE
 from common.phy.tones import Reception
-from common.protocol.tasks import TASKS
 from common.protocol.wire import floats_in
 from common.settings.experiment import KMEANS, Settings, filled
 from common.storage import under
@@ -46,14 +41,14 @@ class KMeansJob(Job):
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
-        return with_scheme_defaults(settings)
+        return schemes.with_scheme_defaults(settings)
 
     def check(self) -> None:
         if data := self.dataset:
             with quietly():
                 start = start_for(self.settings, data, self._init(data.features))
-                new_scheme(self.settings, *start.centroids.shape)
-        self.needs = (SCHEMES[self.settings.scheme].need,)
+                schemes.new_scheme(self.settings, *start.centroids.shape)
+        self.needs = (schemes.SCHEMES[self.settings.scheme].need,)
 
     def start(self, link: Link, saved: JobState | None) -> None:
         settings, init = self.settings, self._init(link.features)
@@ -67,7 +62,7 @@ class KMeansJob(Job):
             start = start_for(settings, self.dataset, init)
         else:
             start = start_from_nodes(settings, link, init)
-        self.began, self.scheme = start, started_scheme(settings, start)
+        self.began, self.scheme = start, schemes.started_scheme(settings, start)
         self._node_inertias: dict[str, float] = saved.facts["node_inertias"] if saved else {}
         if saved:
             self.scheme.restore(under("state.", saved.arrays))
@@ -77,7 +72,7 @@ class KMeansJob(Job):
 
     def simulated(self, nodes: Callable[[], Devices]) -> Devices:
         assert self.dataset is not None
-        one_by_one = None if scheme_of(self.settings).built_in else nodes()
+        one_by_one = None if schemes.scheme_of(self.settings).built_in else nodes()
         devices = SimulatedDevices(self.settings, self.dataset, self.began, one_by_one)
         self._points = devices.points
         return devices
@@ -152,7 +147,7 @@ class KMeansJob(Job):
             "air_resources_per_round": scheme.tones(),
             "link_values_per_round": scheme.reported() * (len(nodes) or start.devices),
         }
-        tables: Tables = {files.CENTROIDS: files.centroid_rows(start.features, self.centroids)}
+        tables: Tables = {CENTROIDS: files.centroid_rows(start.features, self.centroids)}
         if not link.is_simulated:
             summary |= self._final_scores_from_nodes(link)
         if self.dataset:
@@ -162,7 +157,7 @@ class KMeansJob(Job):
             summary["points"] = summary["points"] or guarantee["points_estimate"]
         if heard and not heard.exact:
             energy = np.maximum(heard.energy + heard.noise_power, 0)
-            tables[files.TONES] = [("tone", "energy"), *enumerate(energy.tolist())]
+            tables[TONES] = [("tone", "energy"), *enumerate(energy.tolist())]
         return summary, tables
 
     def notes(self, call: Call, outcome: Outcome) -> dict[str, Any]:
@@ -175,7 +170,7 @@ class KMeansJob(Job):
             state = self.scheme.state() if self._heard else None
             self.settings = replace(self.settings, rounds=notes["planned_rounds"])
             self.began, self._task = Start.of(saved), TASKS[ROUND].need
-            self.scheme = started_scheme(self.settings, self.began)
+            self.scheme = schemes.started_scheme(self.settings, self.began)
             if not state and notes["format_version"] == 1:  # that release began without a survey
                 state = {k: x for k, x in self.scheme.state().items() if not k.startswith(SURVEY)}
             if state:
@@ -187,7 +182,7 @@ class KMeansJob(Job):
     def replayed(self, saved: JobState) -> tuple[Tables, float, float]:
         start, stored = Start.of(saved), saved.arrays["centroids"]
         found = self.centroids if self._heard else start.centroids * start.scale
-        tables: Tables = {files.CENTROIDS: files.centroid_rows(start.features, found)}
+        tables: Tables = {CENTROIDS: files.centroid_rows(start.features, found)}
         return tables, np.abs(found - stored).max(), np.ptp(stored, axis=0).max()
 
     def _checked_round(self, name: str, told: Sent) -> Sent:
@@ -234,7 +229,7 @@ class KMeansJob(Job):
         scale, centroids = self.began.scale, self.scheme.centroids
         points = self._points or PointSet(dataset.points / scale, np.zeros_like(dataset.device))
         sums, self.labels = points.sums(centroids), points.labels(centroids)
-        tables[files.LABELS] = files.label_rows(dataset, self.labels)
+        tables[LABELS] = files.label_rows(dataset, self.labels)
         _warn_of_few_points(dataset.points, len(centroids))
         totals = sums.totals(len(centroids))
         return {

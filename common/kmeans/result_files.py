@@ -6,7 +6,6 @@ from common.arrays import Floats, Ints
 from common.data.dataset import Dataset
 from common.wording import spreadsheet_text
 
-CENTROIDS, LABELS, TONES = "centroids.csv", "labels.csv", "tones.csv"
 _ROWS_AT_ONCE = 100_000
 
 

@@ -46,10 +46,10 @@ def with_scheme_defaults(settings: Settings) -> Settings:
 
 
 def new_scheme(
-    settings: Settings, clusters: int, features: int, patience_s: float = 0
+    settings: Settings, clusters: int, features: int, *, at_server: bool = False
 ) -> BaseScheme:
     plugin = scheme_of(settings)
-    guard = Guard(plugin, settings.network.deadline_s, patience_s)
+    guard = Guard(plugin, settings.network, at_server)
     scheme = guard.call(plugin.value, settings, clusters, features)
     scheme.options = options_of(settings, "scheme", scheme.Options)
     if not plugin.built_in:
@@ -66,7 +66,7 @@ def new_scheme(
 def started_scheme(settings: Settings, start: Start) -> BaseScheme:
     """The server's. `settings` must have been through `with_scheme_defaults`."""
     clusters, features = start.centroids.shape
-    scheme = new_scheme(settings, clusters, features, settings.network.patience_s)
+    scheme = new_scheme(settings, clusters, features, at_server=True)
     scheme.centroids = start.centroids.copy()
     scheme.start(start.census, start.devices)
     return scheme

@@ -10,9 +10,9 @@ from common.data.scenarios import mall_tile_centres
 from common.errors import InputError, PeerError, log
 from common.jobs.job import JobState
 from common.jobs.link import Call, Link, Sent
+from common.jobs.tasks import TASKS
 from common.kmeans.census import CENSUS, Census
 from common.limits import MAX_MAGNITUDE, MAX_ROWS
-from common.protocol.tasks import TASKS
 from common.protocol.wire import floats_in
 from common.randomness import generator
 from common.settings.experiment import Settings

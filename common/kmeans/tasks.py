@@ -8,13 +8,13 @@ import numpy as np
 from common import limits
 from common.arrays import Floats
 from common.errors import InputError, PeerError
+from common.jobs.tasks import Answer, Node, register_task
 from common.kmeans.census import CENSUS as CENSUS
 from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
 from common.kmeans.scheme import Holding, Sent
 from common.kmeans.schemes import new_scheme
-from common.protocol.tasks import Answer, Node, register_task
 from common.protocol.wire import floats_in
 
 ROUND, SCORE = "airmeans.kmeans", "airmeans.score"

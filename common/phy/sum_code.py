@@ -28,12 +28,12 @@ def coding_for(size: int, v_max: float, encoding: str, repeats: int = 1) -> Codi
 
 
 class SumCode:
-    def __init__(self, coding: Coding, settings: Settings, patience_s: float = 0) -> None:
+    def __init__(self, coding: Coding, settings: Settings, *, at_server: bool = False) -> None:
         plugin = ENCODINGS.matching(coding.encoding)
         self.coding, self._encoding = coding, plugin.value
         if coding.encoding.name == "numerals":  # the one encoding with keys in the experiment
             self._encoding = NumeralEncoding(settings.numerals)
-        self._guard = guard = Guard(plugin, settings.network.deadline_s, patience_s)
+        self._guard = guard = Guard(plugin, settings.network, at_server)
         self._once = guard.count(guard.call(self._encoding.tones, coding.size), "its tones")
         self.tones = self._once * coding.repeats
         if self.tones > MAX_TONES:

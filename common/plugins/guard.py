@@ -10,17 +10,17 @@ from common.errors import PluginError
 from common.limits import MAX_MAGNITUDE
 from common.plugins.deadline import Deadline, ResultT
 from common.plugins.registry import Plugin
+from common.settings.experiment import Network
 
 _SLOW_CURE = "If it only needs longer, raise network.deadline_s."
 
 
 class Guard:
-    def __init__(self, plugin: Plugin[Any], deadline_s: float, patience_s: float = 0) -> None:
+    def __init__(self, plugin: Plugin[Any], network: Network, at_server: bool = False) -> None:
+        """The server names a slow call and waits for it. A node must answer in time."""
         self._plugin, self._subject = plugin, f"The {plugin}"
-        self._deadline, self._times_s = (
-            Deadline(self._subject, _SLOW_CURE),
-            (deadline_s, patience_s),
-        )
+        self._deadline = Deadline(self._subject, _SLOW_CURE)
+        self._times_s = network.deadline_s, network.patience_s * at_server
 
     def call(self, function: Callable[..., ResultT], *arguments: Any) -> ResultT:
         if self._plugin.built_in:

@@ -49,8 +49,7 @@ def dataset_of(named: dict[str, Table], label: str, request: ReadRequest, by_fil
     if not (tables or request.is_node):
         raise InputError(f"{label} has no rows of data.", "Check that it is the right file.")
     if not (tables := tables or [table for table in named.values() if table.columns][:1]):
-        none, asked = np.empty(0, np.int64), request.options.columns or ()
-        return Dataset(np.empty((0, len(asked))), asked, none, (), none)
+        return Dataset.empty(request.options.columns or (), ())
     for table in tables:
         table.owner = device_column(table, request)
     features, first = choose_features(tables, request, label), tables[0]

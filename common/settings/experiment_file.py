@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,6 @@ import msgspec
 import yaml
 
 from common import limits
-from common.data.scenarios import BUILTIN_EXPERIMENTS
 from common.errors import InputError, plain
 from common.settings.experiment import FORMAT_VERSION, Section, SectionT, Settings
 from common.settings.key_paths import KeyPath, assign, assignments
@@ -19,7 +18,18 @@ from common.settings.quantities import parse_quantity
 from common.settings.yaml_tree import NULL_WORDS, parse_yaml, read_yaml
 from common.wording import label_of, nearest, quoted
 
-PATH_KEYS = ("data.file", "init", "radio.calibration", "air.interference", "network.keys")
+BUILTIN_EXPERIMENTS: dict[str, dict[str, Any]] = {
+    "mall": {
+        "scheme": "paper",
+        "clusters": 100,
+        "rounds": 1000,
+        "data": {"builtin": "mall"},
+        "update": {"first_v_max": 300.0, "reinit_std": 1.0},
+    },
+    "bench": {"clusters": 6, "rounds": 100, "data": {"builtin": "bench"}},
+}
+INPUT_KEYS = ("data.file", "init", "radio.calibration", "air.interference")
+PATH_KEYS = (*INPUT_KEYS, "network.keys")
 _RIVALS = (("file", "builtin"), ("devices", "device_column"))  # keys of `data`
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".npy", ".npz", ".mat")
 _MAX_LEVELS = 2**50  # numerals pass through float64, which must hold every level exactly
@@ -43,17 +53,19 @@ def load_settings(
 
 
 def load_section(
-    path: str | Path, struct_type: type[SectionT], path_keys: Iterable[str] = ()
+    path: str | Path | None,
+    struct_type: type[SectionT],
+    path_keys: Iterable[str],
+    overrides: Mapping[str, object],
 ) -> SectionT:
-    """Read a YAML file of any other settings. The dotted `path_keys` are relative to the file."""
-    path = _absolute(path, Path())
-    label = label_of(path)
-    values = _read(read_yaml(path), struct_type, label, path_keys, path.parent)
-    return _build(_tree_of(values), struct_type, label)
-
-
-def convert_section(mapping: Mapping[str, Any], struct_type: type[SectionT]) -> SectionT:
-    return _build(_tree_of(assignments(mapping, struct_type)), struct_type, "")
+    """Any other settings. The file's dotted `path_keys` are relative to it."""
+    values, label = {}, ""
+    if path:
+        label = label_of(path := _absolute(path, Path()))
+        values = _tree_of(_read(read_yaml(path), struct_type, label, path_keys, path.parent))
+    for key, value in assignments(overrides, struct_type).items():
+        assign(values, key, value)
+    return _build(values, struct_type, label)
 
 
 def parse_assignment(text: str) -> tuple[str, object]:
@@ -103,6 +115,19 @@ def dump_settings(settings: Section) -> str:
     """YAML with every key, which loads back to the same settings."""
     tree = msgspec.to_builtins(settings, enc_hook=lambda number: number.item())
     return yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=sys.maxsize)
+
+
+def flat_settings(settings: Section) -> dict[str, Any]:
+    """Every setting under its dotted key."""
+    return dict(_flattened("", msgspec.to_builtins(settings)))
+
+
+def _flattened(prefix: str, tree: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(f"{prefix}{key}.", value)
+        else:
+            yield prefix + key, value
 
 
 def _open(source: str | Path | Mapping[str, Any] | None) -> tuple[object, Path, str]:

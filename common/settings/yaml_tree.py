@@ -12,7 +12,7 @@ import yaml
 
 from common import limits
 from common.errors import InputError, plain
-from common.reading.text.encoding import STRAY_BYTES, detect_encoding
+from common.text_encoding import STRAY_BYTES, detect_encoding
 from common.wording import explaining_os_errors, label_of, quoted
 
 NULL_WORDS = ("", "~", "null", "Null", "NULL")

@@ -8,18 +8,13 @@ from msgspec.structs import replace
 
 from common.errors import log
 from common.phy.ofdm import modulate, probe_spectrum
-from common.phy.tone_grid import MAX_OFFSET_PPM, ToneGrid
+from common.phy.tone_grid import MAX_OFFSET_PPM
 from common.protocol import messages as m
 from common.randomness import device_ids
 from edge_server.control.orders import Dispatcher
 from edge_server.link.noise import QUIETER, NoiseMeter
 from edge_server.link.receiver import Received, Receiver
-from edge_server.phy.calibration import (
-    LEVEL_TOLERANCE_DB,
-    MAX_DELAY_SAMPLES,
-    Calibration,
-    NodeCalibration,
-)
+from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, MAX_DELAY_SAMPLES, NodeCalibration
 from edge_server.phy.detector import spectrum_of
 from edge_server.phy.interference import Expected, best_detection
 from edge_server.phy.probe_analysis import Sounding, find_burst, find_comb, read_sounding
@@ -43,15 +38,9 @@ class NotCalibrated(Exception):
 
 
 class Calibrator:
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        receiver: Receiver,
-        noise: NoiseMeter,
-        calibration: Calibration,
-    ) -> None:
+    def __init__(self, dispatcher: Dispatcher, receiver: Receiver, noise: NoiseMeter) -> None:
         self._dispatcher, self._receiver, self._noise = dispatcher, receiver, noise
-        self._calibration, self._grid = calibration, ToneGrid(dispatcher.settings.radio)
+        self._calibration, self._grid = noise.calibration, receiver.grid
 
     def measure(self, name: str, before: NodeCalibration | None) -> NodeCalibration:
         """A node that was calibrated `before`, and has only drifted, takes one capture."""
@@ -73,7 +62,7 @@ class Calibrator:
     def level_trouble(self, power_db: float, gain_db: float, facts: m.Joined) -> str | None:
         """Why a node cannot reach the target power, and the cure."""
         if power_db < -LEVEL_TOLERANCE_DB and gain_db > facts.max_gain_db - LEVEL_TOLERANCE_DB:
-            if excuse := self._noise.excuse(self._calibration):
+            if excuse := self._noise.excuse():
                 return f"arrives {-power_db:.1f} dB under the target, because {excuse}"
             return (
                 f"is too weak to level: {-power_db:.1f} dB under the target at its gain "
@@ -109,7 +98,7 @@ class Calibrator:
                 raise NotCalibrated("it overloads the server at its lowest gain. Add an attenuator")
             if misses == _TRIES_AT_THE_LIMIT:
                 raise NotCalibrated(
-                    self._noise.excuse(calibration)
+                    self._noise.excuse()
                     or f"the server cannot hear it at its gain ceiling of {facts.max_gain_db:g} "
                     "dB. Check its antenna or cable, move it closer, or raise its max_tx_gain_db"
                 )
@@ -143,7 +132,7 @@ class Calibrator:
             raise self._unusable(heard)
         if not paths:
             raise NotCalibrated(
-                self._noise.excuse(self._calibration)
+                self._noise.excuse()
                 or "its signal is too weak or unsteady to measure. Check its antenna or cable, "
                 "or raise its max_tx_gain_db"
             )

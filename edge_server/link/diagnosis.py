@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from common.phy.tone_grid import ToneGrid
 from edge_server.link.noise import QUIETER
 from edge_server.link.pages import DEAD_ANTENNA, CapturedPage
 from edge_server.link.radio_link import RadioLink
@@ -31,7 +30,7 @@ class Finding:
 
 def node_figures(link: RadioLink, name: str, powers: Sequence[float]) -> dict[str, float]:
     """`powers` are its pilots', over the target. Too few, and the calibration's figures stand."""
-    grid, node = ToneGrid(link.settings.radio), link.calibration.nodes[name]
+    grid, node = link.grid, link.calibration.nodes[name]
     residual_hz = node.offset_ppm * 1e-6 * grid.carrier_hz + correction_hz(grid, node)
     power_db, fading = node.power_db, node.fading
     if len(powers) >= _ENOUGH_READINGS and (mean := float(np.mean(powers))) > 0:
@@ -108,7 +107,7 @@ def _share_lost(page: CapturedPage) -> float:
 
 def _lines(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
     """A spur is the receiver's own, so it keeps its level. A carrier comes over a path."""
-    grid, unit = ToneGrid(link.settings.radio), link.calibration.unit_energy
+    grid, unit = link.grid, link.calibration.unit_energy
     lines = np.array([page.found.lines for page in pages if page.found]).reshape(-1, grid.size)
     if not len(lines) or link.nodes.frozen():
         return []
@@ -142,8 +141,8 @@ def _lines(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
 
 def _noise(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
     calibration = link.calibration
-    if link.noise.lacks_gain(calibration):
-        cause, _, cure = str(link.noise.excuse(calibration)).partition(". ")
+    if link.noise.lacks_gain():
+        cause, _, cure = str(link.noise.excuse()).partition(". ")
         return [Finding("receive gain", f"T{cause[1:]}.", f"{cure}.", 0.5)]
     floors = [page.found.floor for page in pages if page.found]
     if not floors or (rise := float(np.median(floors)) / calibration.noise_floor) < 10:

@@ -10,12 +10,11 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import PeerError
+from common.jobs.link import Call
+from common.jobs.tasks import LINKTEST, TASKS, known_values
 from common.phy.sum_code import SumCode, coding_for
 from common.phy.tone_channel import receive
 from common.phy.tones import LitTones
-from common.protocol import messages as m
-from common.protocol.tasks import LINKTEST, TASKS, known_values
-from common.protocol.wire import pack_arrays
 from common.randomness import device_ids
 from common.settings.experiment import Channel, ChannelModel
 from edge_server.link.diagnosis import Finding, findings, node_figures, node_troubles
@@ -41,9 +40,7 @@ class LinkTest:
 
 def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "numerals") -> LinkTest:
     """It ends early on a bench that gives no sum."""
-    code = SumCode(
-        coding_for(values, 1.0, encoding), link.settings, link.settings.network.patience_s
-    )
+    code = SumCode(coding_for(values, 1.0, encoding), link.settings, at_server=True)
     test = _Trials(link, code, min(math.ceil(_LAW_SAMPLES / (trials * values)), _MAX_LAW_DRAWS))
     stalled = []
     try:
@@ -93,9 +90,9 @@ class _Trials:
 
     def run_one(self) -> None:
         link, code, trial = self._link, self._code, len(self.estimates) + 1
-        arrays = pack_arrays({"count": float(code.coding.size)})
-        request = m.Request(TASKS[LINKTEST].need, trial, arrays, code.coding)
-        summed = sum_over_air(link, request, code.tones, keep_faulty=True)
+        sent = {"count": float(code.coding.size)}
+        call = Call(TASKS[LINKTEST].need, trial, sent, code.tones, code.coding)
+        summed = sum_over_air(link, call, keep_faulty=True)
         names, noise_power = list(summed.answers), max(summed.reception.noise_power, 1e-30)
         lit = code.encode(known_values(link.settings.seed, trial, names, code.coding.size))
         faded = dataclasses.replace(lit, energy=lit.energy * self._pilot_powers(summed, lit))
@@ -103,10 +100,8 @@ class _Trials:
 
         def law(lit: LitTones, model: ChannelModel, snr_db: float, draws: int) -> list[Floats]:
             """The error law of any encoding: its sums over the per-tone model of the air."""
-            channel, ids = (
-                Channel(model, snr_db, len(link.receiver.antennas.live)),
-                device_ids(names),
-            )
+            channel = Channel(model, snr_db, len(link.receiver.antennas.live))
+            ids = device_ids(names)
             heard = (receive(lit, code.tones, ids, channel, draw, trial) for draw in range(draws))
             return [code.decode(each, len(names)) for each in heard]
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from common.errors import RadioError, log
-from common.phy.tone_grid import FULL_LOAD_RMS, ToneGrid
+from common.phy.tone_grid import FULL_LOAD_RMS
 from edge_server.control.orders import Dispatcher
 from edge_server.link.receiver import Receiver
 from edge_server.phy.calibration import Calibration
@@ -23,10 +23,10 @@ _JAMMED_DB = 10.0
 
 class NoiseMeter:
     def __init__(self, dispatcher: Dispatcher, receiver: Receiver) -> None:
-        self._dispatcher, self._receiver = dispatcher, receiver
-        self._grid = ToneGrid(dispatcher.settings.radio)
+        self._dispatcher, self._receiver, self._grid = dispatcher, receiver, receiver.grid
+        self.calibration = self._set_receiver()
 
-    def set_receiver(self) -> Calibration:
+    def _set_receiver(self) -> Calibration:
         """Aim each node's tones at channel.snr_db, with headroom for all nodes at full load."""
         grid, receiver, nodes = self._grid, self._receiver, self._dispatcher.size
         load, bits = nodes * grid.full_load_energy, receiver.info.converter_bits
@@ -78,32 +78,30 @@ class NoiseMeter:
             "Check its radio with `airmeans doctor`, and look for a transmitter left on.",
         )
 
-    def make_headroom(self, calibration: Calibration) -> None:
+    def make_headroom(self) -> None:
         """Lower the gain, for as long as the converter's noise stays under the air's."""
-        receiver = self._receiver
+        receiver, calibration = self._receiver, self.calibration
         gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
         if gain_db < receiver.gain_db and 8 * receiver.converter_noise < calibration.noise_floor:
             receiver.gain_db = calibration.rx_gain_db = gain_db
             log.warning("Captures clip: the receive gain is now %g dB.", gain_db)
 
-    def lacks_gain(self, calibration: Calibration) -> bool:
+    def lacks_gain(self) -> bool:
         receiver = self._receiver
         at_top = receiver.gain_db > receiver.info.rx_gains_db[1] - 1
-        return at_top and calibration.noise_floor < 2 * receiver.converter_noise
+        return at_top and self.calibration.noise_floor < 2 * receiver.converter_noise
 
-    def excuse(self, calibration: Calibration) -> str | None:
+    def excuse(self) -> str | None:
         """Why a node that is too weak may not be to blame, and the cure."""
-        if self.lacks_gain(calibration):
+        if self.lacks_gain():
             return (
                 "the server has too little receive gain: at its highest, "
-                f"{calibration.rx_gain_db:g} dB, the noise is under one step of its converter. "
+                f"{self._receiver.gain_db:g} dB, the noise is under one step of its converter. "
                 "Give it an amplifier, take out its attenuator, or check it with `airmeans doctor`"
             )
-        if (over_db := 10 * math.log10(calibration.noise_floor / self._elsewhere)) > _JAMMED_DB:
-            return (
-                f"a jammer fills the band, {over_db:.0f} dB over the noise 30 MHz away. {QUIETER}"
-            )
-        return None
+        over_db = 10 * math.log10(self.calibration.noise_floor / self._elsewhere)
+        why = f"a jammer fills the band, {over_db:.0f} dB over the noise 30 MHz away. {QUIETER}"
+        return why if over_db > _JAMMED_DB else None
 
     @functools.cached_property
     def _elsewhere(self) -> float:

@@ -11,7 +11,7 @@ from msgspec.structs import astuple
 from common.arrays import Ints
 from common.errors import PeerError, PluginError, log
 from common.jobs.link import Reader
-from common.phy.tone_grid import ToneGrid, pack_mask
+from common.phy.tone_grid import pack_mask
 from common.phy.tones import Reception
 from common.protocol import messages as m
 from common.protocol.attendance import Failures
@@ -20,7 +20,6 @@ from common.randomness import stream_key
 from edge_server.control.orders import Dispatcher
 from edge_server.link.noise import NoiseMeter
 from edge_server.link.receiver import Received, Receiver
-from edge_server.phy.calibration import Calibration
 from edge_server.phy.capture_check import LEAST_QUALITY, CaptureCheck, Verdict
 from edge_server.phy.interference import Detection, Expected, best_detection
 from edge_server.phy.occupancy import Occupancy
@@ -61,27 +60,17 @@ class CapturedPage:
 
 
 class PageCapturer:
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        receiver: Receiver,
-        noise: NoiseMeter,
-        calibration: Calibration,
-    ) -> None:
-        self._seed, self._grid = dispatcher.settings.seed, ToneGrid(dispatcher.settings.radio)
-        self._noise, self._occupancy = noise, Occupancy(self._grid)
-        self.check = CaptureCheck(self._grid, calibration, dispatcher.nodes)
-        self._dispatcher, self._receiver, self._calibration = dispatcher, receiver, calibration
+    def __init__(self, dispatcher: Dispatcher, receiver: Receiver, noise: NoiseMeter) -> None:
+        self._dispatcher, self._receiver, self._noise = dispatcher, receiver, noise
+        self._calibration, self._grid = noise.calibration, receiver.grid
+        self._seed, self._occupancy = dispatcher.settings.seed, Occupancy(self._grid)
+        self.check = CaptureCheck(self._grid, self._calibration, dispatcher.nodes)
         self._nodes, self._clipped_before = dispatcher.nodes, False
         self.failures = Failures()
         self.on_page: Callable[[CapturedPage], None] = lambda page: None
 
     def take(
-        self,
-        names: list[str],
-        payload: Payload | None,
-        wanted: Ints,
-        at_least: int,
+        self, names: list[str], payload: Payload | None, wanted: Ints, at_least: int
     ) -> tuple[dict[str, m.Ready], CapturedPage | None]:
         """The answers of the nodes that play, and the capture if there are `at_least` of them."""
         self._dispatcher.silence(keep=names)
@@ -92,20 +81,17 @@ class PageCapturer:
         for name in ordered:
             self._nodes[name].ordered_pilots = layout.pilots[name]
         answers = {
-            name: ready for name, ready in answers.items() if not (ready.sits_out or ready.failure)
+            n: ready for n, ready in answers.items() if not (ready.sits_out or ready.failure)
         }
         if len(answers) < at_least:
             return answers, None
         heard, playing = self._receiver.hear(start_s), list(answers)
-        self._receiver.resources += len(layout.payload) + sum(
-            len(layout.pilots[n]) for n in playing
-        )
+        pilots = sum(len(layout.pilots[name]) for name in playing)
+        self._receiver.resources += len(layout.payload) + pilots
         reports = self._dispatcher.ask(dict.fromkeys(playing, m.Mute()))
         expected = layout.expected(self._grid, playing, self._calibration)
         found = best_detection(self._grid, heard.spectra(), expected)
-        if broken := [
-            n for n in playing if answers[n].faults or (n in reports and reports[n].faults)
-        ]:
+        if broken := [n for n in playing if answers[n].faults or reports.get(n, answers[n]).faults]:
             verdict = Verdict("underflow", broken)
         elif found:
             verdict = self.check.verdict(found, layout, expected, playing)
@@ -159,7 +145,7 @@ class PageCapturer:
     def _learn(self, take: CapturedPage) -> None:
         verdict, nodes = take.verdict, self._calibration.nodes
         if verdict.fault == "clipped" and self._clipped_before:
-            self._noise.make_headroom(self._calibration)
+            self._noise.make_headroom()
         self._clipped_before = verdict.fault == "clipped"
         if take.found and take.found.quality >= LEAST_QUALITY and not verdict.is_misplaced:
             self._occupancy.note(take.found, take.layout.payload)

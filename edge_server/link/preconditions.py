@@ -4,12 +4,11 @@ from pathlib import Path
 
 from common.errors import InputError
 from common.limits import MAX_RADIO_ANTENNAS
-from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from edge_server.control.admission import CANNOT_BURST, max_nodes
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.calibration import OFFSET_TOLERANCE, read_calibration
-from hardware.backends import RADIOS, is_real
+from hardware.backends import RADIOS, require_carrier
 
 _LOWEST_SNR_DB = -10
 
@@ -29,11 +28,7 @@ def check_for_radios(settings: Settings, nodes: int) -> None:
             f"channel.snr_db is {settings.channel.snr_db:g}; pilots need {_LOWEST_SNR_DB} or more.",
             "Raise it, or use `airmeans simulate`.",
         )
-    if any(is_real(backend) for backend in backends if backend) and radio.carrier_hz is None:
-        raise InputError(
-            "Real radios transmit only on a frequency that you name.",
-            "Set radio.carrier_hz to one that you are permitted to use.",
-        )
+    require_carrier(radio.carrier_hz, *filter(None, backends))
     if radio.framing == "burst" and backends & {"pluto", "virtual-pluto"}:
         raise InputError(f"A Pluto {CANNOT_BURST}.")
     if settings.channel.antennas > MAX_RADIO_ANTENNAS:
@@ -51,7 +46,7 @@ def check_for_radios(settings: Settings, nodes: int) -> None:
 
 
 def require_frequency_lock(link: RadioLink) -> None:
-    grid = ToneGrid(link.settings.radio)
+    grid = link.grid
     for name, node in link.calibration.nodes.items():
         spacings = abs(node.offset_ppm) * 1e-6 * grid.carrier_hz / grid.spacing_hz
         if not grid.radio.correct_frequency and spacings > OFFSET_TOLERANCE:

@@ -28,10 +28,10 @@ class RadioLink:
     def __init__(self, settings: Settings, dispatcher: Dispatcher, receiver: Receiver) -> None:
         self.settings, self.dispatcher, self.receiver = settings, dispatcher, receiver
         self.noise = NoiseMeter(dispatcher, receiver)
-        self.calibration = self.noise.set_receiver()
-        self.calibrator = Calibrator(dispatcher, receiver, self.noise, self.calibration)
-        self.capturer = PageCapturer(dispatcher, receiver, self.noise, self.calibration)
-        self.nodes = dispatcher.nodes
+        self.calibration = self.noise.calibration
+        self.calibrator = Calibrator(dispatcher, receiver, self.noise)
+        self.capturer = PageCapturer(dispatcher, receiver, self.noise)
+        self.nodes, self.grid = dispatcher.nodes, receiver.grid
         self.can_track = settings.radio.correct_frequency and settings.radio.level_power
         self._antennas = len(receiver.antennas.live)
         self._openings, self._used_s = 0, dispatcher.now_s()

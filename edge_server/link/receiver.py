@@ -48,7 +48,7 @@ class Receiver:
     def __init__(
         self, open_radio: RadioOpener, grid: ToneGrid, antennas: int, patience_s: float
     ) -> None:
-        self._open_radio, self._grid, self._patience_s = open_radio, grid, patience_s
+        self._open_radio, self.grid, self._patience_s = open_radio, grid, patience_s
         self.pause: Callable[[float], None] = lambda seconds: None
         self.captures = self.openings = 0
         self.resources = 0  # tones that nodes were told to use; whoever tells them adds to it
@@ -59,7 +59,7 @@ class Receiver:
     def _open(self) -> None:
         self.radio = self._open_radio()
         try:
-            self.info = self.radio.tune(self._grid.carrier_hz, self._grid.radio.sample_rate_hz)
+            self.info = self.radio.tune(self.grid.carrier_hz, self.grid.radio.sample_rate_hz)
         except BaseException:
             self.close()
             raise
@@ -71,7 +71,7 @@ class Receiver:
 
     def hear(self, start_s: float | None = None) -> Received:
         """Capture the burst that starts at `start_s`, or whatever loops now."""
-        grid, burst = self._grid, start_s is not None
+        grid, burst = self.grid, start_s is not None
         count = grid.burst_samples if burst else grid.size * grid.radio.periods
         samples, whole = self.capture(count, start_s)
         noise = self.antennas.noise.copy()
@@ -87,13 +87,13 @@ class Receiver:
             self._reopen(error)
             capture = Capture(np.zeros(0, np.complex64))
         self.captures += 1
-        self.airtime_s += count / self._grid.radio.sample_rate_hz
+        self.airtime_s += count / self.grid.radio.sample_rate_hz
         samples = np.asarray(capture.samples, np.complex64)
         return samples, not capture.faults and samples.shape[-1] == count
 
     def next_start_s(self) -> float | None:
         """When the next burst can start, in whole samples. None in the cyclic framing."""
-        radio = self._grid.radio
+        radio = self.grid.radio
         if radio.framing == "cyclic":
             return None
         return round((self.time_s() + radio.lead_s) * radio.sample_rate_hz) / radio.sample_rate_hz
@@ -102,12 +102,12 @@ class Receiver:
     def converter_noise(self) -> float:
         """What rounding adds to a tone, at the antenna."""
         step = 2.0 ** (1 - self.info.converter_bits)
-        return float(step**2 / 6 / self._grid.size / 10 ** (self.gain_db / 10))
+        return float(step**2 / 6 / self.grid.size / 10 ** (self.gain_db / 10))
 
     @contextlib.contextmanager
     def retuned(self, by_hz: float) -> Iterator[None]:
         """Raises `RadioError` if that is out of the radio's range."""
-        carrier_hz, rate_hz = self._grid.carrier_hz, self._grid.radio.sample_rate_hz
+        carrier_hz, rate_hz = self.grid.carrier_hz, self.grid.radio.sample_rate_hz
         try:
             self.radio.tune(carrier_hz + by_hz, rate_hz)
             yield

@@ -2,8 +2,6 @@
 
 import collections
 import dataclasses
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from common.arrays import Bools, Ints
 from common.errors import PeerError, log
-from common.jobs.link import Reader
+from common.jobs.link import Call
 from common.phy.tones import Reception
 from common.protocol import messages as m
 from edge_server.link.noise import QUIETER
@@ -52,22 +50,12 @@ class RadioSum:
     airtime_s: float
 
 
-def sum_over_air(
-    link: RadioLink,
-    request: m.Request,
-    tones: int,
-    read: Reader[Any] = lambda name, arrays: arrays,
-    *,
-    takes_erasures: bool = False,
-    keep_faulty: bool = False,
-) -> RadioSum:
-    """An erased tone is sent again, unless a repeat of it was heard or the client `takes_erasures`.
+def sum_over_air(link: RadioLink, call: Call, *, keep_faulty: bool = False) -> RadioSum:
+    """An erased tone is sent again, unless a repeat of it was heard or the call `takes_erasures`.
 
     `keep_faulty` is for the link test, which must measure a bad bench too.
     """
-    repeats = request.coding.repeats if request.coding else 1
-    progress = functools.partial(_Progress, tones, 0 if takes_erasures else repeats)
-    collector = _Collector(link, Payload(request, read), progress, keep_faulty)
+    collector = _Collector(link, call, keep_faulty)
     try:
         while (summed := collector.attempt()) is None:
             pass
@@ -77,20 +65,18 @@ def sum_over_air(
 
 
 class _Progress:
-    """Which tones are still to be heard. With 0 `repeats`, one try is enough for each."""
+    """Which tones are still to be heard."""
 
-    def __init__(self, tones: int, repeats: int) -> None:
-        self._repeats, self._sent = repeats, 0
-        self._erased = np.zeros(tones, bool)
+    def __init__(self, call: Call) -> None:
+        self._call, self._sent, self._erased = call, 0, np.zeros(call.tones, bool)
 
     def wanted(self) -> Ints:
         """The most urgent first; none once the sum is whole. Erased ones fill spare room."""
         fresh = np.arange(self._sent, min(self._sent + _MOST_ON_A_PAGE, len(self._erased)))
         if len(fresh) == _MOST_ON_A_PAGE:
             return fresh
-        needed = np.zeros(0, np.int64)
-        if self._repeats:
-            needed = np.flatnonzero(self._erased.reshape(self._repeats, -1).all(axis=0))
+        by_repeat = self._erased.reshape(self._call.coding.repeats if self._call.coding else 1, -1)
+        needed = np.flatnonzero(by_repeat.all(axis=0) & (not self._call.takes_erasures))
         if not (len(fresh) or len(needed)):
             return fresh
         return np.concatenate([fresh, needed, np.setdiff1d(np.flatnonzero(self._erased), needed)])
@@ -100,15 +86,9 @@ class _Progress:
 
 
 class _Collector:
-    def __init__(
-        self,
-        link: RadioLink,
-        payload: Payload,
-        progress: Callable[[], _Progress],
-        keep_faulty: bool,
-    ) -> None:
+    def __init__(self, link: RadioLink, call: Call, keep_faulty: bool) -> None:
         self._link, self._dispatcher = link, link.dispatcher
-        self._payload, self._progress = payload, progress
+        self._call, self._payload = call, Payload(call.request(), call.read)
         self._captures, self._airtime_s = link.receiver.captures, link.receiver.airtime_s
         self._keep_faulty = keep_faulty
         self._rejected: collections.deque[CapturedPage] = collections.deque(maxlen=8)
@@ -132,7 +112,7 @@ class _Collector:
             return None
         pages: list[CapturedPage] = []
         first_answers: dict[str, m.Ready] = {}
-        progress = self._progress()
+        progress = _Progress(self._call)
         while len(wanted := progress.wanted()):
             at_least = len(names) if pages else quorum
             answers, take = self._link.capturer.take(names, payload, wanted, at_least)

@@ -47,6 +47,7 @@ class AirLink:
         self._engine, self._job = engine, engine.job
         self._stack: contextlib.ExitStack | None = stack
         self.state: dict[str, Any] = {name: x.copy() for name, x in self._job.kept.items()}
+        self.features: tuple[str, ...] = engine.link.features  # the names of the points' columns
         atexit.register(self._close_at_exit)
 
     @property

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from common.errors import AirmeansError, log
+from common.jobs import file_names as names
 from common.jobs.job import Figures, Job
 from common.jobs.link import Link
 from common.plugins.registry import BUILT_IN
@@ -14,7 +15,6 @@ from common.signals import Stopped, StopRequest
 from common.storage import write_csv, write_json
 from edge_server.nodes import KnownData
 from edge_server.run.cost import bill, cost_of
-from edge_server.store import names
 from edge_server.store.air_log import SAVE_EVERY_S, NodeStatus
 from edge_server.store.checkpoint import Checkpoint, Tally, write_checkpoint
 from edge_server.store.round_table import RoundTable

@@ -50,7 +50,7 @@ def add_sum(tally: Tally, summed: RadioSum, grid: ToneGrid) -> None:
 
 
 def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
-    grid, rounds, waveforms = ToneGrid(link.settings.radio), max(rounds, 1), tally.waveforms
+    grid, rounds, waveforms = link.grid, max(rounds, 1), tally.waveforms
     return {
         "backend": grid.radio.backend,
         "framing": grid.radio.framing,

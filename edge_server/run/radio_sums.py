@@ -4,12 +4,15 @@ import contextlib
 import secrets
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from common.arrays import Floats
 from common.errors import InputError, PeerError, PluginError, log
+from common.jobs import file_names as names
 from common.jobs.job import Figures, Job
 from common.jobs.link import Call, Outcome, Sent
 from common.phy.tone_grid import ToneGrid
@@ -26,7 +29,6 @@ from edge_server.link.sums import RadioSum, sum_over_air
 from edge_server.nodes import KnownData
 from edge_server.run import radio_account
 from edge_server.run.engine import Control, EngineLink
-from edge_server.store import names
 from edge_server.store.air_log import NodeStatus, logging_air
 from edge_server.store.checkpoint import Checkpoint, Tally
 from edge_server.store.recording import write_round
@@ -77,12 +79,8 @@ class RadioSums(EngineLink):
     def __init__(
         self, site: Site, dispatcher: Dispatcher, receiver: Receiver, stack: contextlib.ExitStack
     ) -> None:
-        self._site, self._dispatcher, self._receiver, self._stack = (
-            site,
-            dispatcher,
-            receiver,
-            stack,
-        )
+        self._site, self._stack = site, stack
+        self._dispatcher, self._receiver = dispatcher, receiver
         self._settings, self.series = dispatcher.settings, site.admission.series
         self._folder: Path | None = None
         self._last: tuple[Call, RadioSum] | None = None
@@ -119,16 +117,13 @@ class RadioSums(EngineLink):
 
     def sum(self, call: Call) -> Outcome:
         def read(name: str, told: Sent) -> Any:
-            if (
-                self._is_audited(call)
-                and floats_in(told, "tones", (call.tones,), signed=False).max() > 1e6
-            ):
+            tones = floats_in(told, "tones", (call.tones,), signed=False) if is_audited else 0
+            if np.max(tones) > 1e6:
                 raise PeerError("audit figures that are out of range")
             return call.read(name, told)
 
-        summed = sum_over_air(
-            self.radios, call.request(), call.tones, read, takes_erasures=call.takes_erasures
-        )
+        is_audited = self._is_audited(call)
+        summed = sum_over_air(self.radios, replace(call, read=read))
         self._last, points, told = (call, summed), self.points(), summed.answers
         total = sum(points.values())
         share = sum(points[name] for name in told) / total if total else len(told) / len(points)
@@ -137,7 +132,7 @@ class RadioSums(EngineLink):
     def account(self, notes: Callable[[], dict[str, Any]]) -> Figures:
         assert self._last is not None
         call, summed = self._last
-        radio_account.add_sum(self._tally, summed, ToneGrid(self._settings.radio))
+        radio_account.add_sum(self._tally, summed, self.radios.grid)
         self._count_the_air()
         if self._folder:
             for row in radio_account.node_rows(call.round, summed):

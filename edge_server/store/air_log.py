@@ -11,13 +11,13 @@ import msgspec
 import numpy as np
 
 from common.arrays import Floats, Ints
+from common.jobs import file_names as names
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
 from common.storage import read_json, write_text
 from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.interference import Detection, Expected
-from edge_server.store import names
 
 FORMAT_VERSION = 1
 SAVE_EVERY_S = 0.5  # also of the checkpoint
@@ -130,7 +130,7 @@ def logging_air(
     folder: Path, link: RadioLink, nodes: Callable[[], list[NodeStatus]]
 ) -> Iterator[AirLog]:
     """Writes from a thread of its own, so that the file stays fresh while the run waits."""
-    log, over = AirLog(ToneGrid(link.settings.radio)), threading.Event()
+    log, over = AirLog(link.grid), threading.Event()
     link.capturer.on_page = log.note_page
 
     def write() -> None:

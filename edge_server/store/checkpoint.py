@@ -9,13 +9,13 @@ import numpy as np
 
 from common.data.dataset import Dataset
 from common.errors import InputError
+from common.jobs.file_names import CHECKPOINT, SUMMARY
 from common.jobs.job import JobState
 from common.plugins.registry import Need
 from common.settings.experiment import Settings
 from common.storage import check_version, replacing, under
 from edge_server.nodes import KnownData
 from edge_server.store import old_checkpoints
-from edge_server.store.names import CHECKPOINT, SUMMARY
 
 FORMAT_VERSION = 3
 

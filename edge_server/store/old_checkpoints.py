@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from common.errors import InputError
+from common.jobs import file_names as names
 from common.jobs.job import JobState
 from common.kmeans.schemes import started_scheme
 from common.kmeans.start import Start
@@ -15,7 +16,6 @@ from common.settings.experiment_file import load_settings
 from common.storage import under
 from common.wording import quietly
 from edge_server.phy.capture_check import FAULTS
-from edge_server.store import names
 from edge_server.store.round_table import rows_up_to
 
 

@@ -20,10 +20,8 @@ def pages_of(
     """A page may follow a background capture, whose loud tones are subtracted from it."""
 
     def energy_of(note: Note, *, burst: bool) -> Floats:
-        periods, gain_db = (
-            periods_of(grid, samples_of(note), burst=burst),
-            note["airmeans:rx_gain_db"],
-        )
+        periods = periods_of(grid, samples_of(note), burst=burst)
+        gain_db = note["airmeans:rx_gain_db"]
         if not burst:
             return spectrum_of(periods, 10 ** (gain_db / 10)).energy
         tones = np.fft.fft(periods[0].astype(np.complex128), norm="forward")

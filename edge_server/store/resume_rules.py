@@ -1,36 +1,30 @@
 """When a run may be carried on: with the same command and the same computation."""
 
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import msgspec
 
 from common.errors import InputError, changed_since_start
 from common.jobs.job import Job
+from common.settings.experiment_file import INPUT_KEYS, flat_settings
 from edge_server.store.checkpoint import Checkpoint
 
 # These say how long to run, where things are and what the bench needs, not what is computed.
 # Digests check the files.
-_MAY_CHANGE = (
-    "rounds",
-    "init",
-    "data.file",
-    "radio.calibration",
-    "radio.lead_s",
-    "air.interference",
-)
+_MAY_CHANGE = ("rounds", "radio.lead_s", *INPUT_KEYS)
 _MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
 _FOUND_FROM_DATA = ("clusters", "data.columns", "adaptive.tone_budget")
 
 
-def check_resumable(path: Path, checkpoint: Checkpoint, job: Job, fidelity: str) -> None:
-    settings = job.settings
-    if checkpoint.job != job.name:
+def check_job(path: Path, checkpoint: Checkpoint | None, job: str) -> None:
+    if checkpoint and checkpoint.job != job:
         raise InputError(
-            f"{path} holds a run of {checkpoint.job}, not of {job.name}.",
+            f"{path} holds a run of {checkpoint.job}, not of {job}.",
             "Resume it with the command or the script that began it.",
         )
+
+
+def check_resumable(path: Path, checkpoint: Checkpoint, job: Job, fidelity: str) -> None:
+    settings = job.settings
+    check_job(path, checkpoint, job.name)
     if checkpoint.fidelity != fidelity:
         raise InputError(
             f"{path} was made by `airmeans {checkpoint.fidelity}`, not `{fidelity}`.",
@@ -56,16 +50,3 @@ def check_resumable(path: Path, checkpoint: Checkpoint, job: Job, fidelity: str)
             )
     if job.dataset and not checkpoint.is_made_from(job.dataset):
         raise changed_since_start("the data")
-
-
-def flat_settings(settings: msgspec.Struct) -> dict[str, Any]:
-    """Every setting under its dotted key."""
-
-    def flatten(prefix: str, mapping: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-        for key, value in mapping.items():
-            if isinstance(value, dict) and value:
-                yield from flatten(f"{prefix}{key}.", value)
-            else:
-                yield prefix + key, value
-
-    return dict(flatten("", msgspec.to_builtins(settings)))

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import logging
 import os
@@ -14,17 +15,17 @@ from typing import Any
 import filelock
 import msgspec
 
-from common.errors import AirmeansError, InputError, PluginError, log, log_text
+from common.errors import AirmeansError, InputError, PluginError, log, log_text, logging_to
+from common.jobs import file_names as names
 from common.jobs.job import Job
 from common.settings.experiment import Settings
-from common.settings.experiment_file import dump_settings, load_settings
+from common.settings.experiment_file import INPUT_KEYS, dump_settings, flat_settings, load_settings
 from common.storage import write_text
-from edge_server.store import names
 from edge_server.store.checkpoint import Checkpoint, stored_checkpoint, write_checkpoint
-from edge_server.store.resume_rules import check_resumable, flat_settings
+from edge_server.store.resume_rules import check_resumable
 from edge_server.store.round_table import rows_up_to
 
-_INPUTS = ("data.file", "init", "radio.calibration", "air.interference")
+_BEFORE_A_CHECKPOINT = {names.ROUNDS, names.NODES, names.AIR}
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def moved_inputs(folder: Path, settings: Settings) -> dict[str, str]:
     """
     folder, paths, moved = folder.resolve(), flat_settings(settings), {}
     results = {folder / name for name in names.RESULTS}
-    for key in _INPUTS:
+    for key in INPUT_KEYS:
         if paths[key] and not os.path.exists(paths[key]):
             parts = Path(paths[key]).parts
             ends = [Path(*parts[first:]) for first in range(1, len(parts))]  # the longest first
@@ -72,10 +73,8 @@ class RunFolder:
 
     def begin(self, settings: Settings) -> None:
         """Clear away what would contradict the rounds to come, and write the settings."""
-        if (
-            self.resumed and not (self.path / names.CHECKPOINT).exists()
-        ):  # its summary stood in for one
-            write_checkpoint(self.path, self.resumed)
+        if self.resumed and not (self.path / names.CHECKPOINT).exists():
+            write_checkpoint(self.path, self.resumed)  # its summary stood in for one
         for name in (*self._replaced, *names.FINAL):
             if (self.path / name).is_dir():
                 shutil.rmtree(self.path / name)
@@ -101,7 +100,7 @@ def claim(
     """Hold the folder for one run. Without a `job`, it is a check of the bench."""
     with locked(destination.path):
         folder = _inspect(destination, settings, fidelity, job)
-        with _event_log(folder.path / names.EVENTS):
+        with logging_to(functools.partial(_log_event, folder.path / names.EVENTS)):
             if not (folder.resumed or folder._replaced):
                 folder.begin(settings)
             try:
@@ -151,11 +150,7 @@ def _inspect(
             f"{path} is no run folder; its {[*in_the_way, names.EXPERIMENT][0]} would be replaced.",
             "Choose another folder with --out.",
         )
-    killed_at_once = destination.resume and set(in_the_way) <= {
-        names.ROUNDS,
-        names.NODES,
-        names.AIR,
-    }
+    killed_at_once = destination.resume and set(in_the_way) <= _BEFORE_A_CHECKPOINT
     if in_the_way and not (destination.overwrite or killed_at_once):
         raise InputError(
             f"{path} already holds a run.",
@@ -166,25 +161,7 @@ def _inspect(
     return RunFolder(path, None, in_the_way, (path / names.EVENTS).stat().st_size)
 
 
-class _EventFile(logging.Handler):
-    def __init__(self, path: Path) -> None:
-        super().__init__(logging.INFO)
-        self._path = path
-        self._clock = logging.Formatter()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        # A full disk is reported once, by the next checkpoint.
-        with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8") as file:
-            file.write(f"{self._clock.formatTime(record)} {record.levelname} {log_text(record)}\n")
-
-
-@contextlib.contextmanager
-def _event_log(path: Path) -> Iterator[None]:
-    handler, level = _EventFile(path), log.level
-    log.setLevel(min(log.getEffectiveLevel(), logging.INFO))
-    log.addHandler(handler)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)
+def _log_event(path: Path, record: logging.LogRecord) -> None:
+    with path.open("a", encoding="utf-8") as file:
+        when = logging.Formatter().formatTime(record)
+        file.write(f"{when} {record.levelname} {log_text(record)}\n")

@@ -145,10 +145,8 @@ def _lora(duty: float, level_db: float, seed: int, grid: ToneGrid) -> Source:
         rate_hz = listener.sample_rate_hz
         for part, age_s, key in packets.within(time_s, len(total), rate_hz):
             rng = generator(seed, "lora", key)
-            offset_hz, chips = (
-                rng.choice(channels_hz) - listener.carrier_hz,
-                2 ** rng.integers(7, 13),
-            )
+            offset_hz = rng.choice(channels_hz) - listener.carrier_hz
+            chips = 2 ** rng.integers(7, 13)
             if abs(offset_hz) < rate_hz / 2:
                 times_s = age_s + np.arange(part.stop - part.start) / rate_hz
                 sweeps = times_s * LORA_WIDTH_HZ / chips

@@ -12,13 +12,13 @@ from scipy import optimize, stats
 
 import airmeans
 from common.errors import AirmeansError, PluginError
+from common.jobs.tasks import Node
 from common.kmeans import tasks
 from common.kmeans.adaptive.survey.tones import averaged, pull_looks
 from common.kmeans.private.release import Question
 from common.kmeans.scheme import Heard
 from common.privacy import mechanism
 from common.protocol import messages as m
-from common.protocol.tasks import Node
 from common.protocol.wire import unpack_arrays
 from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent

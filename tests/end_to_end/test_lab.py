@@ -15,7 +15,7 @@ from common.protocol.keys import read_keys
 from common.protocol.sockets import Security, bound_endpoint, listening
 from common.protocol.wire import encode
 from common.settings.experiment import Settings
-from hardware.air.server import serve_air
+from hardware.air.remote import serve_air
 from tests.support.kills import kill_repeatedly
 from tests.support.programs import Lab, airmeans, free_endpoint, sets
 

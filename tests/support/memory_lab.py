@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from airmeans.analysis.replay import replay
-from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
-from airmeans.experiment.jobs import job_for
+from airmeans.experiment.jobs import job_for, load_dataset
 from airmeans.results.run import load_run
 from common.data.sharing import with_features
 from common.errors import PeerError

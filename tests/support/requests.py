@@ -1,8 +1,8 @@
 """A k-means request, as the server's job makes it."""
 
 from common.jobs.link import Call
+from common.jobs.tasks import TASKS
 from common.kmeans.tasks import FEATURE_SCALE
-from common.protocol.tasks import TASKS
 
 
 def request_for(task, round, sent, scale=None):

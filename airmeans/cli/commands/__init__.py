@@ -1,1 +1,1 @@
-"""One module per command, each with HELP, EXAMPLE, add_arguments and run."""
+"""What each command does, in a function `run` of its flags."""

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from airmeans.cli.options import destination_from, settings_from
-from airmeans.experiment.datasets import no_points
 from airmeans.experiment.defaults import resolved
+from airmeans.experiment.jobs import no_points
 from airmeans.lab.runs import remote_site
 from airmeans.lab.testbed import local_site
 from airmeans.report import write_report
 from airmeans.results.run import load_run
 from common.errors import InputError, plain
+from common.jobs import file_names as names
 from common.phy.encodings import ENCODINGS
 from common.signals import Stopped
 from common.storage import write_csv, write_json
@@ -24,7 +25,6 @@ from edge_server.link.preconditions import check_for_radios
 from edge_server.link.radio_link import RadioLink
 from edge_server.run.engine import Control
 from edge_server.run.radio_sums import radio_sums
-from edge_server.store import names
 from edge_server.store.air_log import logging_air
 from edge_server.store.run_folder import claim
 

@@ -6,8 +6,8 @@ from airmeans.cli.options import overrides_from
 from airmeans.report.link_pages import write_replay_page
 from airmeans.results.run import load_run
 from common.errors import InputError, plain
+from common.jobs.file_names import CENTROIDS, REPLAY, SUMS
 from common.storage import write_csv
-from edge_server.store.names import CENTROIDS, REPLAY, SUMS
 
 
 def run(args: argparse.Namespace) -> int:

@@ -18,14 +18,15 @@ from airmeans.lab.processes import Child, stop_all
 from airmeans.lab.runs import run_job
 from airmeans.results.run import Run, load_run
 from common.errors import AirmeansError, plain
+from common.jobs.file_names import SUMMARY
 from common.signals import Stopped
 from edge_server.run.engine import Control
-from edge_server.store.names import SUMMARY
 
 
 def run(args: argparse.Namespace) -> int:
     settings, destination = resolved(settings_from(args)), destination_from(args)
     control, folder, flags = Control(args.stop), destination.path, args.plugin_flags
+    command = shlex.join([args.command, *(f"--plugin={plugin}" for plugin in args.plugin)])
     with _watching(folder, control.stop) if args.watch else contextlib.nullcontext():
         before = _written_at(folder / SUMMARY)
         try:
@@ -38,9 +39,9 @@ def run(args: argparse.Namespace) -> int:
             return control.stop.exit_status or 1
         except AirmeansError:
             if _written_at(folder / SUMMARY) not in (before, None):  # it kept what it had
-                conclude(args.command, load_run(folder))
+                conclude(command, load_run(folder))
             raise
-        conclude(args.command, ended)
+        conclude(command, ended)
         return control.stop.exit_status
 
 

@@ -5,11 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats
-from common.kmeans.adaptive.tone_map import (
-    ToneMap,
-    adaptive_numerals,
-    silent_zero_weights,
-)
+from common.kmeans.adaptive.tone_map import ToneMap, adaptive_numerals, silent_zero_weights
 from common.kmeans.local_sums import Totals
 from common.kmeans.scheme import Heard
 from common.settings.experiment import Settings

@@ -3,11 +3,7 @@
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.adaptive.tone_map import (
-    MAX_TONE_ENERGY,
-    ToneMap,
-    adaptive_numerals,
-)
+from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, ToneMap, adaptive_numerals
 from common.kmeans.local_sums import LocalSums
 from common.phy.numerals import NumeralCode
 from common.phy.tones import LitTones

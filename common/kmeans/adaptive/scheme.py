@@ -18,6 +18,7 @@ from common.kmeans.local_sums import LocalSums, Totals
 from common.kmeans.scheme import Heard, Holding, Sent, SumsScheme
 from common.phy.tones import LitTones
 from common.settings.experiment import Settings, Update, filled
+from common.storage import under
 
 SURVEY = "survey."  # begins its entries in the state
 _FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step
@@ -144,7 +145,7 @@ class AdaptiveScheme(SumsScheme):
         self._search.restore(state)
         self._put_on_air(state["centroids"])
         self._survey = None
-        if own := {k.removeprefix(SURVEY): x for k, x in state.items() if k.startswith(SURVEY)}:
+        if own := under(SURVEY, state):
             self._survey = Survey(self._settings, self._census, self.centroids, self.tones())
             self._survey.restore(own)
             self._follow(self._survey)

@@ -140,10 +140,8 @@ class PrivateScheme(BaseScheme):
 
     def _ask(self) -> None:
         kind, share, _ = self._releases[self._stage]
-        own, rng = (
-            deviation_for(share * self._rho),
-            generator(self.seed, "private question", self._stage),
-        )
+        own = deviation_for(share * self._rho)
+        rng = generator(self.seed, "private question", self._stage)
         self._sites, self._radii = self._plan.question(kind, own * math.sqrt(self._devices), rng)
         size, self._age, self.asks_anew = self._question().size, 0, True
         scale = own * (2 + 0.4 * self._devices) + self._plan.total / size * (self._radii is None)

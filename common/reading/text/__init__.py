@@ -1,1 +1,1 @@
-"""Tables in text: their encoding, delimiter, header and cells."""
+"""Tables in text: their delimiter, header and cells."""

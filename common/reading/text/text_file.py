@@ -12,8 +12,8 @@ import numpy as np
 
 from common.errors import InputError
 from common.reading.table import ReadRequest, check_limits
-from common.reading.text.encoding import STRAY_BYTES, detect_encoding
 from common.reading.text.rows import SAMPLE_ROWS
+from common.text_encoding import STRAY_BYTES, detect_encoding
 from common.wording import quoted
 
 _PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}

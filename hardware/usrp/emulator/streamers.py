@@ -136,9 +136,7 @@ class RxStreamer:
         self._types, self._front_end, self._clock = types, front_end, clock
         self._channels = channels
         self._request: tuple[int, float | None] | None = None
-        self._waiting: Samples = np.zeros(
-            (channels, 0), np.complex64
-        )  # kept until read, however old
+        self._waiting: Samples = np.zeros((channels, 0), np.complex64)  # until read, however old
         self._is_late = False
 
     def get_num_channels(self) -> int:

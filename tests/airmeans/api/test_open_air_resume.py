@@ -69,6 +69,7 @@ def assert_each_round_once(run, rounds):
 def test_a_killed_script_resumes_with_each_round_once(lab, plugin, tmp_path, fidelity):
     start = starter(lab, plugin, fidelity)
     (held,) = kill_repeatedly(start, tmp_path / "run", 1, np.random.default_rng(0), 0.5)
+    assert airmeans.load_run(tmp_path / "run").summary["job"] == "open_air"
     assert start(held + 5).wait() == 0
     assert_each_round_once(airmeans.load_run(tmp_path / "run"), held + 5)
 
@@ -129,6 +130,7 @@ def test_metrics_become_columns_and_curves_whenever_they_are_first_logged(opened
 )
 def test_a_bad_metric_is_refused_and_the_link_lives_on(opened, metrics, words):
     with opened(out=None) as air:
+        assert air.features == ("x", "y")
         air.sum(2, 100)
         with pytest.raises(ValueError, match=words):
             air.log(**metrics)
@@ -150,4 +152,4 @@ def test_a_folder_is_not_taken_over_by_another_loop_or_job(opened, tmp_path):
     with pytest.raises(ValueError, match="the task has changed"):
         opened(resume=True, task="faulty")
     with pytest.raises(ValueError, match="a run of open_air, not of kmeans"):
-        airmeans.simulate(out=tmp_path / "run", resume=True)
+        airmeans.simulate(out=tmp_path / "run", resume=True, data={"builtin": None})

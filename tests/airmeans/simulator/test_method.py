@@ -8,8 +8,8 @@ import pytest
 from sklearn.cluster import KMeans
 
 import airmeans
-from airmeans.experiment.datasets import load_dataset
 from airmeans.experiment.defaults import resolved
+from airmeans.experiment.jobs import load_dataset
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment_file import load_settings
 from edge_server.phy.detector import periods_of, spectra

@@ -316,7 +316,8 @@ def test_a_metric_that_is_seldom_logged_or_named_like_a_column_is_kept(tmp_path,
 
 def test_the_bench_takes_one_run_at_a_time_and_keeps_its_folder(tmp_path, capsys):
     keys = ("--set=job=sums", "--set=rounds=6", "--devices=1", "--seeds=1", "--fidelity=testbed")
-    assert sweep(*keys, "--grid=channel.snr_db=0,20", "--out", out := tmp_path / "out") == 0
+    out = tmp_path / "out"
+    assert sweep(*keys, "--grid=channel.snr_db=0,20", "--out", out) == 0
     noisy, clean = (float(row["rms_error"]) for row in table(out))
     assert noisy > 5 * clean  # a lone device's error is the noise's alone
     for name, error in (("point1-seed0", noisy), ("point2-seed0", clean)):

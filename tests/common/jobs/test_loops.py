@@ -5,6 +5,7 @@ import pytest
 import airmeans
 from airmeans.cli import main
 from tests.support.plugins import JOB, TASKS, write_plugin
+from tests.support.programs import sets
 
 EXACT = {"job": "average", "channel": {"model": "exact"}}
 
@@ -47,6 +48,7 @@ def test_its_failure_is_named_and_keeps_the_rounds_before_it(plugin, tmp_path):
         ({"jobs": {"averages": {"gain": 2}}}, "Did you mean average"),
         ({"jobs": {"average": {"gains": 2}}}, "Did you mean jobs.average.gain"),
         ({"jobs": {"average": {"gain": "high"}}}, "must be a number"),
+        ({"job": "sums", "jobs": {"sums": {"values": 0}}}, "jobs.sums.values cannot be"),
     ],
 )
 def test_a_wrong_name_or_setting_is_refused(plugin, keys, words):
@@ -58,6 +60,14 @@ def test_a_wrong_name_or_setting_is_refused(plugin, keys, words):
 def test_what_is_no_loop_is_refused(loop):
     with pytest.raises(ValueError, match=r"function of \(air, experiment\)"):
         airmeans.register_job("mine", loop, task="means")
+
+
+def test_the_advice_after_a_failure_names_the_plugin(plugin, tmp_path, capsys):
+    keys = sets(job="average", jobs__average__fail_at=3)
+    assert (
+        main(["simulate", "bench", f"--plugin={plugin}", f"--out={tmp_path / 'run'}", *keys]) == 1
+    )
+    assert f"airmeans simulate --plugin={plugin} --resume" in capsys.readouterr().out
 
 
 def test_known_sums_come_out_whole_without_noise_and_noisy_with_it():

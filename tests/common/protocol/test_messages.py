@@ -11,10 +11,10 @@ from common.plugins.registry import Need
 from common.protocol import messages as m
 from common.protocol.wire import encode, pack_arrays
 from common.settings.experiment import Air, Settings
-from hardware.air import client as air_link
+from hardware.air import remote as air_link
 from hardware.air.port import Antenna
 from hardware.air.presets import with_air_defaults
-from hardware.air.server import answer
+from hardware.air.remote import answer
 from hardware.air.simulated_air import SimulatedAir
 
 ARRAYS = pack_arrays({"w": np.ones((2, 2)), "n": 3})

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from common import limits
 from common.settings.experiment import Name, RadioSettings, Section, Settings
 from common.settings.experiment_file import (
-    convert_section,
     dump_settings,
     load_section,
     load_settings,
@@ -254,6 +253,6 @@ class NodeFile(Section, frozen=True):
 def test_any_other_section(tmp_path):
     path = saved(tmp_path, "name: no\nfile: a.csv\nradio: {carrier_hz: 1 GHz}", "node.yaml")
     expected = NodeFile("no", str(tmp_path / "a.csv"), RadioSettings(carrier_hz=1e9))
-    assert load_section(path, NodeFile, ["file"]) == expected
-    assert convert_section({"name": 7}, NodeFile).name == "7"
-    assert "missing key `name`" in refusal(convert_section, {}, NodeFile)
+    assert load_section(path, NodeFile, ["file"], {}) == expected
+    assert load_section(None, NodeFile, [], {"name": 7}).name == "7"
+    assert "missing key `name`" in refusal(load_section, None, NodeFile, [], {})

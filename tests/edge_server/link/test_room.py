@@ -5,10 +5,9 @@ import pytest
 
 from airmeans.cli import main
 from common.errors import PeerError
+from common.jobs.link import Call
+from common.jobs.tasks import LINKTEST, TASKS, known_values
 from common.phy.sum_code import SumCode, coding_for
-from common.protocol import messages as m
-from common.protocol.tasks import LINKTEST, TASKS, known_values
-from common.protocol.wire import pack_arrays
 from edge_server.link.linktest import run_linktest
 from edge_server.link.sums import sum_over_air
 from tests.support import faults
@@ -45,10 +44,8 @@ def in_still_air(tmp_path_factory):
 def one_sum(link, round, size, repeats=1, encoding="two-tone"):
     """What is heard, its decoded sum, and the true one."""
     code = SumCode(coding_for(size, 1.0, encoding, repeats), link.settings)
-    arrays = pack_arrays({"count": float(size)})
-    summed = sum_over_air(
-        link, m.Request(TASKS[LINKTEST].need, round, arrays, code.coding), code.tones
-    )
+    call = Call(TASKS[LINKTEST].need, round, {"count": float(size)}, code.tones, code.coding)
+    summed = sum_over_air(link, call)
     truth = known_values(link.settings.seed, round, list(summed.answers), size).sum(axis=0)
     return summed, code.decode(summed.reception, len(summed.answers)), truth
 

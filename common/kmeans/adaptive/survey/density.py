@@ -137,10 +137,8 @@ class Density:
         `distance` is each cell's, squared, from the nearest centroid.
         """
         self._take_notes(distance)
-        most, inertia = (
-            looks_so_far / _LOOKS_PER_CELL,
-            float(self.mean[self.occupied] @ distance[self.occupied]),
-        )
+        most = looks_so_far / _LOOKS_PER_CELL
+        inertia = float(self.mean[self.occupied] @ distance[self.occupied])
         for _ in range(3):
             occupied = self.occupied
             room = int(most) * (self.blur > _FINE_ENOUGH * inertia) - len(occupied)

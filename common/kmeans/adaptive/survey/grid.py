@@ -68,10 +68,8 @@ class Cells:
         centre, wide = unsqueezed(middle), self.step >= 1
         extent = self.step * np.maximum(4, centre**2 / 0.75 * (np.abs(middle) > 0.75))
         # A cell that is cut once at most tells little, and a bell curve stands in.
-        centre, extent = (
-            np.where(wide, 0.4 * centre, centre),
-            np.where(wide, 0.8 + 1.35 * self.step, extent),
-        )
+        centre = np.where(wide, 0.4 * centre, centre)
+        extent = np.where(wide, 0.8 + 1.35 * self.step, extent)
         return mean + deviation * centre, deviation * extent
 
     @functools.cached_property
@@ -82,11 +80,9 @@ class Cells:
     def halved(self, chosen: Ints) -> tuple["Cells", Ints]:
         """With the `chosen` cells, in rising order, cut in two. Also gives each cell's parent."""
         parent = np.sort(np.concatenate([np.arange(len(self.names)), chosen]))
-        names, low, upper = (
-            self.names[parent],
-            self.low[parent],
-            chosen + np.arange(len(chosen)) + 1,
-        )
+        names = self.names[parent]
+        low = self.low[parent]
+        upper = chosen + np.arange(len(chosen)) + 1
         quarter = (names[upper] & -names[upper]) >> 1
         names[upper - 1] -= quarter
         names[upper] += quarter

@@ -1,4 +1,4 @@
-"""The simulated air over ZMQ: its messages, and the client that radios use."""
+"""The simulated air over ZMQ: its messages, the client that radios use, and the server."""
 
 import threading
 from typing import Annotated
@@ -10,11 +10,12 @@ from msgspec import Meta
 from common.arrays import Samples
 from common.errors import PeerError, RadioError
 from common.limits import MAX_MESSAGE_BYTES
+from common.protocol import sockets
 from common.protocol.messages import Message, Text
-from common.protocol.sockets import Security, Socket, client_socket, connect, guarded_endpoint
+from common.protocol.sockets import Security, Socket
 from common.protocol.wire import MessageDecoder, encode
 from common.settings.experiment import Name
-from hardware.air.port import Antenna
+from hardware.air.port import AirPort, Antenna
 
 DEFAULT_AIR = "tcp://127.0.0.1:5571"
 MAX_SAMPLES = 2**21
@@ -60,7 +61,7 @@ def unpack_samples(data: bytes) -> Samples:
 
 class AirClient:
     def __init__(self, endpoint: str, security: Security) -> None:
-        self._endpoint, self._security = guarded_endpoint(endpoint, security), security
+        self._endpoint, self._security = sockets.guarded_endpoint(endpoint, security), security
         self._socket: Socket | None = None
         self._lock = threading.Lock()
         self._lost = False
@@ -94,10 +95,12 @@ class AirClient:
         with self._lock:
             if self._socket is None:
                 context: zmq.Context[Socket] = zmq.Context.instance()
-                self._socket = client_socket(context, zmq.REQ, self._endpoint, self._security)
+                self._socket = sockets.client_socket(
+                    context, zmq.REQ, self._endpoint, self._security
+                )
                 timeout_ms = 1000 * (1 if self._lost else _TIMEOUT_S)
                 self._socket.rcvtimeo = self._socket.sndtimeo = timeout_ms
-                connect(self._socket, self._endpoint)
+                sockets.connect(self._socket, self._endpoint)
             try:
                 self._socket.send(encode(request))
                 reply = decode_reply(self._socket.recv())
@@ -118,3 +121,31 @@ class AirClient:
             raise RadioError(f"The simulated air refused {reply.error}.")
         self._converter_bits = reply.converter_bits
         return reply.samples
+
+
+def serve_air(socket: Socket, security: Security, air: AirPort, stop: threading.Event) -> None:
+    """Answer requests on a REP socket until `stop` is set."""
+    while not stop.is_set():
+        if socket.poll(200):
+            frame = socket.recv_multipart(copy=False)[0]
+            socket.send(encode(answer(air, frame.bytes, sockets.key_owner(frame, security))))
+
+
+def answer(air: AirPort, data: bytes, key_name: str | None) -> AirReply:
+    samples = b""
+    try:
+        request = decode_request(data)
+        name = request.name if isinstance(request, Stop) else request.antenna.name
+        if key_name not in (None, name):
+            raise PeerError(f"the radio {name!r}, whose key is listed as {key_name!r}")
+        if isinstance(request, Stop):
+            air.stop(name)
+        elif isinstance(request, Play):
+            air.play(request.antenna, unpack_samples(request.samples))
+        elif request.count * request.antenna.antennas > MAX_SAMPLES:
+            raise PeerError(f"a capture of more than {MAX_SAMPLES} samples over all antennas")
+        else:
+            samples = pack_samples(air.listen(request.antenna, request.count))
+    except PeerError as error:
+        return AirReply(error=str(error))
+    return AirReply(samples, converter_bits=air.converter_bits())
