@@ -51,4 +51,4 @@ def uniform(key: int, ids: Ids, slot: Ints) -> Floats:
 
 def qpsk(key: int, ids: Ids, slot: Ints) -> Symbols:
     """One unit QPSK symbol for each (device, slot). The two arrays broadcast."""
-    return _QPSK[(_bits(key, ids, slot) >> np.uint64(62)).view(np.int64)]
+    return _QPSK.take((_bits(key, ids, slot) >> np.uint64(62)).view(np.int64))

@@ -55,7 +55,7 @@ class LocalSums:
 
     def totals(self, clusters: int) -> Totals:
         columns = (self.size, self.pull, self.sse, self.utility)
-        return Totals(*(add_rows(column, self.cluster, clusters) for column in columns))
+        return Totals(*[add_rows(column, self.cluster, clusters) for column in columns])
 
     def inertia(self, scale: Floats) -> float:
         """The SSE to the centroids, with each feature multiplied by `scale`."""

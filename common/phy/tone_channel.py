@@ -26,7 +26,8 @@ def receive(
     else:
         energy, sent = np.zeros(tones), lit.symbols(ids, seed, round)
         for _ in range(antennas):
-            noise = np.sqrt(noise_power) * _complex_normal(rng, tones)
+            noise = _complex_normal(rng, tones)
+            noise.view(np.float64)[:] *= math.sqrt(noise_power)  # a complex product takes longer
             flat = channel.model == "flat"
             symbols = sent * _complex_normal(rng, len(ids))[lit.device] if flat else sent
             real = np.bincount(lit.tone, symbols.real, tones) + noise.real

@@ -37,7 +37,7 @@ class LitTones:
 
     def symbols(self, ids: Ids, seed: int, round: int) -> Symbols:
         """Each entry's amplitude, with the random QPSK phase that keeps a waveform's peaks low."""
-        phases = qpsk(stream_key(seed, "phase", round), ids[self.device], self.tone)
+        phases = qpsk(stream_key(seed, "phase", round), ids.take(self.device), self.tone)
         return np.sqrt(self.energy) * phases
 
 

@@ -1,5 +1,6 @@
 """From tone energies to one round's estimates."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,9 +61,9 @@ class Decoder:
         statistics = energy[:first] * scales[:first]
         pull = energy[first:-2].reshape(-1, len(self._weights)) @ self._weights * scales[first:-2]
         noise = heard.noise_power
-        pull_looks = looks[first:-2].reshape(len(pull), -1).min(axis=1)
+        pull_looks: Floats = functools.reduce(np.minimum, looks[first:-2].reshape(len(pull), -1).T)
         pull *= pull_looks > 0
-        pull_looks /= 1 + 4 * self._noise_gain * noise**2
+        pull_looks = pull_looks / (1 + 4 * self._noise_gain * noise**2)
         return Reading(
             statistics[: shape[0]],
             pull.reshape(shape),
@@ -71,7 +72,7 @@ class Decoder:
             statistics=statistics,
             statistic_looks=np.minimum(looks[:first] / (1 + noise) ** 2, MAX_LOOKS),
             pull_looks=np.minimum(pull_looks, MAX_LOOKS).reshape(shape),
-            excess=float((energy[-1] - energy[-2]) * scales[-2] * looks[-2:].all()),
+            excess=float((energy[-1] - energy[-2]) * scales[-2] * bool(looks[-2] and looks[-1])),
             baseline=float(scales[-1]),
             silent=bool(heard.energy.max() < SILENCE),
         )

@@ -18,6 +18,7 @@ class AdaptiveDevice:
         self._code, self._symbol_energy = numerals.code, numerals.symbol_energy
         self._map = ToneMap(settings, clusters, features)
         self._clusters, self._features = clusters, features
+        self._ones = np.ones(features)
         self._cells = np.arange(clusters * features).reshape(clusters, features)
 
     def encode(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
@@ -56,7 +57,7 @@ class AdaptiveDevice:
     def _excess(self, sums: LocalSums, scales: Floats) -> Slots:
         """Fading errs in proportion to what is sent, so leave out what the server can add back."""
         scale, baseline = scales[-2:]
-        excess = np.bincount(sums.device, sums.sse @ np.ones(self._features) - baseline * sums.size)
+        excess = np.bincount(sums.device, sums.sse @ self._ones - baseline * sums.size)
         energy = _capped_ratio(np.abs(excess), scale, MAX_TONE_ENERGY)
         return np.arange(len(excess)), (excess > 0) + (self._map.slots - 2), energy
 

@@ -86,17 +86,19 @@ class PaperScheme(SumsScheme):
         assert rate is not None
         step = rate * (totals.size > 0) / np.maximum(totals.size, 1)
         moved = self.centroids + step[:, None] * totals.pull
-        # A cluster is not small just because the devices that hold it missed a round or two.
-        self._rounds_small = (self._rounds_small + 1) * (
-            totals.size < share * self._update.min_cluster_size
-        )
-        starved = self._rounds_small >= (_ROUNDS_TO_STARVE if share < 1 else 1)
-        self._rounds_small[starved] = 0
-        if starved.any():
+        if self._update.min_cluster_size and (starved := self._starved(totals.size, share)).any():
             self._reinitialise(moved, starved, heard.round)
         self.centroids = np.minimum(np.maximum(moved, self._low), self._high)
         largest = float(heard.reports[:, -1].max())
         self._v_max = max(self._update.v_max_margin * largest, self._v_max_floor)
+
+    def _starved(self, size: Floats, share: float) -> Bools:
+        """A cluster is not small just because the devices that hold it missed a round or two."""
+        is_small = size < share * self._update.min_cluster_size
+        self._rounds_small = (self._rounds_small + 1) * is_small
+        starved = self._rounds_small >= (_ROUNDS_TO_STARVE if share < 1 else 1)
+        self._rounds_small[starved] = 0
+        return starved
 
     def _reinitialise(self, moved: Floats, starved: Bools, round: int) -> None:
         hosts = self.centroids[~starved]
