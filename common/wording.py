@@ -4,11 +4,14 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from common.errors import InputError, log, plain
 
 FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")  # with apostrophes, so that it can be undone
+_is_quiet = ContextVar("is_quiet", default=False)  # by thread: a worker may have several runs
+log.addFilter(lambda record: not _is_quiet.get())
 
 
 def spreadsheet_text(name: str) -> str:
@@ -62,8 +65,8 @@ def explaining_os_errors(path: Path) -> Iterator[None]:
 @contextmanager
 def quietly() -> Iterator[None]:
     """For work whose notices the user has had, or will have, from the run itself."""
-    was_disabled, log.disabled = log.disabled, True
+    token = _is_quiet.set(True)
     try:
         yield
     finally:
-        log.disabled = was_disabled
+        _is_quiet.reset(token)

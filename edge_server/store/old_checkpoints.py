@@ -15,8 +15,9 @@ from common.settings.experiment import KMEANS
 from common.settings.experiment_file import load_settings
 from common.storage import under
 from common.wording import quietly
-from edge_server.phy.capture_check import FAULTS
 from edge_server.store.round_table import rows_up_to
+
+_FAULTS = ("short", "clipped", "stale", "missing", "drifted", "jammed", "underflow")
 
 
 def of_header(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
@@ -41,7 +42,7 @@ def of_header(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         "broadcast_numbers": tallies["all numbers broadcast"],
         "air_resources": tallies.get("all resources on the air"),
         "all_airtime_s": tallies.get("all airtime"),
-        "retakes": {fault: tallies.get(fault, 0) for fault in FAULTS},
+        "retakes": {fault: tallies.get(fault, 0) for fault in _FAULTS},
     }
     nodes = {
         name: {

@@ -33,9 +33,9 @@ def sets(**keys):
 
 
 class Program:
-    def __init__(self, *arguments, program=AIRMEANS):
+    def __init__(self, *arguments, program=None):
         self.process = subprocess.Popen(
-            [*program, *map(str, arguments)],
+            [*(program or AIRMEANS), *map(str, arguments)],
             env=ENVIRONMENT,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
