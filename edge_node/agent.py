@@ -10,13 +10,13 @@ from common.arrays import Ints
 from common.data.dataset import Dataset
 from common.errors import InputError, PeerError, PluginError, log
 from common.jobs.tasks import Answer, Node
+from common.phy.frames import FrameLayout, sync_samples
 from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
 from common.phy.tone_grid import ToneGrid
-from common.phy.tones import SILENCE
 from common.protocol import messages as m
 from common.protocol.attendance import Failures, sits_out
 from common.protocol.wire import pack_arrays
-from common.randomness import device_ids
+from common.randomness import device_ids, stream_key
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent
@@ -54,7 +54,7 @@ class Agent:
         self._consent, self._failures = consent, Failures()
         self._ids = device_ids([hello.name])
         self._joined: _Membership | None = None
-        self.dismissed = False
+        self.dismissed = self._plays = False
         self.may_quote_data = False  # in the reason that it gives for leaving
 
     def hello(self) -> m.Hello:
@@ -78,14 +78,17 @@ class Agent:
         if joined is None or message.run != joined.run:
             self._transmitter.mute()
             return None  # the next heartbeat asks to join
+        # Its watchdog may have muted it since it said that it plays.
+        fell_silent = isinstance(message, m.Mute) and self._plays and not self._transmitter.playing
         try:
             ready = self._obey(joined, message)
         except PluginError as error:
             ready = self._sit_out(joined, message, error)
+        self._plays = self._transmitter.playing
         if not message.token:
             return None
-        faults = tuple(dict.fromkeys(self._transmitter.radio.take_faults()))[:8]
-        return msgspec.structs.replace(ready, faults=faults)
+        faults = [m.FELL_SILENT] * fell_silent + self._transmitter.radio.take_faults()
+        return msgspec.structs.replace(ready, faults=tuple(dict.fromkeys(faults))[:8])
 
     def _sit_out(self, joined: _Membership, order: m.Order, error: PluginError) -> m.Ready:
         self._transmitter.mute()
@@ -101,12 +104,9 @@ class Agent:
             return self._transmit(joined, order)
         arrays, time_s = {}, None
         if isinstance(order, m.Probe):
-            bins = joined.grid.probe_bins(order.kind, self._hello.name)
-            spectrum = probe_spectrum(joined.grid, bins, self._ids)
-            samples = modulate(joined.grid, spectrum, burst=order.start_s is not None)
-            self._transmitter.play(samples, order.gain_db, order.offset_hz, order.start_s)
+            self._probe(joined.grid, order)
         else:
-            self._transmitter.mute()
+            self._transmitter.pause()
         if isinstance(order, m.SetTime):
             self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
             time_s = self._transmitter.radio.wait_for_pps()
@@ -118,21 +118,33 @@ class Agent:
         self.dismissed = isinstance(order, m.Goodbye)
         return m.Ready(order.run, order.token, arrays=arrays, time_s=time_s)
 
+    def _probe(self, grid: ToneGrid, order: m.Probe) -> None:
+        output = order.gain_db, order.offset_hz, order.start_s
+        if order.kind == "sync":
+            self._transmitter.play(sync_samples(grid, order.symbols, self._ids), *output, "new")
+            return
+        spectrum = probe_spectrum(grid, grid.probe_bins(order.kind, self._hello.name), self._ids)
+        self._transmitter.play(modulate(grid, spectrum, burst=order.start_s is not None), *output)
+
     def _transmit(self, joined: _Membership, order: m.Transmit) -> m.Ready:
         """A round, at the node."""
         settings, grid, ids, round = joined.settings, joined.grid, self._ids, order.round
         if round and settings.network.dropout and sits_out(settings, ids, round, order.call)[0]:
-            self._transmitter.mute()
+            self._transmitter.pause()
             return m.Ready(order.run, order.token, round, sits_out=True)
-        answer = self._answer(joined, order)
-        lit = answer.lit or SILENCE
-        symbols = lit.symbols(ids, settings.seed, round)
-        spectrum = page_spectrum(grid, order.page, lit.tone, symbols, ids)
-        samples = modulate(grid, spectrum, burst=order.start_s is not None)
-        self._transmitter.play(samples, order.gain_db, order.offset_hz, order.start_s)
-        papr = None
-        if settings.telemetry and order.page.first == 0 and not order.page.again:
-            papr = (papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128)))
+        answer, page, papr = self._answer(joined, order), order.page, None
+        output = order.gain_db, order.offset_hz, order.start_s
+        if isinstance(page, m.FramePart):
+            samples = FrameLayout(grid, page.frame).modulate(page, answer.energy, ids)
+            self._transmitter.play(samples, *output, "kept")
+        elif page:
+            key = stream_key(settings.seed, "phase", round)
+            spectrum = page_spectrum(grid, page, answer.energy, key, ids)
+            self._transmitter.play(
+                modulate(grid, spectrum, burst=order.start_s is not None), *output
+            )
+            if settings.telemetry and page.first == 0 and not page.again:
+                papr = (papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128)))
         arrays = pack_arrays(answer.arrays if order.request else {})
         return m.Ready(order.run, order.token, round, arrays=arrays, papr_db=papr)
 
@@ -143,7 +155,7 @@ class Agent:
         if joined.request is None or joined.request.round != order.round:
             raise PeerError(f"a page of round {order.round} without its request")
         if order.request:
-            self._transmitter.mute()  # whatever the task does, nothing old stays on the air
+            self._transmitter.pause()  # whatever the task does, nothing old stays on the air
         answer = joined.tasks.answer(joined.request)
         self._failures.note(self._hello.name, order.round, None)
         return answer
@@ -184,4 +196,5 @@ class Agent:
             max_gain_db=info.tx_gains_db[1],
             timing=info.timing,
             skipped_rows=dataset.skipped_rows * terms.tells_count,
+            keeps_phase=self._transmitter.keeps_phase,
         )

@@ -1,8 +1,8 @@
 """A node's state on the link: one record for each node, and one table of what changes it.
 
-A record has three states at once. `presence` is the control link's, `lock` says whether the server
-knows the node's frequency and level, and `output` what the node's radio was last told. An event
-moves each state that its row of the table names, and leaves the others alone.
+A record has four states at once. `presence` is the control link's, `lock` says whether the server
+knows the node's frequency and level, `phase` whether it knows where its loop is, and `output` what
+its radio was last told. An event moves each state that its row of the table names, and no other.
 """
 
 from dataclasses import dataclass
@@ -16,22 +16,27 @@ from common.protocol import messages as m
 
 Event = Literal[
     "hello", "joined", "no answer", "spoke", "left", "measured", "pilots lost", "all is new",
-    "play", "stop", "stop unanswered",
+    "play", "synced", "overwrite", "slipped", "stop", "stopped",
 ]  # fmt: skip
 
-_UNMEASURED = {"locked": "unmeasured", "lost": "unmeasured"}
+_ADRIFT = {"aligned": "adrift"}
+_UNMEASURED = {"locked": "unmeasured", "lost": "unmeasured"} | _ADRIFT
+_PLAYING = {"muted": "playing", "muting": "playing"}
 TRANSITIONS: dict[Event, dict[str, str]] = {
     "hello": {"absent": "greeted"},  # one that passes the checks
     "joined": {"greeted": "joined"},  # its answer to the welcome
-    "no answer": {"joined": "silent"},  # by an order's deadline
+    "no answer": {"joined": "silent"} | _ADRIFT,  # by an order's deadline
     "spoke": {"silent": "joined"},
     "left": {"greeted": "absent", "joined": "absent", "silent": "absent"} | _UNMEASURED,
     "measured": {"unmeasured": "locked", "lost": "locked"},
     "pilots lost": {"locked": "lost"},  # a short search may find it again
     "all is new": _UNMEASURED,  # the server's antennas or its time have changed
-    "play": {"muted": "playing", "muting": "playing"},
-    "stop": {"playing": "muted", "muting": "muted"},
-    "stop unanswered": {"playing": "muting", "muted": "muting"},  # sent without waiting
+    "play": _PLAYING | _ADRIFT,  # a new loop
+    "synced": {"adrift": "aligned"},
+    "overwrite": _PLAYING,  # a frame, into the loop that runs
+    "slipped": _ADRIFT,
+    "stop": {"playing": "muting"},
+    "stopped": {"muting": "muted"},  # it has said so, or the server has listened for it
 }
 
 
@@ -50,6 +55,7 @@ class NodeRecord:
     is_from_checkpoint: bool = False
     presence: str = "absent"
     lock: str = "unmeasured"
+    phase: str = "adrift"
     output: str = "muted"
 
     # On the control link
@@ -73,8 +79,8 @@ class NodeRecord:
 
     def on(self, event: Event) -> None:
         moves = TRANSITIONS[event]
-        states = self.presence, self.lock, self.output
-        self.presence, self.lock, self.output = (moves.get(state, state) for state in states)
+        states = self.presence, self.lock, self.phase, self.output
+        self.presence, self.lock, self.phase, self.output = (moves.get(s, s) for s in states)
 
     @property
     def old_pilots(self) -> Ints | None:
@@ -109,6 +115,10 @@ class Roster(dict[str, NodeRecord]):
 
     def troubles(self) -> dict[str, str]:
         return {name: node.trouble for name, node in self.items() if node.trouble}
+
+    def unaccounted(self) -> list[NodeRecord]:
+        """Those that have gone without saying that their radio has stopped."""
+        return [x for x in self.values() if x.presence != "joined" and x.output != "muted"]
 
     def frozen(self) -> list[str]:
         return [name for name, node in self.items() if node.frozen_for]

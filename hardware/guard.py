@@ -17,17 +17,9 @@ from common.arrays import Samples
 from common.errors import AirmeansError, PluginError, RadioError, log, plain
 from common.plugins.deadline import Abandoned, Deadline, failure_of
 from common.plugins.registry import Plugin
+from hardware import radio
 from hardware.driver_checks import MAX_LEAD_S, TUNING_TOLERANCE_HZ, Span, too_few_antennas
-from hardware.radio import (
-    NOT_MUTED,
-    Capture,
-    Radio,
-    RadioChoice,
-    RadioInfo,
-    Receives,
-    Timed,
-    Transmits,
-)
+from hardware.radio import NOT_MUTED, Capture, Radio, RadioChoice, RadioInfo
 
 FROZEN_GRACE_S = 20.0
 _OPENING_DEADLINES = 9  # opening may load an FPGA's image
@@ -36,7 +28,7 @@ _STDERR = 2
 _CURE = "Check its cable and its address, and that no other program is using it."
 
 
-class GuardedRadio(Transmits, Receives, Timed):
+class GuardedRadio(radio.Transmits, radio.Receives, radio.Timed, radio.KeepsPhase):
     """It has every capability's methods, and refuses those that its radio lacks."""
 
     def __init__(self, plugin: Plugin[Callable[[RadioChoice], Radio]], choice: RadioChoice) -> None:
@@ -50,8 +42,9 @@ class GuardedRadio(Transmits, Receives, Timed):
         if not isinstance(self._radio, Radio):
             raise self._unfit("is not an airmeans.Radio")
         self._may_freeze = self._radio._may_hold_interpreter
-        self.transmits = isinstance(self._radio, Transmits)
-        self.receives = isinstance(self._radio, Receives)
+        self.transmits = isinstance(self._radio, radio.Transmits)
+        self.receives = isinstance(self._radio, radio.Receives)
+        self.keeps_phase = self._radio.keeps_phase
         atexit.register(self.close)
         try:
             if self.transmits and getattr(self._radio.mute, "__func__", None) is Radio.mute:
@@ -93,6 +86,12 @@ class GuardedRadio(Transmits, Receives, Timed):
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         self._call("loop", *self._to_send(samples, gain_db, None), offset_hz)
 
+    def overwrite_loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        self._call("overwrite_loop", *self._to_send(samples, gain_db, None), offset_hz)
+
+    def pause_loop(self) -> None:
+        self._call("pause_loop")
+
     def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
         checked = self._to_send(samples, gain_db, time_s)
         self._call("send_at", *checked, offset_hz, time_s, extra_s=MAX_LEAD_S)
@@ -128,6 +127,9 @@ class GuardedRadio(Transmits, Receives, Timed):
 
     def time_s(self) -> float:
         return self._as_time(self._call("time_s"))
+
+    def bench_clock_s(self) -> float:
+        return self._as_time(self._call("bench_clock_s"))
 
     def wait_for_pps(self) -> float:
         return self._as_time(self._call("wait_for_pps", extra_s=_PPS_WAIT_S))

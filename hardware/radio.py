@@ -4,6 +4,8 @@ A driver subclasses `Radio`, and adds the methods of each capability that its ra
 `hardware/guard.py` gives every driver its deadlines, its checks and its muting.
 """
 
+import functools
+import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Protocol, runtime_checkable
@@ -66,7 +68,7 @@ class Capture:
 
 
 class Radio(ABC):
-    """What every radio can do. `Transmits`, `Receives` and `Timed` list what it may add."""
+    """What every radio can do. The protocols below list what it may add."""
 
     _may_hold_interpreter = True  # its library may keep Python's lock while it waits
 
@@ -85,6 +87,15 @@ class Radio(ABC):
         """Transmit faults since the last call, such as "late" or "underflow"."""
         return []
 
+    @functools.cached_property
+    def keeps_phase(self) -> bool:
+        """Private."""
+        return isinstance(self, KeepsPhase)
+
+    def bench_clock_s(self) -> float:
+        """Private. A simulated radio gives its air's clock in place of the PC's."""
+        return time.monotonic()
+
 
 @runtime_checkable
 class Transmits(Protocol):
@@ -97,6 +108,17 @@ class Transmits(Protocol):
 @runtime_checkable
 class Receives(Protocol):
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture: ...
+
+
+@runtime_checkable
+class KeepsPhase(Protocol):
+    """For long frames. The loop runs on without a gap: the link proves that before it trusts it."""
+
+    def overwrite_loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        """Like `loop`, but each of `samples` takes the place of the running loop's own."""
+
+    def pause_loop(self) -> None:
+        """Be silent until the next `overwrite_loop`, while the loop runs on."""
 
 
 class Timed(Protocol):

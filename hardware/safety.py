@@ -1,6 +1,7 @@
 """The limits that a node sets on its own transmitter, whatever the server asks."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -48,6 +49,11 @@ class Transmitter:
         self._info: RadioInfo | None = None
         self._lowest_analogue_db = 0.0
         self.playing = False
+        self._kept_samples = 0  # of the loop whose phase is kept, also while it is paused
+
+    @property
+    def keeps_phase(self) -> bool:
+        return self.radio.keeps_phase
 
     @property
     def radio(self) -> GuardedRadio:
@@ -71,7 +77,7 @@ class Transmitter:
                 "If your band has room, raise the node's radio.max_sample_rate_hz.",
             )
         info = self.radio.tune(carrier_hz, sample_rate_hz)
-        self.playing = False
+        self.playing, self._kept_samples = False, 0
         ceiling = gain_ceiling_db(info, limits.max_gain_db)
         self._lowest_analogue_db = info.tx_gains_db[0]
         lowest = max(self._lowest_analogue_db - DIGITAL_RANGE_DB, _LOWEST_GAIN_DB)
@@ -79,9 +85,17 @@ class Transmitter:
         return self._info
 
     def play(
-        self, samples: Samples, gain_db: float, offset_hz: float, start_s: float | None
+        self,
+        samples: Samples,
+        gain_db: float,
+        offset_hz: float,
+        start_s: float | None,
+        phase: Literal["any", "new", "kept"] = "any",
     ) -> None:
+        """A loop whose `phase` is new or kept runs on through each `pause`."""
         assert self._info is not None
+        if phase != "any" and not self.keeps_phase:
+            raise PeerError("a long frame for a radio that cannot keep its phase")
         if abs(offset_hz) > MAX_OFFSET_PPM * 1e-6 * self._info.carrier_hz:
             raise PeerError(f"a shift of {offset_hz:g} Hz, more than any crystal needs")
         if start_s is not None and self._info.timing == "none":
@@ -94,18 +108,29 @@ class Transmitter:
             samples = samples * np.float32(10 ** ((gain_db - self._lowest_analogue_db) / 20))
             gain_db = self._lowest_analogue_db
         self.playing = True
-        if start_s is None:
-            self.radio.loop(samples, gain_db, offset_hz)
-        else:
+        is_running, self._kept_samples = self._kept_samples == len(samples), 0
+        if start_s is not None:
             self.radio.send_at(samples, gain_db, offset_hz, start_s)
+        else:
+            load = self.radio.overwrite_loop if phase == "kept" and is_running else self.radio.loop
+            load(samples, gain_db, offset_hz)
+            self._kept_samples = len(samples) * (phase != "any")
+
+    def pause(self) -> None:
+        if not self._kept_samples:
+            self.mute()
+        elif self.playing:
+            self.radio.pause_loop()
+            self.playing = False
 
     def mute(self) -> None:
-        if self.playing:
+        if self.playing or self._kept_samples:
             self.radio.mute()
-            self.playing = False
+            self.playing, self._kept_samples = False, 0
 
     def close(self) -> None:
         """Mute and let go. The next `tune` opens the radio anew."""
-        radio, self._radio, self.playing = self._radio, None, False
+        radio, self._radio = self._radio, None
+        self.playing, self._kept_samples = False, 0
         if radio is not None:
             radio.close()

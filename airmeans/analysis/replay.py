@@ -64,8 +64,7 @@ class Comparison:
         if self.other:
             recorded = read_round(self._folder / RECORDING, round, self.other, anew=True)
             heard["with the changes"] = recorded.reception
-        for view in recorded.views:
-            self.air_log.note(view)
+        self.air_log.note(recorded.views)
         if self._nodes and call:
             each = self._nodes.tones_of(recorded.nodes, call)
             self.air_log.note_example(round, each, recorded.reception.energy)

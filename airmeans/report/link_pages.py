@@ -49,8 +49,7 @@ def _air_of(folder: Path, settings: Settings, rounds: int) -> AirState | None:
         return None
     log = AirLog(ToneGrid(settings.radio))
     for round in range(max(rounds - _RECORDED_ROUNDS_SHOWN, 0) + 1, rounds + 1):
-        for view in read_round(folder / names.RECORDING, round, settings).views:
-            log.note(view)
+        log.note(read_round(folder / names.RECORDING, round, settings).views)
     return log.state([])
 
 

@@ -43,6 +43,7 @@ class Outcome:
     share: float  # of all the points, that they hold
     told: Sequence[Any]  # by each over the control link. Simulated ones may tell theirs as one
     truth: Any = None  # what simulated devices know beside that. It only scores the round
+    weights: Mapping[str, float] | None = None  # on radios: each node's power, as it was measured
 
 
 @dataclass

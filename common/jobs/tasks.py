@@ -1,5 +1,6 @@
 """A task is what a node works out from a broadcast. The server can only name one."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -37,6 +38,11 @@ class Answer:
     lit: LitTones | None = None
     arrays: Mapping[str, ArrayLike] = field(default_factory=dict)  # for the control link
     labels: Ints | None = None  # one for each point; they stay at the node
+
+    @functools.cached_property
+    def energy(self) -> Floats:
+        """On each tone, up to the last that is lit."""
+        return self.lit.summed(0) if self.lit else np.zeros(0)
 
 
 Task = Callable[[Node, Mapping[str, Any]], ArrayLike | Answer]

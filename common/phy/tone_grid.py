@@ -56,6 +56,11 @@ class ToneGrid:
         return np.concatenate([self.size - above[::-1], above])
 
     @property
+    def near_dc(self) -> Bools:
+        """The bins that the radios' own LOs leak into."""
+        return np.abs(self.signed) <= _DC_GUARD_TONES
+
+    @property
     def full_load_energy(self) -> float:
         """The most that one node may send at once, over all tones."""
         return MAX_MEAN_TONE_ENERGY * len(self.usable)

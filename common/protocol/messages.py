@@ -18,11 +18,13 @@ Counter = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Amount = Annotated[float, Meta(ge=0, le=1e290)]
 Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Text = Annotated[str, Meta(max_length=2000)]
+Symbols = Annotated[int, Meta(ge=2, le=1024, multiple_of=2)]
 Features = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_FEATURES)]
 
 MAX_PILOT_ENERGY = 1000.0
 MAX_TRACE_LENGTH = 8000
 HEARTBEAT_S = 1.0
+FELL_SILENT = "muted for want of orders"  # among the faults of a `Ready`
 SERVER_RADIO = "(server)"  # its name on the simulated air
 
 
@@ -56,6 +58,7 @@ class Joined(Message, frozen=True):
     max_gain_db: GainDb  # the node's ceiling
     timing: Literal["none", "pps", "shared"]
     skipped_rows: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
+    keeps_phase: bool = False  # so its driver says
 
 
 class Failure(Part, frozen=True):
@@ -123,7 +126,7 @@ class Request(Part, frozen=True):
     coding: Coding | None = None  # None: the task chooses its own tones
 
 
-class Page(Part, frozen=True):
+class Page(Part, frozen=True, tag=True):
     """The payload tones `again`, then `count` from `first` on, on bins that are not `reserved`."""
 
     key: Counter
@@ -135,6 +138,26 @@ class Page(Part, frozen=True):
     again: Annotated[tuple[Counter, ...], Meta(max_length=4096)] = ()  # erased on an earlier page
 
 
+class Frame(Part, frozen=True):
+    """All that `FrameLayout` needs, which is the same at every node."""
+
+    key: Counter
+    symbols: Symbols
+    nodes: Annotated[int, Meta(ge=1, le=1024)]
+    avoided: bytes  # a mask of the bins
+    first: Annotated[int, Meta(ge=0, le=limits.MAX_TONES)]
+    wanted: Annotated[bytes, Meta(max_length=limits.MAX_TONES // 8 + 1)]  # a mask, from `first` on
+
+
+class FramePart(Part, frozen=True, tag=True):
+    """One node's."""
+
+    frame: Frame
+    place: Counter  # among the nodes, which take turns at the pilots
+    pilot_energy: Annotated[float, Meta(ge=0, le=MAX_PILOT_ENERGY)]
+    rotation: Counter  # the sample of its running loop at which the frame begins
+
+
 class Order(Message, frozen=True, kw_only=True):
     run: Counter = 0
     token: Counter = 0  # 0: no answer is wanted
@@ -143,17 +166,18 @@ class Order(Message, frozen=True, kw_only=True):
 class Probe(Order, frozen=True):
     """Send a calibration signal."""
 
-    kind: Literal["comb", "sounding"]
+    kind: Literal["comb", "sounding", "sync"]
     gain_db: GainDb
     offset_hz: Signed
     start_s: Signed | None = None  # None: loop
+    symbols: Symbols = 2  # of the sync, which starts the loop that frames are then written into
 
 
 class Transmit(Order, frozen=True):
     round: Counter  # 0: pilots alone
     call: Counter  # counts the tries at reaching a quorum
     request: Request | None  # None once the node has answered it
-    page: Page
+    page: Page | FramePart | None  # None: only work the answer out
     gain_db: GainDb
     offset_hz: Signed
     start_s: Signed | None  # None: loop

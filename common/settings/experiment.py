@@ -106,6 +106,7 @@ class RadioSettings(Section, frozen=True):
     erase_tones: bool = True
     calibration: str | None = None
     record: bool = False
+    max_symbols: Annotated[int, Meta(ge=1, le=4096)] | None = None
 
 
 Radio = RadioSettings  # as a pickled `AirKMeans` of release 0.2 names it

@@ -104,6 +104,7 @@ class Dispatcher:
                 if check:
                     check(name, ready)
                 answers[name] = ready
+                self.nodes[name].on("stopped")
             except PeerError as error:
                 answers.pop(name, None)
                 self.membership.turn_away(name, f"it sent {error}")
@@ -151,8 +152,13 @@ class Dispatcher:
             self.membership.receive(incoming, 0)
 
     def _send(self, name: str, order: m.Order, token: int) -> bool:
-        plays = isinstance(order, m.Transmit | m.Probe)
-        self.nodes[name].on("play" if plays else "stop" if token else "stop unanswered")
+        node, page = self.nodes[name], getattr(order, "page", None)
+        if isinstance(page, m.FramePart):
+            node.on("overwrite")
+        elif page or isinstance(order, m.Probe):
+            node.on("play")
+        else:
+            node.on("stop")
         stamped = msgspec.structs.replace(order, run=self.membership.run, token=token)
         sent = self.membership.send(name, stamped)
         if not sent:

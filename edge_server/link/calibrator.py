@@ -175,7 +175,7 @@ class Calibrator:
 
     def _unusable(self, heard: Received) -> NotCalibrated:
         why = f"a jammer leaves nothing of the band to measure it in. {QUIETER}"
-        if heard.periods is None:
+        if not heard.is_whole:
             why = "the server's captures are short. Check the server's USB cable"
         return NotCalibrated(why, passing=True)
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from edge_server.link.noise import QUIETER
-from edge_server.link.pages import DEAD_ANTENNA, CapturedPage
-from edge_server.link.radio_link import RadioLink
-from edge_server.link.sums import CURES, STILL_ON_AIR
+from edge_server.link.pages import DEAD_ANTENNA
+from edge_server.link.radio_link import STILL_ON_AIR, RadioLink
+from edge_server.link.sums import CURES, Take
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.phy.tracking import correction_hz
 
@@ -72,7 +72,7 @@ def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[s
 
 
 def findings(
-    link: RadioLink, pages: Sequence[CapturedPage], nodes: dict[str, dict[str, float]]
+    link: RadioLink, pages: Sequence[Take], nodes: dict[str, dict[str, float]]
 ) -> list[Finding]:
     """What the room does to the link, the most harmful first. `pages` include the rejected."""
     found = [*_fading(nodes), *_packets(pages), *_lines(link, pages), *_noise(link, pages)]
@@ -88,7 +88,7 @@ def _fading(nodes: dict[str, dict[str, float]]) -> list[Finding]:
     return [Finding("fading", text, cure, fading / _DEEPEST_FADING)]
 
 
-def _packets(pages: Sequence[CapturedPage]) -> list[Finding]:
+def _packets(pages: Sequence[Take]) -> list[Finding]:
     lost = np.array([_share_lost(page) for page in pages if page.verdict.fault != "short"])
     if not lost.size or (often := float(np.mean(lost > 0.02))) < _WORTH_A_WORD:
         return []
@@ -99,13 +99,13 @@ def _packets(pages: Sequence[CapturedPage]) -> list[Finding]:
     return [Finding("packets", text, f"{QUIETER}.", float(lost.mean()))]
 
 
-def _share_lost(page: CapturedPage) -> float:
+def _share_lost(page: Take) -> float:
     if page.found is None or page.verdict.fault == "jammed":
         return 1.0
-    return 1 - page.found.spectrum.kept * float(np.mean(~page.reception.erased))
+    return 1 - page.found.kept * float(np.mean(~page.reception.erased))
 
 
-def _lines(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
+def _lines(link: RadioLink, pages: Sequence[Take]) -> list[Finding]:
     """A spur is the receiver's own, so it keeps its level. A carrier comes over a path."""
     grid, unit = link.grid, link.calibration.unit_energy
     lines = np.array([page.found.lines for page in pages if page.found]).reshape(-1, grid.size)
@@ -139,7 +139,7 @@ def _lines(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
     return result
 
 
-def _noise(link: RadioLink, pages: Sequence[CapturedPage]) -> list[Finding]:
+def _noise(link: RadioLink, pages: Sequence[Take]) -> list[Finding]:
     calibration = link.calibration
     if link.noise.lacks_gain():
         cause, _, cure = str(link.noise.excuse()).partition(". ")

@@ -18,9 +18,8 @@ from common.phy.tones import LitTones
 from common.randomness import device_ids
 from common.settings.experiment import Channel, ChannelModel
 from edge_server.link.diagnosis import Finding, findings, node_figures, node_troubles
-from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
-from edge_server.link.sums import CURES, RadioSum, sum_over_air
+from edge_server.link.sums import CURES, RadioSum, Take, sum_over_air
 
 FORMAT_VERSION = 1
 _LAW_SAMPLES, _MAX_LAW_DRAWS = 40_000, 400
@@ -83,7 +82,7 @@ class _Trials:
         self.estimates: list[Floats] = []
         self.faults: collections.Counter[str] = collections.Counter()
         self.powers: dict[str, list[float]] = collections.defaultdict(list)
-        self.pages: collections.deque[CapturedPage] = collections.deque(maxlen=_PAGES_KEPT)
+        self.pages: collections.deque[Take] = collections.deque(maxlen=_PAGES_KEPT)
         self.unusable = self._used = 0
         self._laws: list[list[list[Floats]]] = []
         self._noise_powers: list[float] = []
@@ -128,7 +127,7 @@ class _Trials:
                 reading = page.verdict.readings.get(name)
                 if reading or name in page.verdict.faint:
                     self.powers[name].append(10 ** (reading.power_db / 10) if reading else 0.0)
-                    powers[device, page.layout.tones] = self.powers[name][-1]
+                    powers[device, page.layout.tones] = page.weights[name]
         return powers[lit.device, lit.tone]
 
     def judge_sums(self) -> tuple[dict[str, float], list[str]]:

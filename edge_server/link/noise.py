@@ -19,6 +19,8 @@ _NOISE_RMS = 0.01  # of full scale, at most: the rest is headroom for loud neigh
 _GAIN_CUT_DB = 6.0
 _ELSEWHERE_HZ = (-30e6, 30e6)  # past a Wi-Fi channel
 _JAMMED_DB = 10.0
+_BACKGROUND_CAPTURES = 2
+_LEAST_BACKGROUND, _LOUDEST_TONE = 0.03, 4.0  # unit energies
 
 
 class NoiseMeter:
@@ -77,6 +79,18 @@ class NoiseMeter:
             f"With all nodes muted, the server's captures are {fault}.",
             "Check its radio with `airmeans doctor`, and look for a transmitter left on.",
         )
+
+    def background(self) -> float:
+        """What is on a tone beside the noise, with all nodes muted: lines, or something wide."""
+        self._dispatcher.silence()
+        usable, calibration, found = self._grid.usable, self.calibration, []
+        for _ in range(_BACKGROUND_CAPTURES):
+            for heard in self._receiver.hear().spectra():
+                energy = np.minimum(heard.energy[usable], _LOUDEST_TONE * calibration.unit_energy)
+                repeats = np.abs(heard.turn[usable]) > 0.7 * heard.energy[usable]
+                found.append(max(np.mean(energy * repeats), np.median(energy)))
+        level = float(min(found, default=0)) - 2 * calibration.noise_floor  # packets pass
+        return level if level > _LEAST_BACKGROUND * calibration.unit_energy else 0.0
 
     def make_headroom(self) -> None:
         """Lower the gain, for as long as the converter's noise stays under the air's."""

@@ -5,19 +5,27 @@ import statistics
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from common.errors import log
 from common.protocol import messages as m
 from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
 from edge_server.link.calibrator import Calibrator, NotCalibrated
+from edge_server.link.frames import FrameCapturer
 from edge_server.link.noise import NoiseMeter
 from edge_server.link.pages import CapturedPage, PageCapturer
 from edge_server.link.receiver import Receiver
+from edge_server.link.transmissions import Transmissions
 from edge_server.nodes import NodeRecord
 from edge_server.phy.calibration import Calibration, read_calibration
+from edge_server.phy.capture_check import FROZEN_CAPTURES
 from edge_server.phy.tracking import set_gain, stepped_gain
 
+STILL_ON_AIR = (
+    "The radio of node %r is frozen and still on the air. Its signal is subtracted, but adds "
+    "noise. Restart that node, or silence its radio with `airmeans mute`."
+)
 _TRACK_EVERY_CAPTURES = 10  # those already done drift while the others take their turns
 _LOST_AFTER_CAPTURES, _LOST_AFTER_S = 60, 15.0  # crystals wander while nobody listens
 _LEFT_OUT_CAPTURES = {False: 200, True: 20}  # by whether the cause may soon pass
@@ -30,7 +38,10 @@ class RadioLink:
         self.noise = NoiseMeter(dispatcher, receiver)
         self.calibration = self.noise.calibration
         self.calibrator = Calibrator(dispatcher, receiver, self.noise)
-        self.capturer = PageCapturer(dispatcher, receiver, self.noise)
+        self.orders = Transmissions(dispatcher, self.calibration.nodes)
+        self.pages = PageCapturer(dispatcher, receiver, self.noise, self.orders)
+        shared = self.calibration, self.orders, self.pages
+        self.frames = FrameCapturer(dispatcher, receiver, *shared)
         self.nodes, self.grid = dispatcher.nodes, receiver.grid
         self.can_track = settings.radio.correct_frequency and settings.radio.level_power
         self._antennas = len(receiver.antennas.live)
@@ -43,6 +54,7 @@ class RadioLink:
         """The nodes that can take part, after preparing any that are new or were lost."""
         self.dispatcher.catch_up()
         self._keep_own_time()
+        self._listen_for_frozen()
         captures, nodes = self.receiver.captures, self.nodes
         names = [n for n in self.dispatcher.joined() if nodes[n].left_out_until <= captures]
         if (antennas := len(self.receiver.antennas.live)) < self._antennas:
@@ -78,7 +90,7 @@ class RadioLink:
     def sound_pilots(self, names: list[str]) -> CapturedPage | None:
         """A capture of pilots alone. It trims each node's frequency, and shows who is lost."""
         for _ in range(_MOST_SEARCHES):
-            take = self.capturer.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
+            take = self.pages.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
             if take is None:
                 break
             if take.verdict.fault in (None, "missing", "drifted"):
@@ -86,8 +98,29 @@ class RadioLink:
                 break
         return take
 
+    def prove_frames(self) -> str:
+        """Try a short frame of pilots alone. Returns why frames cannot be used, if so."""
+        while (names := self.ready_nodes()) and not (why := self.frames.hindrance(names)):
+            take = self.frames.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
+            if take and not take.verdict.fault:
+                return ""
+            self.forget(take.verdict.lost if take else [])
+        return why if names else "no node is fit"
+
     def fit_nodes(self) -> list[str]:
         return self.nodes.having(presence="joined", lock="locked")
+
+    def _listen_for_frozen(self) -> None:
+        """Only a node that never said that it has stopped can be blamed for what is still on."""
+        gone = self.nodes.unaccounted()
+        if gone and (level := self.noise.background()) > 1.2 * self.calibration.background:
+            self.calibration.background = level
+            for node in gone:
+                node.frozen_for = FROZEN_CAPTURES
+                log.warning(STILL_ON_AIR, node.name)
+        for node in gone:
+            node.on("stop")
+            node.on("stopped")
 
     def _start_over(self) -> None:
         for node in self.nodes.values():
@@ -121,7 +154,7 @@ class RadioLink:
         if node.facts and node.stays == stay:  # or these figures are of a radio that has gone
             node.on("measured")
         node.seen_at, node.searches, node.trouble = self.receiver.captures, node.searches + 1, ""
-        self.capturer.check.found_again(name)
+        self.pages.check.found_again(name)
 
     def _give_common_gain(self) -> None:
         """Without levelling, every node gets the gain that suits the middle one."""
@@ -181,7 +214,7 @@ class RadioLink:
         ]
         kept: list[str] = []
         if self.can_track and (names := self._share_time(names)):
-            own.nodes |= {name: stored.nodes[name] for name in names}
+            own.nodes |= {name: replace(stored.nodes[name], keeps_phase=None) for name in names}
             take = self.sound_pilots(names)
             readings = take.verdict.readings if take else {}
             kept = [

@@ -11,6 +11,7 @@ from common.errors import RadioError, log
 from common.phy.tone_grid import ToneGrid
 from edge_server.phy.antennas import Antennas
 from edge_server.phy.detector import Spectrum, periods_of, spectra
+from edge_server.phy.interference import View
 from hardware.guard import RadioOpener
 from hardware.radio import Capture
 
@@ -22,7 +23,8 @@ class Received:
     samples: Samples
     gain_db: float
     antenna_noise: Floats  # see `Antennas.noise`
-    periods: Samples | None  # of the antennas in use; None if the capture was short
+    periods: Samples | None  # of the antennas in use; None unless it is a whole page
+    is_whole: bool = True
 
     @classmethod
     def of(
@@ -30,6 +32,11 @@ class Received:
     ) -> "Received":
         live = np.atleast_2d(samples)[antenna_noise > 0]
         return cls(samples, gain_db, antenna_noise, periods_of(grid, live, burst=burst))
+
+    @property
+    def live(self) -> Samples:
+        """A row for each antenna in use."""
+        return np.asarray(np.atleast_2d(self.samples)[self.antenna_noise > 0])
 
     @property
     def gains(self) -> Floats:
@@ -41,7 +48,7 @@ class Received:
     @property
     def fault(self) -> str:
         """Why it gives no spectrum."""
-        return "short" if self.periods is None else "clipped"
+        return "clipped" if self.is_whole else "short"
 
 
 class Receiver:
@@ -50,6 +57,7 @@ class Receiver:
     ) -> None:
         self._open_radio, self.grid, self._patience_s = open_radio, grid, patience_s
         self.pause: Callable[[float], None] = lambda seconds: None
+        self.show: Callable[[list[View]], None] = lambda views: None
         self.captures = self.openings = 0
         self.resources = 0  # tones that nodes were told to use; whoever tells them adds to it
         self.airtime_s, self.antennas = 0.0, Antennas(antennas)
@@ -69,15 +77,14 @@ class Receiver:
         lowest, top = self.info.rx_gains_db
         return min(max(float(np.floor(gain_db)), lowest), top)
 
-    def hear(self, start_s: float | None = None) -> Received:
-        """Capture the burst that starts at `start_s`, or whatever loops now."""
+    def hear(self, start_s: float | None = None, count: int | None = None) -> Received:
+        """Capture the burst that starts at `start_s`, or whatever loops now: a page, by default."""
         grid, burst = self.grid, start_s is not None
-        count = grid.burst_samples if burst else grid.size * grid.radio.periods
-        samples, whole = self.capture(count, start_s)
-        noise = self.antennas.noise.copy()
-        if not whole:
-            return Received(samples, self.gain_db, noise, None)
-        return Received.of(grid, samples, self.gain_db, noise, burst=burst)
+        of_a_page = grid.burst_samples if burst else grid.size * grid.radio.periods
+        (samples, whole), noise = self.capture(count or of_a_page, start_s), self.antennas.noise
+        if count or not whole:
+            return Received(samples, self.gain_db, noise.copy(), None, whole)
+        return Received.of(grid, samples, self.gain_db, noise.copy(), burst=burst)
 
     def capture(self, count: int, start_s: float | None) -> tuple[Samples, bool]:
         """The samples, and whether they are whole."""
@@ -91,12 +98,13 @@ class Receiver:
         samples = np.asarray(capture.samples, np.complex64)
         return samples, not capture.faults and samples.shape[-1] == count
 
-    def next_start_s(self) -> float | None:
+    def next_start_s(self, load_s: float = 0) -> float | None:
         """When the next burst can start, in whole samples. None in the cyclic framing."""
         radio = self.grid.radio
         if radio.framing == "cyclic":
             return None
-        return round((self.time_s() + radio.lead_s) * radio.sample_rate_hz) / radio.sample_rate_hz
+        start_s = self.time_s() + radio.lead_s + load_s
+        return round(start_s * radio.sample_rate_hz) / radio.sample_rate_hz
 
     @property
     def converter_noise(self) -> float:
@@ -115,11 +123,18 @@ class Receiver:
             self.radio.tune(carrier_hz, rate_hz)
 
     def time_s(self) -> float:
+        return self._read(lambda: self.radio.time_s())
+
+    def bench_clock_s(self) -> float:
+        """The PC's, or the simulated air's."""
+        return self._read(lambda: self.radio.bench_clock_s())
+
+    def _read(self, clock: Callable[[], float]) -> float:
         try:
-            return self.radio.time_s()
+            return clock()
         except RadioError as error:
             self._reopen(error)
-            return self.radio.time_s()
+            return clock()
 
     def _reopen(self, error: RadioError) -> None:
         log.warning("The server's radio failed: %s Trying to open it again.", error)

@@ -10,11 +10,15 @@ import numpy as np
 from common.arrays import Bools, Ints
 from common.errors import PeerError, log
 from common.jobs.link import Call
+from common.phy.frames import MAX_FRAME_SAMPLES
 from common.phy.tones import Reception
 from common.protocol import messages as m
+from edge_server.link.frames import CapturedFrame
 from edge_server.link.noise import QUIETER
-from edge_server.link.pages import CapturedPage, Payload
-from edge_server.link.radio_link import RadioLink
+from edge_server.link.pages import CapturedPage
+from edge_server.link.radio_link import STILL_ON_AIR, RadioLink
+from edge_server.link.transmissions import Payload
+from edge_server.phy.calibration import Calibration
 from edge_server.phy.capture_check import Verdict
 
 _PAUSE_S = 0.5
@@ -23,10 +27,7 @@ _FAULTS_BEFORE_PILOTS, _PILOTS_EVERY = 5, 20
 _FAULTS_BEFORE_WAITING = 10
 _FAULTS_BEFORE_GIVING_IN, _TEST_PATIENCE_S = 8, 2.0
 _MOST_ON_A_PAGE = 4096
-STILL_ON_AIR = (
-    "The radio of node %r is frozen and still on the air. Its signal is subtracted, but adds "
-    "noise. Restart that node, or silence its radio with `airmeans mute`."
-)
+Take = CapturedPage | CapturedFrame
 CURES = {
     "short": "Check the server's USB cable; lower radio.sample_rate_hz, or raise radio.lead_s.",
     "clipped": "Put an attenuator before the server's radio, or find the strong signal nearby.",
@@ -42,12 +43,24 @@ CURES = {
 class RadioSum:
     reception: Reception
     answers: dict[str, Any]  # of exactly the nodes whose signal is in every page
-    pages: list[CapturedPage]
-    rejected: list[CapturedPage]  # the last few
+    pages: list[Take]
+    rejected: list[Take]  # the last few
     faults: collections.Counter[str]
     papr_db: list[tuple[float, float]]
     captures: int  # calibration included
     airtime_s: float
+    bench_s: float
+
+    def weights(self, calibration: Calibration) -> dict[str, float]:
+        """Each node's power in the sum, over the target. Hidden pilots count as expected."""
+        sizes, shown = (
+            [len(page.layout.tones) for page in self.pages],
+            [p.weights for p in self.pages],
+        )
+        usual = {name: 10 ** (calibration.nodes[name].power_db / 10) for name in self.answers}
+        return {
+            n: float(np.average([w.get(n, usual[n]) for w in shown], weights=sizes)) for n in usual
+        }
 
 
 def sum_over_air(link: RadioLink, call: Call, *, keep_faulty: bool = False) -> RadioSum:
@@ -70,10 +83,10 @@ class _Progress:
     def __init__(self, call: Call) -> None:
         self._call, self._sent, self._erased = call, 0, np.zeros(call.tones, bool)
 
-    def wanted(self) -> Ints:
+    def wanted(self, most: int) -> Ints:
         """The most urgent first; none once the sum is whole. Erased ones fill spare room."""
-        fresh = np.arange(self._sent, min(self._sent + _MOST_ON_A_PAGE, len(self._erased)))
-        if len(fresh) == _MOST_ON_A_PAGE:
+        fresh = np.arange(self._sent, min(self._sent + most, len(self._erased)))
+        if len(fresh) == most:
             return fresh
         by_repeat = self._erased.reshape(self._call.coding.repeats if self._call.coding else 1, -1)
         needed = np.flatnonzero(by_repeat.all(axis=0) & (not self._call.takes_erasures))
@@ -90,8 +103,8 @@ class _Collector:
         self._link, self._dispatcher = link, link.dispatcher
         self._call, self._payload = call, Payload(call.request(), call.read)
         self._captures, self._airtime_s = link.receiver.captures, link.receiver.airtime_s
-        self._keep_faulty = keep_faulty
-        self._rejected: collections.deque[CapturedPage] = collections.deque(maxlen=8)
+        self._keep_faulty, self._began_s = keep_faulty, link.receiver.bench_clock_s()
+        self._rejected: collections.deque[Take] = collections.deque(maxlen=8)
         self._faults: collections.Counter[str] = collections.Counter()
         self._faults_in_a_row = 0
         self._waiting_since_s: float | None = None
@@ -100,7 +113,7 @@ class _Collector:
     def attempt(self) -> RadioSum | None:
         """None if the set of nodes changed, since pages of different sets cannot be joined."""
         payload, quorum = self._payload, self._dispatcher.quorum
-        self._link.capturer.failures.require_quorum(payload.failed, self._dispatcher.size, quorum)
+        self._link.orders.failures.require_quorum(payload.failed, self._dispatcher.size, quorum)
         names = [name for name in self._link.ready_nodes() if name not in payload.failed]
         if len(names) < quorum:
             self._wait(
@@ -110,12 +123,17 @@ class _Collector:
             )
             self._link.readmit_all()
             return None
-        pages: list[CapturedPage] = []
+        pages: list[Take] = []
         first_answers: dict[str, m.Ready] = {}
         progress = _Progress(self._call)
-        while len(wanted := progress.wanted()):
-            at_least = len(names) if pages else quorum
-            answers, take = self._link.capturer.take(names, payload, wanted, at_least)
+        while True:
+            in_frames = self._link.frames.suits(self._call.tones, names)
+            if not len(
+                wanted := progress.wanted(MAX_FRAME_SAMPLES if in_frames else _MOST_ON_A_PAGE)
+            ):
+                break
+            capturer = self._link.frames if in_frames else self._link.pages
+            answers, take = capturer.take(names, payload, wanted, len(names) if pages else quorum)
             if take is None:
                 payload.call += 1
                 if payload.call % _CALLS_BEFORE_WAITING == 0:
@@ -145,12 +163,13 @@ class _Collector:
             [ready.papr_db for ready in first_answers.values() if ready.papr_db],
             self._link.receiver.captures - self._captures,
             self._link.receiver.airtime_s - self._airtime_s,
+            self._link.receiver.bench_clock_s() - self._began_s,
         )
 
     def _gives_in(self) -> bool:
         return self._keep_faulty and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN
 
-    def _reject(self, take: CapturedPage, names: list[str]) -> bool:
+    def _reject(self, take: Take, names: list[str]) -> bool:
         """Count a bad capture and act on it. Returns whether the payload must start over."""
         verdict, link, round = take.verdict, self._link, self._payload.request.round
         assert verdict.fault is not None

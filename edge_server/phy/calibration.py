@@ -32,6 +32,8 @@ class NodeCalibration(msgspec.Struct):
     delay_samples: Annotated[int, Meta(ge=-2 * MAX_DELAY_SAMPLES, le=MAX_DELAY_SAMPLES)] | None = (
         None
     )
+    # Whether its loop was seen to keep its phase through new samples. None: not yet tried.
+    keeps_phase: bool | None = None
 
     @property
     def is_still(self) -> bool:
@@ -49,6 +51,7 @@ class Calibration(msgspec.Struct, kw_only=True):
     noise_floor: Positive  # per tone at the antenna, where full scale at 0 dB of gain is 1
     unit_energy: Positive  # the target, likewise: what a tone of unit energy arrives with
     nodes: dict[str, NodeCalibration] = {}
+    background: float = 0.0  # likewise: what the radios of frozen nodes add to a tone, on average
 
 
 def read_calibration(path: Path) -> Calibration:

@@ -16,7 +16,8 @@ from edge_server.phy.tracking import PilotReading, pilot_energy, read_pilots
 FAULTS = ("short", "clipped", "stale", "missing", "drifted", "jammed", "underflow")
 LEAST_QUALITY = 0.1
 _FAINT_CAPTURES = {True: 2, False: 3}  # in a row until a node is lost, by whether it is still
-_FROZEN_CAPTURES = 50  # a frozen node is presumed on the air for so long after it last showed
+FROZEN_CAPTURES = 50  # a frozen node is presumed on the air for so long after it last showed
+_BACKGROUND_WEIGHT, _GONE = 0.15, 0.01
 _LIT = 0.1  # of a pilot's energy
 _BESIDE_A_LINE = 0.15  # of a tone's mean over the long FFT's bins
 _DISTORTION = 0.03  # of the payload's mean energy, which healthy radios may scatter
@@ -84,6 +85,15 @@ class CaptureCheck:
         self._odd_scatter = 0.0
         return Verdict("drifted" if drifted else None, drifted, readings, faint)
 
+    def follow_frozen(self, floor: float) -> None:
+        """By each usable capture's floor, until the frozen radios have gone."""
+        calibration = self._calibration
+        if level := calibration.background:
+            level += _BACKGROUND_WEIGHT * (min(floor - calibration.noise_floor, 3 * level) - level)
+            calibration.background = level * (level > _GONE * calibration.unit_energy)
+        for name in () if calibration.background else self._nodes.frozen():
+            self._nodes[name].frozen_for -= 1
+
     def found_again(self, name: str) -> None:
         self._nodes[name].faint_for, self._odd_scatter = 0, 0.0
 
@@ -99,9 +109,7 @@ class CaptureCheck:
             lit[doubtful] = np.median(fine, axis=1) < _BESIDE_A_LINE * fine.mean(axis=1)
         else:
             lit &= ~(np.roll(lit, 2) & np.roll(lit, -2))
-        for name in self._nodes.frozen():
-            self._nodes[name].frozen_for -= 1
-        if not lit.any():
+        if self._calibration.background or not lit.any():  # its tones lie on anyone's old pilots
             return []
 
         stuck = faint if self._grid.radio.correct_frequency else []  # or its tones land anywhere
@@ -114,13 +122,13 @@ class CaptureCheck:
         frozen = {name for name, bins in layout.old_pilots.items() if shows(name, bins)}
         stale = late | frozen.difference(self._nodes.frozen())
         for name in frozen:
-            self._nodes[name].frozen_for = _FROZEN_CAPTURES
+            self._nodes[name].frozen_for = FROZEN_CAPTURES
         return sorted(stale)
 
     def _is_misplaced(self, found: Detection, expected: Expected, any_unseen: bool) -> bool:
         """Whether a node's tones may lie a spacing or more from their places."""
         payload = found.spectrum.energy[expected.payload[~found.hit[expected.payload]]]
-        allowed = 3 * self._usual_scatter + expected.noise_floor
+        allowed = 3 * self._usual_scatter + expected.noise_floor + 8 * expected.background
         allowed += _DISTORTION * float(payload.sum()) / len(expected.payload)
         as_loud_as_pilots = found.lines[expected.noise] > expected.unit_energy / 3
         edges = np.flatnonzero(np.diff(as_loud_as_pilots, prepend=False, append=False))

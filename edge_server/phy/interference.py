@@ -15,7 +15,8 @@ from edge_server.phy.detector import Spectrum, noise_margin
 # Levels are in unit energies.
 _USUAL_TONE = 0.5
 _LEAST_LINE = 0.1
-_LOUDEST_TONE = 400.0  # per node: beyond any numeral on any fade's peak
+LOUDEST_TONE = 400.0  # per node: beyond any numeral on any fade's peak
+_LOUDEST_FROZEN = 25.0  # of its tones, on a fade's peak, over their mean
 _OUTSHINES, _LOUDEST_SCATTER = 4.0, 10.0
 _IMAGE, _LEAK = 0.02, 0.02  # of a healthy tone, on its mirror and on its neighbours
 _LONE_LINES = 3  # so many loud empty tones say nothing of the payload's
@@ -33,6 +34,17 @@ class Expected:
     noise_floor: float  # as calibrated
     unit_energy: float
     nodes: float  # how many play, each weighed by its power
+    background: float = 0.0  # as calibrated
+
+
+@dataclass(frozen=True)
+class View:
+    """One page, or one symbol of a frame, as the pictures show it."""
+
+    level: Floats  # (bins,) in unit energies
+    hit: Bools  # (bins,)
+    payload: Ints
+    pilots: Ints
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,13 @@ class Detection:
     quality: float  # the looks at the payload that are left, where a clean capture has 1
     lines: Floats  # (bins,) the energy of each narrow signal that shows on an empty tone
     scatter: float  # the mean energy of a looping signal that lies on the wrong tones
+
+    @property
+    def kept(self) -> float:
+        return self.spectrum.kept
+
+    def view(self, expected: Expected, pilots: Ints) -> View:
+        return View(self.spectrum.energy / expected.unit_energy, self.hit, expected.payload, pilots)
 
     def reception(self, expected: Expected) -> Reception:
         erased = self.hit[expected.payload]
@@ -70,15 +89,16 @@ def best_detection(
 def detect(grid: ToneGrid, spectrum: Spectrum, expected: Expected) -> Detection:
     energy, unit = spectrum.energy, expected.unit_energy
     base = spectrum.noise_floor(energy[expected.noise])
-    threshold = base * noise_margin(spectrum.looks)
+    threshold = base * noise_margin(spectrum.looks) + _LOUDEST_FROZEN * expected.background
     lit = np.zeros(grid.size)
     lit[expected.payload] = energy[expected.payload]
     spilt = _IMAGE * np.roll(lit[::-1], 1) + _LEAK * (np.roll(lit, 1) + np.roll(lit, -1))
     loud = (energy * (energy > threshold + spilt))[expected.empty]
     level = _wide_signals(grid, spectrum, expected.empty, loud, base)
-    level = np.maximum(level, _narrow_signals(energy, expected, base))
+    usual = base + expected.background
+    level = np.maximum(level, _narrow_signals(energy, expected, usual))
     open_bins = np.concatenate([expected.payload, expected.noise])
-    hit = level > _worst_worth_keeping(level[open_bins], _USUAL_TONE * unit + base)
+    hit = level > _worst_worth_keeping(level[open_bins], _USUAL_TONE * unit + usual)
     hit &= grid.radio.erase_tones
 
     # Tones are dealt at random, so whatever else is on the air adds as much to an empty tone as
@@ -87,7 +107,7 @@ def detect(grid: ToneGrid, spectrum: Spectrum, expected: Expected) -> Detection:
     floor = base
     if len(clear) > _LONE_LINES:
         floor = float(np.minimum(clear, max(threshold, clear[-1 - _LONE_LINES])).mean())
-    worth = min((unit + expected.noise_floor) / (unit + floor), 1) ** 2
+    worth = min((unit + expected.noise_floor + 3 * expected.background) / (unit + floor), 1) ** 2
     lines = np.zeros(grid.size)
     lines[expected.empty] = loud * (loud > base + _LEAST_LINE * unit)
     turn = spectrum.turn[expected.noise] * (energy[expected.noise] < _LOUDEST_SCATTER * unit)
@@ -129,7 +149,7 @@ def _narrow_signals(energy: Floats, expected: Expected, base: float) -> Floats:
     place = int(0.95 * len(payload))
     usual = np.partition(payload, place)[place] + expected.unit_energy + base
     loud = np.minimum(energy, np.roll(energy, 1)) > _OUTSHINES * usual
-    loud |= energy > _LOUDEST_TONE * (expected.unit_energy * expected.nodes + base)
+    loud |= energy > LOUDEST_TONE * (expected.unit_energy * expected.nodes + base)
     if not loud.any():
         return np.zeros(len(energy))
     return np.asarray(ndimage.maximum_filter1d(energy * loud, 5, mode="wrap"))

@@ -42,7 +42,8 @@ class Layout:
         empty = grid.usable[~lit[grid.usable]]
         nodes = sum(10 ** (calibration.nodes[name].power_db / 10) for name in playing)
         levels = calibration.noise_floor, calibration.unit_energy
-        return Expected(self.payload, empty, empty[~self.avoided[empty]], *levels, nodes)
+        noise = empty[~self.avoided[empty]]
+        return Expected(self.payload, empty, noise, *levels, nodes, calibration.background)
 
 
 def lay_out(

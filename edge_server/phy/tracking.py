@@ -30,7 +30,7 @@ class PilotReading:
 
 def pilot_energy(calibration: Calibration, power_db: float = 0.0) -> float:
     """A node that is too weak to level sends louder pilots, so that it can still be followed."""
-    snr = calibration.unit_energy / calibration.noise_floor
+    snr = calibration.unit_energy / (calibration.noise_floor + calibration.background / 2)
     boost = math.pow(10, max(-power_db - LEVEL_TOLERANCE_DB, 0) / 10)
     return min(max(_PILOT_SNR / snr, 1.0) * boost, m.MAX_PILOT_ENERGY)
 
@@ -50,6 +50,7 @@ def read_pilots(
         expected, noise = at_target * 10 ** (node.power_db / 10), floor * len(bins)
         received = float(spectrum.energy[bins].sum()) - noise
         hidden = noise * (noise_margin(spectrum.looks * len(bins), 1e-4) - 1)
+        hidden += 4 * calibration.background * len(bins)
         if received > max(_FAINT * expected, hidden):
             residual_hz = grid.spacing_hz * spectrum.offset(bins)
             pilot_hz = grid.carrier_hz + grid.spacing_hz * float(grid.signed[bins].mean())

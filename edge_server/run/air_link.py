@@ -4,7 +4,7 @@ import atexit
 import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class Sum:
     nodes: tuple[str, ...]  # their names
     round: int  # from 1
     tones: int  # of payload, repeats included
+    weights: dict[str, float] = field(default_factory=dict)  # by node, as measured; 1 is whole
 
     @property
     def devices(self) -> int:
@@ -81,7 +82,8 @@ class AirLink:
         except Stopped as stopped:  # if a process of the testbed has died, closing says which
             self.__exit__(Stopped, stopped, None)
             raise
-        return Sum(job.total, job.nodes, engine.round, int(engine.rows[-1]["tones"] or 0))
+        tones = int(engine.rows[-1]["tones"] or 0)
+        return Sum(job.total, tuple(job.weights), engine.round, tones, job.weights)
 
     def log(self, /, **metrics: float | None) -> None:
         """Add numbers to the last round's row. Each name is a column, and gets a curve."""

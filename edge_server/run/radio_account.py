@@ -6,10 +6,11 @@ import numpy as np
 
 from common.phy.tone_grid import ToneGrid
 from common.wording import spreadsheet_text
-from edge_server.link.pages import CapturedPage
+from edge_server.link.frames import CapturedFrame
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import RadioSum
 from edge_server.phy.capture_check import FAULTS
+from edge_server.phy.interference import View
 from edge_server.store.checkpoint import Tally
 
 
@@ -19,12 +20,16 @@ def radio_figures(summed: RadioSum) -> dict[str, Any]:
         "retakes": summed.faults.total(),
         "airtime_s": round(summed.airtime_s, 9),
         "snr_db": round(-10 * float(np.log10(max(summed.reception.noise_power, 1e-30))), 2),
+        "bench_s": round(summed.bench_s, 6),
     }
 
 
-def node_rows(round_: int, summed: RadioSum) -> list[dict[str, Any]]:
+def node_rows(round_: int, summed: RadioSum, weights: dict[str, float]) -> list[dict[str, Any]]:
     """A row for every node in the sum. It is blank if a stranger or a fade hid its pilots."""
-    rows = {name: {"round": round_, "node": spreadsheet_text(name)} for name in summed.answers}
+    rows = {
+        name: {"round": round_, "node": spreadsheet_text(name), "weight": round(weight, 3)}
+        for name, weight in weights.items()
+    }
     for page in summed.pages:
         for name, reading in page.verdict.readings.items():
             for column, digits in {"offset_ppm": 4, "residual_hz": 1, "power_db": 2}.items():
@@ -36,13 +41,14 @@ def add_sum(tally: Tally, summed: RadioSum, grid: ToneGrid) -> None:
     for fault, count in summed.faults.items():
         tally.retakes[fault] = tally.retakes.get(fault, 0) + count
     for page in summed.pages:
-        tally.pages += 1
-        tally.pilots += sum(map(len, page.layout.pilots.values()))
+        tally.frames += (is_frame := isinstance(page, CapturedFrame))
+        tally.pages += not is_frame
+        tally.pilots += len(page.pilots)
         tally.subtracted += page.frozen
-        tally.cut += bool(page.found and page.found.spectrum.kept < 1)
+        tally.cut += bool(page.found and page.found.kept < 1)
         tally.erased += int(page.reception.erased.sum())
     tally.airtime_s += round(summed.airtime_s, 9)
-    tally.bandwidth_hz += occupied_bandwidth_hz(grid, summed.pages[0])
+    tally.bandwidth_hz += occupied_bandwidth_hz(grid, summed.pages[0].views)
     for with_phases_db, without_db in summed.papr_db:
         tally.waveforms += 1
         tally.papr_db += with_phases_db
@@ -58,6 +64,7 @@ def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
         "carrier_hz": grid.carrier_hz,
         "tone_spacing_hz": grid.spacing_hz,
         "pages_per_round": tally.pages / rounds,
+        "frames_per_round": tally.frames / rounds,
         "pilot_tones_per_round": tally.pilots / rounds,
         "airtime_s_per_round": tally.airtime_s / rounds,
         "occupied_bandwidth_hz": tally.bandwidth_hz / rounds,
@@ -76,12 +83,12 @@ def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
     }
 
 
-def occupied_bandwidth_hz(grid: ToneGrid, page: CapturedPage) -> float:
+def occupied_bandwidth_hz(grid: ToneGrid, views: list[View]) -> float:
     """The width that holds 99% of the power received on the lit tones."""
     energy = np.zeros(grid.size)
-    if page.found:
-        energy[grid.usable] = (page.found.spectrum.energy * ~page.found.hit)[grid.usable]
-    energy[page.expected.empty] = 0
+    for view in views:
+        lit = np.r_[view.payload, view.pilots]
+        energy[lit] += (view.level * ~view.hit)[lit]
     below = np.cumsum(np.fft.fftshift(energy))
     low, high = np.searchsorted(below, below[-1] * np.array([0.005, 0.995]))
     return float(high - low + 1) * grid.spacing_hz

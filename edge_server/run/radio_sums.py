@@ -127,7 +127,8 @@ class RadioSums(EngineLink):
         self._last, points, told = (call, summed), self.points(), summed.answers
         total = sum(points.values())
         share = sum(points[name] for name in told) / total if total else len(told) / len(points)
-        return Outcome(summed.reception, list(told), share, list(told.values()))
+        self._weights = summed.weights(self.radios.calibration)
+        return Outcome(summed.reception, list(told), share, [*told.values()], None, self._weights)
 
     def account(self, notes: Callable[[], dict[str, Any]]) -> Figures:
         assert self._last is not None
@@ -135,7 +136,7 @@ class RadioSums(EngineLink):
         radio_account.add_sum(self._tally, summed, self.radios.grid)
         self._count_the_air()
         if self._folder:
-            for row in radio_account.node_rows(call.round, summed):
+            for row in radio_account.node_rows(call.round, summed, self._weights):
                 self._node_table.append(row)
             if self._is_audited(call):
                 sent = {name: told["tones"] for name, told in summed.answers.items()}

@@ -4,20 +4,18 @@ import collections
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
-from common.arrays import Floats, Ints
+from common.arrays import Floats
 from common.jobs import file_names as names
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
 from common.storage import read_json, write_text
-from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import RadioLink
-from edge_server.phy.interference import Detection, Expected
+from edge_server.phy.interference import View
 
 FORMAT_VERSION = 1
 SAVE_EVERY_S = 0.5  # also of the checkpoint
@@ -57,30 +55,19 @@ class AirState(msgspec.Struct):
     example: Example | None = None
 
 
-@dataclass(frozen=True)
-class PageView:
-    found: Detection
-    expected: Expected
-    pilots: Ints
-
-
 class AirLog:
     def __init__(self, grid: ToneGrid) -> None:
-        self._grid, self._last = grid, collections.deque[PageView](maxlen=1)
+        self._grid, self._last = grid, collections.deque[View](maxlen=1)
         self._rows = collections.deque[bytes](maxlen=_WATERFALL_ROWS)
         self._errors: list[tuple[int, float, float]] = []
         self._every = 1
         self._example: Example | None = None
 
-    def note(self, view: PageView) -> None:
-        self._last.append(view)
-        peaks = self._levels_db(view).reshape(_WATERFALL_COLUMNS, -1).max(axis=1)
-        self._rows.append(np.clip(peaks - LOWEST_DB, 0, 255).astype(np.uint8).tobytes())
-
-    def note_page(self, page: CapturedPage) -> None:
-        if page.found:
-            pilots = np.concatenate(list(page.layout.pilots.values()))
-            self.note(PageView(page.found, page.expected, pilots))
+    def note(self, views: list[View]) -> None:
+        for view in views:
+            self._last.append(view)
+            peaks = self._levels_db(view).reshape(_WATERFALL_COLUMNS, -1).max(axis=1)
+            self._rows.append(np.clip(peaks - LOWEST_DB, 0, 255).astype(np.uint8).tobytes())
 
     def note_example(self, round: int, sent: Mapping[str, Floats], heard: Floats) -> None:
         def first(energy: Floats) -> list[float]:
@@ -113,15 +100,15 @@ class AirLog:
         state = AirState(FORMAT_VERSION, grid.carrier_hz, grid.radio.sample_rate_hz, nodes=nodes)
         state.errors, state.example = self._errors, self._example
         for view in self._last.copy():
-            roles, payload = np.full(grid.size, "u"), view.expected.payload
+            roles, payload = np.full(grid.size, "u"), view.payload
             roles[grid.usable], roles[view.pilots] = "e", "p"
-            roles[payload] = np.where(view.found.hit[payload], "x", "d")
+            roles[payload] = np.where(view.hit[payload], "x", "d")
             state.roles, state.waterfall = "".join(np.fft.fftshift(roles)), list(self._rows.copy())
             state.spectrum_db = self._levels_db(view).round(1).tolist()
         return state
 
-    def _levels_db(self, view: PageView) -> Floats:
-        level = np.fft.fftshift(view.found.spectrum.energy) / view.expected.unit_energy
+    def _levels_db(self, view: View) -> Floats:
+        level = np.fft.fftshift(view.level).astype(float)
         return np.asarray(10 * np.log10(np.maximum(level, 10 ** (LOWEST_DB / 10))))
 
 
@@ -131,7 +118,7 @@ def logging_air(
 ) -> Iterator[AirLog]:
     """Writes from a thread of its own, so that the file stays fresh while the run waits."""
     log, over = AirLog(link.grid), threading.Event()
-    link.capturer.on_page = log.note_page
+    link.receiver.show = log.note
 
     def write() -> None:
         with contextlib.suppress(OSError):  # the run's own writes will report a full disk

@@ -31,6 +31,7 @@ class Tally(msgspec.Struct):
     all_airtime_s: float | None = None
     airtime_s: float = 0
     pages: float = 0
+    frames: float = 0
     pilots: float = 0
     subtracted: float = 0  # pages with a frozen node under them
     cut: float = 0  # pages with packets cut out

@@ -7,21 +7,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from common.arrays import Ints, Samples
-from common.errors import InputError
+from common.arrays import Floats, Ints, Samples
+from common.errors import InputError, PeerError
+from common.phy.frames import FrameLayout
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
 from common.settings.experiment import Settings
 from common.storage import check_version, replacing, under, write_text
+from edge_server.link.frames import CapturedFrame
 from edge_server.link.receiver import Received
 from edge_server.link.sums import RadioSum
-from edge_server.phy.interference import Expected, best_detection
+from edge_server.phy.frame_detector import FramePlan, detect_frame
+from edge_server.phy.interference import Expected, View, best_detection
 from edge_server.store import recording_v1
-from edge_server.store.air_log import PageView
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_Read = tuple[Ints, Reception, list[View]]
 
 
 def _paths(folder: Path, round: int) -> tuple[Path, Path]:
@@ -41,6 +45,11 @@ def write_round(
         if take.heard.samples.size
     ]
     for page in summed.pages:
+        if isinstance(page, CapturedFrame):
+            segments.append(
+                (page.heard, "frame", {"airmeans:plan": msgspec.to_builtins(page.plan)})
+            )
+            continue
         expected = page.expected
         layout = {
             "airmeans:tones": page.layout.tones.tolist(),
@@ -51,6 +60,7 @@ def write_round(
             "airmeans:noise_floor": expected.noise_floor,
             "airmeans:unit_energy": expected.unit_energy,
             "airmeans:nodes": expected.nodes,
+            "airmeans:background": expected.background,
         }
         segments.append((page.heard, "page", layout))
     folder.mkdir(exist_ok=True)
@@ -84,7 +94,7 @@ class RecordedRound:
     reception: Reception
     notes: dict[str, Any]
     nodes: list[str]
-    views: list[PageView]
+    views: list[View]
 
 
 def read_round(
@@ -108,38 +118,56 @@ def read_round(
 
         notes, annotations = under("airmeans:", info), recording.get_annotations()
         pages: list[tuple[Ints, Reception]] = []
-        views = []
-        for note in (note for note in annotations if note["core:label"] == "page"):
+        views: list[View] = []
+        for note in (note for note in annotations if note["core:label"] in ("page", "frame")):
             said = under("airmeans:", note)
-            first, count = sum(len(tones) for tones, _ in pages), len(said["payload_bins"])
-            view = _view(settings, said, samples_of(note))
-            heard = view.found.reception(view.expected) if view else Reception.unheard(count)
-            pages.append((np.array(said.get("tones", first + np.arange(count))), heard))
-            views += [view] if view else []
+            if "tones" not in said and "plan" not in said:  # version 1 sent nothing again
+                said["tones"] = sum(len(x) for x, _ in pages) + np.arange(len(said["payload_bins"]))
+            read = _read_frame if "plan" in said else _read_page
+            tones, heard, shown = read(settings, said, samples_of(note))
+            pages.append((tones, heard))
+            views += shown
         if notes["format_version"] == 1:  # it has the paper's reports, merged
             pages = pages if anew else recording_v1.pages_of(grid, annotations, samples_of)
             merged = [*notes["sizes"], notes["largest_value"]]
             notes["reports"] = [merged if notes["sizes"] else []]
-        return RecordedRound(Reception.of_pages(pages), notes, list(said["pilot_bins"]), views)
+        nodes = list(said["plan"]["senders"] if "plan" in said else said["pilot_bins"])
+        return RecordedRound(Reception.of_pages(pages), notes, nodes, views)
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, SigMFError) as error:
+    except (OSError, ValueError, LookupError, TypeError, SigMFError, PeerError) as error:
         raise InputError(
             f"The recording {meta_path.with_suffix('')} is missing or damaged: {error}",
             "Restore both of its files from a copy.",
         ) from error
 
 
-def _view(settings: Settings, said: dict[str, Any], samples: Samples) -> PageView | None:
+def _antenna_noise(settings: Settings, said: dict[str, Any]) -> Floats:
+    noise = np.array(said.get("antenna_noise", [1.0]))
+    noise[settings.channel.antennas :] = 0
+    return noise
+
+
+def _read_frame(settings: Settings, said: dict[str, Any], samples: Samples) -> _Read:
+    plan = msgspec.convert(said["plan"], FramePlan)
+    layout = FrameLayout(ToneGrid(settings.radio), plan.frame)
+    heard = Received(samples, said["rx_gain_db"], _antenna_noise(settings, said), None)
+    found = detect_frame(layout, plan, heard.live, heard.gains)
+    return layout.tones, found.reception, found.views
+
+
+def _read_page(settings: Settings, said: dict[str, Any], samples: Samples) -> _Read:
     """Version 1 lacks some of these notes. The settings may name fewer periods or antennas."""
     grid, burst = ToneGrid(settings.radio), settings.radio.framing == "burst"
     payload, empty = np.array(said["payload_bins"]), np.array(said["empty_bins"])
-    levels = said["noise_floor"], said["unit_energy"], said.get("nodes", math.inf)
+    levels = [said["noise_floor"], said["unit_energy"], said.get("nodes", math.inf)]
+    levels.append(said.get("background", 0.0))
     expected = Expected(payload, empty, np.array(said.get("noise_bins", empty)), *levels)
-    noise = np.array(said.get("antenna_noise", [1.0]))
-    noise[settings.channel.antennas :] = 0
+    noise = _antenna_noise(settings, said)
     samples = samples if burst else samples[..., : grid.size * settings.radio.periods]
     heard = Received.of(grid, samples, said["rx_gain_db"], noise, burst=burst)
     found = best_detection(grid, heard.spectra(), expected)
-    pilots = np.concatenate(list(said["pilot_bins"].values()))
-    return PageView(found, expected, pilots) if found else None
+    tones, pilots = np.array(said["tones"]), np.concatenate(list(said["pilot_bins"].values()))
+    if not found:
+        return tones, Reception.unheard(len(tones)), []
+    return tones, found.reception(expected), [found.view(expected, pilots)]

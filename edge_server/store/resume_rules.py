@@ -9,7 +9,7 @@ from edge_server.store.checkpoint import Checkpoint
 
 # These say how long to run, where things are and what the bench needs, not what is computed.
 # Digests check the files.
-_MAY_CHANGE = ("rounds", "radio.lead_s", *INPUT_KEYS)
+_MAY_CHANGE = ("rounds", "radio.lead_s", "radio.max_symbols", *INPUT_KEYS)
 _MAY_CHANGE_ON_ANY_RADIO = (".address", ".max_tx_gain_db")
 _FOUND_FROM_DATA = ("clusters", "data.columns", "adaptive.tone_budget")
 

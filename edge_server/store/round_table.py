@@ -10,8 +10,8 @@ from common.errors import InputError
 from common.storage import csv_text, write_csv
 from common.wording import from_spreadsheet_text, spreadsheet_text
 
-RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db")
-NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db")
+RADIO_COLUMNS = ("captures", "retakes", "airtime_s", "snr_db", "bench_s")
+NODE_COLUMNS = ("round", "node", "offset_ppm", "residual_hz", "power_db", "weight")
 
 
 def rows_up_to(path: Path, last_round: int) -> Iterator[list[str]]:

@@ -28,6 +28,7 @@ class Impairments:
             (air.warm_up_ppm or 0) * crystal.uniform(0.5, 1) * crystal.choice([-1, 1])
         )
         self._walk_ppm = GaussMarkov(self._draw("walk"), air.random_walk_ppm or 0, math.inf)
+        self._counted: tuple[float, float, float] | None = None
         self.delay_samples = int(self._draw("delay").integers((air.timing_error_samples or 0) + 1))
         leak = air.dc_offset if air.lo_leak is None else air.lo_leak
         self._tx_mixer = self._mixer("transmitter", leak or 0)
@@ -38,6 +39,14 @@ class Impairments:
         swing = math.sin(self._swing_phase + self._radians_per_capture * capture)
         ppm = self._mean_ppm + self._swing_ppm * swing + self._walk_ppm.at(time_s)
         return float(1 + 1e-6 * (ppm + self._warm_up_ppm * math.exp(-time_s / WARM_UP_S)))
+
+    def own_time_s(self, capture: int, time_s: float) -> float:
+        """What its crystal has counted by then. Time may only advance."""
+        error = self.clock(capture, time_s) - 1
+        then_s, lead_s, earlier = self._counted or (0.0, 0.0, error)
+        lead_s += (time_s - then_s) * (earlier + error) / 2
+        self._counted = time_s, lead_s, error
+        return time_s + lead_s
 
     def true_gain_db(self, gain_db: float) -> float:
         """Each setting has an error of its own, which never changes."""

@@ -11,6 +11,7 @@ from common.settings.experiment import Air
 from hardware.air.processes import GaussMarkov, RicianFading
 
 SHADOWING_MEMORY_S = 3.0
+_MOST_BINS = 2**14  # a path changes little from one of so many to the next
 
 
 class RadioPath:
@@ -37,12 +38,16 @@ class RadioPath:
 
     def response(self, length: int, sample_rate_hz: float, time_s: float) -> Samples:
         """The gain at each bin of an FFT of this length."""
-        if (table := self._tables.get((length, sample_rate_hz))) is None:
-            table = fft.fft(self.taps, length).astype(np.complex64)[None]
+        bins = min(length, _MOST_BINS)
+        if (table := self._tables.get((bins, sample_rate_hz))) is None:
+            table = fft.fft(self.taps, bins).astype(np.complex64)[None]
             if self._fading:
                 table = np.multiply(
-                    table, self._fading.delays(fft.fftfreq(length, 1 / sample_rate_hz))
+                    table, self._fading.delays(fft.fftfreq(bins, 1 / sample_rate_hz))
                 )
-            self._tables = {(length, sample_rate_hz): table}
+            self._tables = {(bins, sample_rate_hz): table}
         rays = self._fading.rays(time_s) if self._fading else np.ones(1)
-        return (rays * math.pow(10, self.shadow_db(time_s) / 20)).astype(np.complex64) @ table
+        gains = (rays * math.pow(10, self.shadow_db(time_s) / 20)).astype(np.complex64) @ table
+        if bins == length:
+            return gains
+        return gains.take((np.arange(length) * bins + length // 2) // length, mode="wrap")

@@ -9,6 +9,10 @@ from common.arrays import Samples
 from common.limits import MAX_RADIO_ANTENNAS
 from common.settings.experiment import Name
 
+_REQUEST_S, _BYTES_PER_S = 2e-3, 20 * 2**20
+# What a Pluto's driver needs. Simulated radios without such a protocol are charged the same.
+REQUESTS = {"loop": 6, "mute": 4, "overwrite": 4, "pause": 2, "capture": 5}
+
 
 class Antenna(msgspec.Struct, frozen=True):
     """One radio's settings, as its own crystal sees them. The air adds the crystal's error.
@@ -23,6 +27,12 @@ class Antenna(msgspec.Struct, frozen=True):
     # A time on whatever clock the radios share. None: loop, or listen at once.
     start_s: Annotated[float, Meta(ge=-1e12, le=1e12)] | None = None
     antennas: Annotated[int, Meta(ge=1, le=MAX_RADIO_ANTENNAS)] = 1  # to listen on
+    loop: Annotated[int, Meta(ge=0, le=2**62)] = 0  # one that keeps its number keeps its phase
+
+
+def usb_time_s(requests: int, samples: int = 0) -> float:
+    """On the one bus that all radios share."""
+    return requests * _REQUEST_S + 4 * samples / _BYTES_PER_S
 
 
 class AirPort(Protocol):
@@ -32,6 +42,12 @@ class AirPort(Protocol):
         """Replace what this radio sends. A burst is heard by captures whose times overlap it."""
 
     def stop(self, name: str) -> None: ...
+
+    def charge(self, seconds: float) -> None:
+        """Let the time pass that a radio has taken on its bus."""
+
+    def clock_s(self) -> float:
+        """What the PC's clock would show on such a bench."""
 
     def converter_bits(self) -> int:
         """0 for a perfect converter."""

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 import zmq
 from msgspec import Meta
+from msgspec.structs import replace
 
 from common.arrays import Samples
 from common.errors import PeerError, RadioError
@@ -22,16 +23,22 @@ MAX_SAMPLES = 2**21
 _TIMEOUT_S = 9  # under the guard's deadline, whose words would say less
 
 
-class Play(Message, frozen=True):
+class Clock(Message, frozen=True, kw_only=True):
+    """Every request is one too: it brings what its radio has been charged since the last."""
+
+    charged_s: Annotated[float, Meta(ge=0, le=1e3)] = 0.0
+
+
+class Play(Clock, frozen=True):
     antenna: Antenna
     samples: bytes
 
 
-class Stop(Message, frozen=True):
+class Stop(Clock, frozen=True):
     name: Name
 
 
-class Listen(Message, frozen=True):
+class Listen(Clock, frozen=True):
     antenna: Antenna
     count: Annotated[int, Meta(ge=1, le=MAX_SAMPLES)]
 
@@ -40,9 +47,10 @@ class AirReply(Message, frozen=True):
     samples: bytes = b""
     error: Text = ""
     converter_bits: Annotated[int, Meta(ge=0, le=24)] = 0
+    clock_s: Annotated[float, Meta(ge=0, le=1e12)] = 0.0
 
 
-AirRequest = Play | Stop | Listen
+AirRequest = Clock | Play | Stop | Listen
 decode_request: MessageDecoder[AirRequest] = MessageDecoder(AirRequest, MAX_MESSAGE_BYTES)
 decode_reply: MessageDecoder[AirReply] = MessageDecoder(AirReply, MAX_MESSAGE_BYTES)
 
@@ -65,11 +73,18 @@ class AirClient:
         self._socket: Socket | None = None
         self._lock = threading.Lock()
         self._lost = False
-        self._converter_bits = 0
+        self._converter_bits, self._charged_s = 0, 0.0
 
     def converter_bits(self) -> int:
         """As the air's latest answer gave them."""
         return self._converter_bits
+
+    def charge(self, seconds: float) -> None:
+        with self._lock:
+            self._charged_s += seconds
+
+    def clock_s(self) -> float:
+        return self._ask(Clock()).clock_s
 
     def play(self, antenna: Antenna, samples: Samples) -> None:
         self._ask(Play(antenna, pack_samples(samples)))
@@ -79,7 +94,7 @@ class AirClient:
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
         try:
-            samples = unpack_samples(self._ask(Listen(antenna, count)))
+            samples = unpack_samples(self._ask(Listen(antenna, count)).samples)
             if len(samples) != antenna.antennas * count:
                 raise PeerError(f"{len(samples)} samples, where {count} were asked for")
             return samples.reshape(-1, count) if antenna.antennas > 1 else samples
@@ -91,8 +106,9 @@ class AirClient:
             self._socket.close(linger=0)
             self._socket = None
 
-    def _ask(self, request: AirRequest) -> bytes:
+    def _ask(self, request: AirRequest) -> AirReply:
         with self._lock:
+            request, self._charged_s = replace(request, charged_s=self._charged_s), 0.0
             if self._socket is None:
                 context: zmq.Context[Socket] = zmq.Context.instance()
                 self._socket = sockets.client_socket(
@@ -120,7 +136,7 @@ class AirClient:
         if reply.error:
             raise RadioError(f"The simulated air refused {reply.error}.")
         self._converter_bits = reply.converter_bits
-        return reply.samples
+        return reply
 
 
 def serve_air(socket: Socket, security: Security, air: AirPort, stop: threading.Event) -> None:
@@ -135,17 +151,20 @@ def answer(air: AirPort, data: bytes, key_name: str | None) -> AirReply:
     samples = b""
     try:
         request = decode_request(data)
-        name = request.name if isinstance(request, Stop) else request.antenna.name
-        if key_name not in (None, name):
+        name = key_name
+        if isinstance(request, Play | Stop | Listen):
+            name = request.name if isinstance(request, Stop) else request.antenna.name
+        if key_name == "" or key_name not in (None, name):
             raise PeerError(f"the radio {name!r}, whose key is listed as {key_name!r}")
+        air.charge(request.charged_s)
         if isinstance(request, Stop):
-            air.stop(name)
+            air.stop(request.name)
         elif isinstance(request, Play):
             air.play(request.antenna, unpack_samples(request.samples))
-        elif request.count * request.antenna.antennas > MAX_SAMPLES:
-            raise PeerError(f"a capture of more than {MAX_SAMPLES} samples over all antennas")
-        else:
+        elif isinstance(request, Listen):
+            if request.count * request.antenna.antennas > MAX_SAMPLES:
+                raise PeerError(f"a capture of more than {MAX_SAMPLES} samples over all antennas")
             samples = pack_samples(air.listen(request.antenna, request.count))
     except PeerError as error:
         return AirReply(error=str(error))
-    return AirReply(samples, converter_bits=air.converter_bits())
+    return AirReply(samples, converter_bits=air.converter_bits(), clock_s=air.clock_s())

@@ -1,5 +1,6 @@
 """The simulated air: the sum of every radio's samples, each through its own faults and path."""
 
+import functools
 import math
 import threading
 import time
@@ -21,21 +22,27 @@ from hardware.air.port import Antenna
 from hardware.air.presets import with_whole_effects
 from hardware.air.processes import phasor
 
-CAPTURE_INTERVAL_S = 0.1  # on average; about what reloading Plutos takes
 _SHORTEST_PAUSE_S = 2.0
 _OVERSAMPLING = 8  # linear interpolation then errs by under -45 dB
 _BURST_PADDING = 128
 _LOOKS_PER_DOPPLER_CYCLE = 16
+_LEAST_CHIRP_CYCLES = 0.05
 
 
 @dataclass
 class _Playing:
     antenna: Antenna
-    spectrum: Samples  # of one loop, or of a padded burst, as it leaves the transmitter
+    samples: Samples  # one loop or burst, as it leaves the transmitter
+
+    @functools.cached_property
+    def spectrum(self) -> Samples:
+        length = len(self.samples)
+        padded = fft.next_fast_len(length + _BURST_PADDING)
+        return np.asarray(fft.fft(self.samples, length if self.antenna.start_s is None else padded))
 
 
 class SimulatedAir:
-    """Time passes with each capture, and with each real pause between two.
+    """Time passes with what the radios are charged, with each capture, and with each real pause.
 
     So a run without pauses gives one result for one seed, on any machine.
     """
@@ -54,7 +61,8 @@ class SimulatedAir:
         self._paths: dict[tuple[str, int], RadioPath] = {}
         self._playing: dict[str, _Playing] = {}
         self._lock = threading.Lock()
-        self._heard_at_s, self._capture_s = math.inf, 0.0
+        self._used_at_s, self._capture_s = math.inf, 0.0
+        self._clock_ns = 0  # whole numbers add up alike in any order
         self.captures, self.time_s = 0, 0.0  # of the latest capture
 
     def impairments(self, name: str) -> Impairments:
@@ -75,12 +83,18 @@ class SimulatedAir:
     def converter_bits(self) -> int:
         return self._settings.converter_bits or 0
 
+    def charge(self, seconds: float) -> None:
+        with self._lock:
+            self._advance(seconds)
+
+    def clock_s(self) -> float:
+        with self._lock:
+            return self._advance(0)
+
     def play(self, antenna: Antenna, samples: Samples) -> None:
         with self._lock:
             sent = self.impairments(antenna.name).transmit(samples, antenna.gain_db)
-            if antenna.start_s is not None:
-                sent = np.pad(sent, (0, fft.next_fast_len(len(sent) + _BURST_PADDING) - len(sent)))
-            self._playing[antenna.name] = _Playing(antenna, fft.fft(sent))
+            self._playing[antenna.name] = _Playing(antenna, sent)
 
     def stop(self, name: str) -> None:
         with self._lock:
@@ -88,55 +102,63 @@ class SimulatedAir:
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
         with self._lock:
-            self._advance(count / antenna.sample_rate_hz)
+            self.time_s, self._capture_s = self._advance(0), count / antenna.sample_rate_hz
+            self.captures += 1
             rng, radio = generator(self._seed, "air", self.captures), self.impairments(antenna.name)
             total = noise(rng, (antenna.antennas, count), antenna.sample_rate_hz, self._settings)
+            crystal = self._crystal(antenna.name)
             for name in sorted(self._playing):
-                self._add(total, self._playing[name], antenna)
+                self._add(total, self._playing[name], antenna, crystal)
             if self._sources:
-                tuned = replace(antenna, carrier_hz=antenna.carrier_hz * self.clock(antenna.name))
+                tuned = replace(antenna, carrier_hz=antenna.carrier_hz * crystal[1])
                 neighbours = np.zeros(count, np.complex64)
                 for source in self._sources:
                     source(neighbours, tuned, self.time_s)
                 total += neighbours
             radio.add_phase_noise(total, rng)
-            self._heard_at_s = self._now_s()
+            self._used_at_s = math.inf  # working a capture out is no pause
+            self._advance(self._capture_s)
             return radio.receive(total if antenna.antennas > 1 else total[0], antenna.gain_db)
 
-    def _advance(self, capture_s: float) -> None:
-        self.captures += 1
-        jitter = generator(self._seed, "interval", self.captures).uniform(0.8, 1.2)
-        self.time_s += max(jitter * CAPTURE_INTERVAL_S, self._capture_s)
-        if (pause_s := self._now_s() - self._heard_at_s) >= _SHORTEST_PAUSE_S:
-            self.time_s += math.floor(pause_s)
-        self._capture_s = capture_s
+    def _advance(self, seconds: float) -> float:
+        if (pause_s := (now_s := self._now_s()) - self._used_at_s) >= _SHORTEST_PAUSE_S:
+            seconds += math.floor(pause_s)
+        self._used_at_s = now_s
+        self._clock_ns += round(1e9 * seconds)
+        return self._clock_ns / 1e9
 
-    def _add(self, total: Samples, playing: _Playing, listener: Antenna) -> None:
-        sender, length = playing.antenna, len(playing.spectrum)
-        radio = self.impairments(sender.name)
-        clock_ratio = self.clock(sender.name) / self.clock(listener.name)
-        cycles_per_sample = (
-            sender.carrier_hz * clock_ratio - listener.carrier_hz
-        ) / listener.sample_rate_hz
-        if abs(cycles_per_sample) > 0.5:
+    def _crystal(self, name: str) -> tuple[float, float, float]:
+        """Its own time and its rate as this capture begins, and its rate as that ends."""
+        radio, end_s = self.impairments(name), self.time_s + self._capture_s
+        own_s = radio.own_time_s(self.captures, self.time_s)
+        return own_s, self.clock(name), radio.clock(self.captures, end_s)
+
+    def _add(
+        self, total: Samples, playing: _Playing, listener: Antenna, crystal: tuple[float, ...]
+    ) -> None:
+        sender, length, (antennas, count) = playing.antenna, len(playing.spectrum), total.shape
+        radio, (own_s, *rates) = self.impairments(sender.name), self._crystal(sender.name)
+        ratios = np.divide(rates, crystal[1:])
+        early, late = (sender.carrier_hz * ratios - listener.carrier_hz) / listener.sample_rate_hz
+        if abs(early) > 0.5 or (sender.start_s is not None and listener.start_s is None):
             return
-        step = sender.sample_rate_hz * clock_ratio / listener.sample_rate_hz
-        rng = generator(self._seed, f"start of {sender.name}", self.captures)
-        if sender.start_s is None:
-            first = rng.integers(length) if self._settings.random_start else -radio.delay_samples
-        elif listener.start_s is None:
-            return
+        step = sender.sample_rate_hz * float(ratios.mean()) / listener.sample_rate_hz
+        if sender.start_s is not None and listener.start_s is not None:
+            ahead_s = listener.start_s - sender.start_s
+        elif self._settings.random_start:
+            ahead_s = own_s + generator(self._seed, f"loop of {sender.name}", sender.loop).random()
         else:
-            first = round((listener.start_s - sender.start_s) * sender.sample_rate_hz)
-            first -= radio.delay_samples
-        antennas, count = total.shape
-        signal = np.array(
-            [self._faded(playing, n, int(first), step, count) for n in range(antennas)]
-        )
+            ahead_s = own_s - crystal[0]
+        first = round(ahead_s * sender.sample_rate_hz) - radio.delay_samples
+        signal = np.array([self._faded(playing, n, first, step, count) for n in range(antennas)])
         if sender.start_s is not None:
             position = float(first) + step * np.arange(count)
             signal *= (position >= 0) & (position <= length - 1)
-        signal *= phasor(rng.random(), cycles_per_sample, count)
+        rng = generator(self._seed, f"start of {sender.name}", self.captures)
+        signal *= phasor(rng.random(), (early + late) / 2, count)
+        if abs(late - early) * count > _LEAST_CHIRP_CYCLES:
+            share = np.linspace(-0.5, 0.5, count, dtype=np.float32)
+            signal *= np.exp(1j * np.float32(np.pi * (late - early) * count) * share**2)
         radio.add_phase_noise(signal, rng)
         total += signal
 
@@ -144,20 +166,21 @@ class SimulatedAir:
         self, playing: _Playing, antenna: int, first: int, step: float, count: int
     ) -> Samples:
         """Through the path. One that changes within the capture is blended from several looks."""
-        sender, spectrum = playing.antenna, playing.spectrum
-        path = self.path(sender.name, antenna)
+        spectrum, path = playing.spectrum, self.path(playing.antenna.name, antenna)
 
-        def at(share: float) -> Samples:
+        def at(share: float, spectrum: Samples) -> Samples:
             time_s = self.time_s + share * self._capture_s
-            response = path.response(len(spectrum), sender.sample_rate_hz, time_s)
-            return _resample(spectrum * response, first, step, count)
+            return spectrum * path.response(len(spectrum), playing.antenna.sample_rate_hz, time_s)
 
         cycles = (self._settings.doppler_hz or 0) * self._capture_s
         if not (steps := int(_LOOKS_PER_DOPPLER_CYCLE * cycles)):
-            return at(0)
+            return _resample(at(0, spectrum), first, step, count)
+        padded = fft.next_fast_len(count + _BURST_PADDING)
+        unfaded = fft.fft(_resample(spectrum, first, step, count), padded)
         place = np.linspace(0, steps, count, dtype=np.float32)
         return sum(  # type: ignore[return-value]
-            at(look / steps) * np.maximum(1 - np.abs(place - look), 0) for look in range(steps + 1)
+            fft.ifft(at(look / steps, unfaded))[:count] * np.maximum(1 - np.abs(place - look), 0)
+            for look in range(steps + 1)
         )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.arrays import Samples
 from common.errors import RadioError, plain
@@ -18,6 +19,7 @@ from hardware.vendor_libraries import load_iio
 
 T = TypeVar("T")
 
+AIR_CLOCK = "airmeans_clock_s"  # only a virtual Pluto has this attribute
 MAX_BUFFER_SAMPLES = 2**22
 TX_GAINS_DB = Span(-89.75, 0.25, 0)  # the chip's: old firmware advertises 0 to 89750
 _BITS = 12
@@ -57,7 +59,7 @@ class PlutoConnection:
         self._base_timeout_s, self._timeout_s = timeout_s, 0.0
         self._allow_for(0)
         self._written: dict[str, float] = {}
-        self._looping = self._flags_every_capture = False
+        self._looping = self._is_overwritten = self._is_paused = self._flags_every_capture = False
         self._falls_back_to_tones: bool | None = None
 
     def take_over(self) -> None:
@@ -101,22 +103,45 @@ class PlutoConnection:
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         """The link must be muted, and `samples` within full scale."""
         gain_db = TX_GAINS_DB.floor(gain_db, "transmit gain in dB")
-        if len(samples) % 2:
-            samples = np.tile(samples, 2)
-        _check_length(len(samples))
-        steps = np.minimum(np.rint(samples.view(np.float32) * _FULL_SCALE), _FULL_SCALE - 1)
-        words = (steps * 16).view(np.complex64)  # the DAC takes the top 12 bits of 16
+        words = _words(samples)
         self._set("tx_lo", round(self._carrier_hz + float(offset_hz)))
-        _when_free(lambda: self._sdr.tx(words))
+        _when_free(lambda: self._sdr.tx(words.astype(np.float32).view(np.complex64)))
         self._sdr.tx_hardwaregain_chan0 = gain_db
         time.sleep(SETTLE_S)
         self._underflow.clear()  # the DAC starved until the samples came
-        self._looping = True
+        self._looping, self._is_overwritten = True, False
+
+    def overwrite(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        """iiod copies a second push into the block that plays, and only then refuses it."""
+        if not self._looping:  # the connection is new, and the frame's pilots will show that
+            return self.loop(samples, gain_db, offset_hz)
+        gain_db = TX_GAINS_DB.floor(gain_db, "transmit gain in dB")
+        self._sdr._txbuf.write(bytearray(_words(samples)))
+        try:
+            self._sdr._txbuf.push()
+        except OSError as error:
+            if error.errno != errno.EBUSY:
+                raise
+        self._is_overwritten = True
+        self._end_pause()
+        self._set("tx_lo", round(self._carrier_hz + float(offset_hz)))
+        self._sdr.tx_hardwaregain_chan0 = gain_db
+        return time.sleep(SETTLE_S)
+
+    def pause(self) -> None:
+        """Without its LO nothing leaves the transmitter, while its DMA loops on."""
+        self._sdr.tx_hardwaregain_chan0, self._is_paused = TX_GAINS_DB.low, True
+        self._power_tx_lo(False)
 
     def underflowed(self) -> bool:
-        if raised := self._looping and self._underflow.is_raised():
+        """Not asked of a frame, whose pilots show any gap."""
+        if raised := self._looping and not self._is_overwritten and self._underflow.is_raised():
             self._underflow.clear()
         return raised
+
+    def bench_clock_s(self) -> float:
+        clock = self._sdr._ctrl.debug_attrs.get(AIR_CLOCK)
+        return float(clock.value) if clock else time.monotonic()
 
     def mute(self) -> None:
         """End this connection's own loop, in as few requests as will do."""
@@ -134,6 +159,7 @@ class PlutoConnection:
             )
         if not self._falls_back_to_tones:
             self._write([places.TONES_ARE_ON], 0)
+        self._end_pause()
 
     def silence(self) -> None:
         """Mute every transmitter, whoever started it."""
@@ -141,6 +167,7 @@ class PlutoConnection:
         self._write(places.TX_GAINS, TX_GAINS_DB.low)
         self._sdr.tx_destroy_buffer()
         self._write([places.TONES_ARE_ON], 0)
+        self._end_pause()
 
     def capture(self, count: int, gain_db: float) -> Capture:
         _check_length(count, self._antennas)
@@ -206,6 +233,11 @@ class PlutoConnection:
             setattr(self._sdr, setting, value)
             self._written[setting] = value
 
+    def _end_pause(self) -> None:
+        if self._is_paused:
+            self._power_tx_lo(True)
+            self._is_paused = False
+
     def _power_tx_lo(self, on: bool) -> None:
         self._write([places.TX_LO_IS_DOWN], int(not on))
 
@@ -233,6 +265,14 @@ class _Flag:
     def is_raised(self) -> bool:
         """`clear` has selected the register, which saves a request here."""
         return bool(self._access and int(self._access.value, 0) & self._bit)
+
+
+def _words(samples: Samples) -> NDArray[np.int16]:
+    """I and Q in turn, for an even number of samples. The DAC takes the top 12 bits of 16."""
+    samples = np.tile(samples, 1 + len(samples) % 2)
+    _check_length(len(samples))
+    steps = np.minimum(np.rint(samples.view(np.float32) * _FULL_SCALE), _FULL_SCALE - 1)
+    return np.asarray(steps * 16, "<i2")
 
 
 def _check_length(count: int, channels: int = 1) -> None:

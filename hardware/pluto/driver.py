@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 
 from common.arrays import Samples
 from common.errors import RadioError, log, plain
+from hardware import radio
 from hardware.pluto.address import checked_address, is_on_this_host, resolved_uri
 from hardware.pluto.connection import TX_GAINS_DB, PlutoConnection
 from hardware.pluto.found_settings import FoundSettings, note_settings
-from hardware.radio import LEFT_MUTED, Capture, Radio, RadioChoice, RadioInfo, Receives, Transmits
+from hardware.radio import LEFT_MUTED, Capture, RadioChoice, RadioInfo
 from hardware.vendor_libraries import load_iio
 
 _CHECK_CABLE = "Check its cable and its address. If they are right, replug it."
@@ -24,7 +25,7 @@ _CURES: dict[int | None, str] = {
 _NOT_HANDED_BACK: dict[tuple[str, str], FoundSettings] = {}
 
 
-class PlutoRadio(Radio, Transmits, Receives):
+class PlutoRadio(radio.Radio, radio.Transmits, radio.Receives, radio.KeepsPhase):
     _may_hold_interpreter = False
 
     def __init__(self, choice: RadioChoice) -> None:
@@ -53,11 +54,19 @@ class PlutoRadio(Radio, Transmits, Receives):
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         with self._connected() as link:
             self._mute(link)
-            try:
-                self._may_be_playing = True
-                link.loop(samples, gain_db, offset_hz)
-            finally:
-                self._may_be_playing = True  # also if another thread muted while this one hung
+            self._play(link.loop, samples, gain_db, offset_hz)
+
+    def overwrite_loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        with self._connected() as link:
+            self._play(link.overwrite, samples, gain_db, offset_hz)
+
+    def pause_loop(self) -> None:
+        with self._connected() as link:
+            link.pause()
+
+    def bench_clock_s(self) -> float:
+        with self._connected() as link:
+            return link.bench_clock_s()
 
     def mute(self) -> None:
         if self._may_be_playing:
@@ -151,6 +160,13 @@ class PlutoRadio(Radio, Transmits, Receives):
             )
         self._serial = link.serial
         return link
+
+    def _play(self, load: Callable[..., None], *arguments: object) -> None:
+        try:
+            self._may_be_playing = True
+            load(*arguments)
+        finally:
+            self._may_be_playing = True  # also if another thread muted while this one hung
 
     def _mute(self, link: PlutoConnection) -> None:
         if self._may_be_playing:

@@ -4,11 +4,14 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from common.arrays import Samples
 from common.errors import RadioError, plain
 from common.settings.experiment import Source
+from hardware import radio
 from hardware.driver_checks import MAX_LEAD_S, SETTLE_S, TUNING_TOLERANCE_HZ, Span, too_few_antennas
-from hardware.radio import Capture, Radio, RadioChoice, RadioInfo, Receives, Timed, Transmits
+from hardware.radio import Capture, RadioChoice, RadioInfo
 from hardware.usrp.streams import Feeder, open_stream, receive
 
 _POLL_S = 0.01
@@ -33,7 +36,7 @@ def checked_usrp_address(address: str | None) -> str:
     )
 
 
-class UsrpRadio(Radio, Transmits, Receives, Timed):
+class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio.KeepsPhase):
     """Sends on channel 0, and uses UHD's default antennas: TX/RX to send and RX2 to receive."""
 
     def __init__(self, address: str, uhd: Any, choice: RadioChoice) -> None:
@@ -122,6 +125,18 @@ class UsrpRadio(Radio, Transmits, Receives, Timed):
         feeder.loop(samples * scale)
         time.sleep(SETTLE_S)
 
+    def overwrite_loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        assert self._feeder is not None
+        self._feeder.overwrite(samples * self._set_output(gain_db, offset_hz))
+
+    def pause_loop(self) -> None:
+        assert self._feeder is not None
+        self._set("tx_gain", self._tx_gains.low)
+        self._feeder.overwrite(np.zeros(1, np.complex64))
+
+    def bench_clock_s(self) -> float:
+        return float(getattr(self._usrp, "air_clock_s", time.monotonic)())  # only a stand-in has it
+
     def send_at(self, samples: Samples, gain_db: float, offset_hz: float, time_s: float) -> None:
         self._schedule(time_s)  # refuse before the gain goes up
         feeder, scale = self._armed(gain_db, offset_hz)
@@ -192,16 +207,19 @@ class UsrpRadio(Radio, Transmits, Receives, Timed):
         return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate_hz), lead_s
 
     def _armed(self, gain_db: float, offset_hz: float) -> tuple[Feeder, float]:
-        """Also gives the scale for the samples that takes out any gain beyond `gain_db`."""
         assert self._feeder is not None
-        gain_db = self._tx_gains.floor(gain_db, "transmit gain in dB")
         if self._feeder.queued_s:
             self.mute()  # it is being replaced, and must go out unheard
         self._feeder.finish()
+        return self._feeder, self._set_output(gain_db, offset_hz)
+
+    def _set_output(self, gain_db: float, offset_hz: float) -> float:
+        """Returns the scale for the samples that takes out any gain beyond `gain_db`."""
+        gain_db = self._tx_gains.floor(gain_db, "transmit gain in dB")
         self._shift(float(offset_hz))
         self._set("tx_gain", gain_db)
         # UHD takes the nearest gain that the board has, whatever range it has advertised.
-        return self._feeder, min(10 ** ((gain_db - self._usrp.get_tx_gain()) / 20), 1.0)
+        return float(min(10 ** ((gain_db - self._usrp.get_tx_gain()) / 20), 1.0))
 
     def _turn_all_down(self) -> None:
         for channel in range(self._usrp.get_tx_num_channels()):

@@ -13,6 +13,7 @@ from common.errors import RadioError, plain
 from hardware.radio import Capture
 
 _CHUNK_S = 0.01  # of a loop per send: long enough for Python to keep up, short enough to stop
+_QUEUED_S = 0.03  # more than a radio holds: a B200 has 16 ms at 2 MS/s
 _TIMEOUT_S = 0.1
 _ACK_S = 1.0  # for the report that a burst is out
 _TX_FAULTS = {
@@ -40,15 +41,20 @@ class Feeder:
         self._stopping, self._handed_over = threading.Event(), threading.Event()
         self._failure: str | None = None
         self._faults: list[str] = []
+        self._next_ring: Samples | None = None
         self._looping = self._awaits_ack = False
         self._starts_at = self._out_at = 0.0  # on the host's monotonic clock
 
     def loop(self, samples: Samples) -> None:
-        repeats = max(2, math.ceil(_CHUNK_S * self._sample_rate_hz / len(samples)))
-        self._start(np.tile(samples, repeats), None, 0)
-        if not self._handed_over.wait(self._deadline_s):
-            raise RadioError("The USRP takes no samples.", "Check its cable, or replug it.")
+        self._start(self._ring_of(samples), None, 0)
+        self._await_handover()
+
+    def overwrite(self, samples: Samples) -> None:
+        """The stream has no gap, so its count of samples keeps the loop's phase."""
+        self._handed_over.clear()
+        self._next_ring = self._ring_of(samples)
         self._raise_failure()
+        self._await_handover()
 
     def burst(self, samples: Samples, start: Any, lead_s: float) -> None:
         self._start(samples, start, max(lead_s, 0))
@@ -87,11 +93,20 @@ class Feeder:
         faults, self._faults = self._faults, []
         return faults
 
+    def _ring_of(self, samples: Samples) -> Samples:
+        return np.tile(samples, math.ceil(_CHUNK_S * self._sample_rate_hz / len(samples)))
+
+    def _await_handover(self) -> None:
+        if not self._handed_over.wait(self._deadline_s):
+            raise RadioError("The USRP takes no samples.", "Check its cable, or replug it.")
+        self._raise_failure()
+
     def _start(self, samples: Samples, start: Any, lead_s: float) -> None:
         while self._read_report(0):  # an old report must not pass for this one's
             pass
         self._stopping.clear()
         self._handed_over.clear()
+        self._next_ring = None
         self._looping, self._awaits_ack, self._failure = start is None, True, None
         self._starts_at = time.monotonic() + lead_s
         burst_s = 0 if self._looping else len(samples) / self._sample_rate_hz
@@ -108,8 +123,8 @@ class Feeder:
         try:
             complete = self._send_all(samples, metadata)
             self._handed_over.set()
-            while start is None and not self._stopping.is_set():
-                self._send_all(samples, metadata)
+            if start is None:
+                self._keep_looping(samples, metadata)
             if start is None or not complete:
                 last = self._types.TXMetadata()
                 last.end_of_burst = True
@@ -119,6 +134,17 @@ class Feeder:
         except Exception as error:
             self._failure = plain(str(error))
             self._handed_over.set()
+
+    def _keep_looping(self, ring: Samples, metadata: Any) -> None:
+        count = begun = unsent = 0  # samples: in all, before this ring, and until it is on the air
+        while not self._stopping.is_set():
+            if (new := self._next_ring) is not None:
+                ring, begun, self._next_ring = np.roll(new, -(count % len(new))), count, None
+                unsent = round(_QUEUED_S * self._sample_rate_hz)
+            taken = self._stream.send(ring[(count - begun) % len(ring) :], metadata, _TIMEOUT_S)
+            count, unsent = count + taken, unsent - taken
+            if unsent <= 0 < unsent + taken:
+                self._handed_over.set()
 
     def _send_all(self, samples: Samples, metadata: Any) -> bool:
         sent = 0

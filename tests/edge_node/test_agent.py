@@ -40,11 +40,18 @@ class Antenna:
     def play(self, antenna, samples):
         self.playing, self.samples = antenna, samples
 
+    def charge(self, seconds):
+        pass
+
     def converter_bits(self):
         return 0
 
     def stop(self, name):
         self.playing = None
+
+
+def frame_part(**changes):
+    return m.FramePart(replace(m.Frame(1, 16, 1, bytes(128), 0, b"\xff"), **changes), 0, 4.0, 0)
 
 
 def node(carrier_hz=None, max_gain_db=None):
@@ -59,7 +66,12 @@ def node(carrier_hz=None, max_gain_db=None):
 def test_the_gain_ceiling_holds(ceiling_db, sent_db):
     agent, air = node(max_gain_db=ceiling_db)
     assert agent.handle(WELCOME).max_gain_db == sent_db
-    for order in (replace(ORDER, gain_db=90), m.Probe("comb", 90, 0, run=7, token=2)):
+    probes = [m.Probe(kind, 90, 0, symbols=16, run=7, token=2) for kind in ("comb", "sync")]
+    for order in (
+        replace(ORDER, gain_db=90),
+        *probes,
+        replace(ORDER, page=frame_part(), gain_db=90),
+    ):
         agent.handle(order)
         assert air.playing.gain_db == sent_db
         agent.handle(m.Mute(run=7))
@@ -88,6 +100,11 @@ def test_only_the_named_band_is_used(radio, words):
         replace(ORDER, page=replace(PAGE, pilots=(512,))),
         replace(ORDER, page=replace(PAGE, reserved=b"")),
         replace(ORDER, page=replace(PAGE, count=5000)),
+        replace(ORDER, page=frame_part(avoided=b"")),
+        replace(ORDER, page=frame_part(symbols=1024)),
+        replace(ORDER, page=frame_part(nodes=1000)),
+        replace(ORDER, page=frame_part(wanted=b"\xff" * 2000)),
+        m.Probe("sync", 0, 0, symbols=1024, run=7, token=2),
         replace(ORDER, request=request(scales=[0.0])),
         replace(ORDER, request=request(scales=[1.0, 1.0])),
         replace(ORDER, request=request(centroids=[1.0, 2, 3])),

@@ -32,6 +32,16 @@ def freeze(lab, name="d3"):
     after_round(lab.nodes[name], 4, lambda: setattr(lab.nodes[name], "frozen", True))
 
 
+def kill_while_looping(lab, round, name="d3"):
+    """Its radio loops on."""
+    node = lab.nodes[name]
+
+    def die():
+        node.dead |= node.transmitter.playing
+
+    after_round(node, round, die)
+
+
 def unplug(lab, name="d3"):
     def pull():
         lab.air.path(name).taps[:] = 0

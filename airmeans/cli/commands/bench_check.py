@@ -28,7 +28,7 @@ from edge_server.run.radio_sums import radio_sums
 from edge_server.store.air_log import logging_air
 from edge_server.store.run_folder import claim
 
-_MAX_VALUES, _MAX_SUMS = 10_000, 10_000_000
+_MAX_VALUES, _MAX_SUMS = 400_000, 10_000_000
 
 
 def run(args: argparse.Namespace) -> int:
@@ -70,6 +70,8 @@ def run(args: argparse.Namespace) -> int:
 def _show(link: RadioLink) -> list[str]:
     nodes = {name: node_figures(link, name, []) for name in sorted(link.calibration.nodes)}
     _print_nodes(link, nodes)
+    why = link.prove_frames()
+    print(plain(f"Long frames: {f'no, since {why}' if why else 'every node keeps in step'}."))
     return node_troubles(link, nodes)
 
 

@@ -2,6 +2,8 @@
 
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+from hardware.pluto.connection import AIR_CLOCK
+
 MODEL = "Virtual PlutoSDR (airmeans)"
 PHY, DAC, ADC = "iio:device0", "iio:device2", "iio:device3"
 _NAMES = {PHY: "ad9361-phy", DAC: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
@@ -44,7 +46,7 @@ def power_on_attributes(channels: int) -> Attributes:
             "xo_correction": "40000000",
             "xo_correction_available": "[39992000 1 40008000]",
         },
-        PHY_DEBUG: {"loopback": "0"},
+        PHY_DEBUG: {"loopback": "0", AIR_CLOCK: ""},
         FIR: {"voltage_filter_fir_en": "0"},
         RX_LO: {"frequency": "2400000000", **lo},
         TX_LO: {"frequency": "2450000000", **lo},

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
+from hardware.pluto.connection import AIR_CLOCK
 from hardware.pluto.emulator.description import (
     ADC,
     DAC,
@@ -42,6 +43,7 @@ class PlutoFaults:
     overflows: int = 0
     endless_reads: bool = False  # the reply never ends, so that libiio's timeout never fires
     replays_old_buffer: bool = False  # what some kernels do in place of the tones
+    drops_second_push: bool = False  # as a firmware that refused it before copying would
     second_receiver_is_dead: bool = False
     flags_full_queue: bool = True  # the FPGA calls it overflow whenever no block is free
 
@@ -73,7 +75,7 @@ class Device:
         self.kernel_blocks = {DAC: 4, ADC: 4}
         self._buffers: dict[str, _Buffer] = {}
         self._source: Literal["tones", "zeros", "buffer"] = "tones"
-        self._pushed = _SILENCE
+        self._pushed, self._loops = _SILENCE, 0
         self._on_air: dict[str, tuple[Antenna, Samples]] = {}
 
     def read(self, owner: str, name: str) -> str:
@@ -81,7 +83,7 @@ class Device:
             device = owner.split()[0]
             held = {_STATUS_REGISTER: self.status[device], _SOURCE_REGISTER: _SOURCES[self._source]}
             return hex(held.get(self._register[device], 0))
-        return self.transceiver.read(owner, name)
+        return str(self._air.clock_s()) if name == AIR_CLOCK else self.transceiver.read(owner, name)
 
     def write(self, owner: str, name: str, text: str) -> None:
         if name == "direct_reg_access" and name in self.transceiver.attributes[owner]:
@@ -129,18 +131,21 @@ class Device:
 
     def push(self, client: object, device: str, payload: bytes) -> None:
         buffer = self._buffer_of(client, device, DAC)
-        if buffer.is_used and buffer.cyclic:
-            raise refusal(errno.EBUSY)
         words = np.frombuffer(payload, "<i2")[: 2 * buffer.samples]
         if not words.size:
             raise ValueError("no samples")
-        buffer.is_used = True
-        if buffer.cyclic:
-            self._pushed = ((words >> 4) / np.float32(2048)).astype(np.float32).view(np.complex64)
-            self._source = "buffer"
-            self._radiate()
-        else:  # it is over before anyone can listen
+        samples = ((words >> 4) / np.float32(2048)).astype(np.float32).view(np.complex64)
+        was_used, buffer.is_used = buffer.is_used, True
+        if not buffer.cyclic:  # it is over before anyone can listen
             self.status[DAC] |= _UNDERFLOW
+        elif not was_used:
+            self._pushed, self._source, self._loops = samples, "buffer", self._loops + 1
+            self._radiate()
+        else:  # iiod has copied it into the block that plays, before the kernel refuses it
+            if not self.faults.drops_second_push:
+                self._pushed = np.r_[samples, self._pushed[len(samples) :]][: len(self._pushed)]
+                self._radiate()
+            raise refusal(errno.EBUSY)
 
     def pull(self, client: object, device: str) -> tuple[bytes, int]:
         """A block, and the number of channels that take turns in it."""
@@ -178,7 +183,8 @@ class Device:
     def _radiate(self) -> None:
         is_off = self.transceiver.number(TX_LO, "powerdown") or self._is_looped_back
         for path in (TX, SECOND_TX)[: self._channels]:
-            antenna, samples = self.transceiver.antenna(path), self._dac_output(path)
+            antenna = replace(self.transceiver.antenna(path), loop=self._loops)
+            samples = self._dac_output(path)
             before = self._on_air.get(antenna.name)
             # Silence still leaks the LO, which only the least gain puts far under the noise.
             if is_off or (samples is _SILENCE and antenna.gain_db <= -89.75):

@@ -8,7 +8,8 @@ import threading
 from typing import BinaryIO, Self
 
 from common.errors import RadioError
-from hardware.air.port import AirPort
+from hardware.air.port import AirPort, usb_time_s
+from hardware.pluto.connection import AIR_CLOCK
 from hardware.pluto.emulator.description import describe
 from hardware.pluto.emulator.device import MAX_BLOCK_BYTES, Device
 
@@ -24,7 +25,7 @@ class VirtualPluto:
         self, air: AirPort, name: str, host: str = "127.0.0.1", port: int = 0, channels: int = 1
     ) -> None:
         """With two `channels` it is a Pluto in its 2r2t mode."""
-        self.device = Device(air, name, channels)
+        self._air, self.device = air, Device(air, name, channels)
         self.requests = 0  # that were answered
         self.faults = self.device.faults
         self.serial = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:34]
@@ -109,6 +110,9 @@ class VirtualPluto:
                 self._stopping.wait(0.02)
             with self._lock:
                 self.requests += words != ["EXIT"]
+                if words[-1] not in ("EXIT", AIR_CLOCK):
+                    moved = int(words[-1]) if words[0] in ("READBUF", "WRITEBUF") else 0
+                    self._air.charge(usb_time_s(1, min(max(moved, 0), MAX_BLOCK_BYTES) // 4))
                 return self._obey(client, words, payload)
         except KeyError:
             return b"%d\n" % -errno.ENOENT

@@ -26,7 +26,7 @@ class VirtualUsrp:
         self.front_end, self.clock = FrontEnd(air, name, MODELS[model]), DeviceClock()
         self.streams: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
         self._master_clock_hz = _MASTER_CLOCK_HZ
-        self.faults = self.front_end.faults
+        self.faults, self.air_clock_s = self.front_end.faults, air.clock_s
         self._clock_source = "internal"
         self.uhd = SimpleNamespace(
             types=_with_open_fields(real.types),

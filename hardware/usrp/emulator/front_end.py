@@ -4,9 +4,10 @@ import threading
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from common.arrays import Samples
-from hardware.air.port import AirPort, Antenna
+from hardware.air.port import REQUESTS, AirPort, Antenna, usb_time_s
 from hardware.usrp.emulator.clock import host_time_s
 
 _LO_LEAK = 0.01  # of full scale
@@ -59,14 +60,19 @@ class FrontEnd:
         self.tx, self.rx, self.faults = self.transmitters[0], self.receivers[0], UsrpFaults()
         self._playing: tuple[Samples, float | None] | None = None
         self._lock = threading.RLock()
+        self.streams = 0  # each starts at a phase of its own
         air.stop(name)  # an earlier radio of this name may have died in mid-loop
 
     def check_cable(self) -> None:
         if self.faults.unplugged:
             raise RuntimeError("EnvironmentError: IOError: usb transfer failed: no device")
 
-    def play(self, samples: Samples, start_s: float | None) -> None:
+    def play(self, samples: Samples, start_s: float | None, kind: str = "loop") -> None:
         """Loop, or send once at `start_s` on the host's clock."""
+        self._air.charge(usb_time_s(REQUESTS[kind], len(samples)))
+        self._radiate(samples, start_s)
+
+    def _radiate(self, samples: Samples, start_s: float | None) -> None:
         with self._lock:
             self._playing = samples, start_s
             tx = self.tx
@@ -76,7 +82,7 @@ class FrontEnd:
             if start_s is not None:
                 start_s += self.faults.delay_samples / tx.sample_rate_hz
             antenna = Antenna(self._name, tx.carrier_hz, tx.sample_rate_hz, gain_db, start_s)
-            self._air.play(antenna, samples)
+            self._air.play(replace(antenna, loop=self.streams), samples)
 
     def apply_tx_settings(self) -> None:
         """They act on whatever has not gone out yet."""
@@ -84,16 +90,18 @@ class FrontEnd:
             if self._playing is not None:
                 samples, start_s = self._playing
                 if start_s is None or start_s > host_time_s():
-                    self.play(samples, start_s)
+                    self._radiate(samples, start_s)
 
-    def stop(self) -> None:
+    def stop(self, kind: str = "mute") -> None:
         with self._lock:
             if self._playing is not None:
                 self._playing = None
+                self._air.charge(usb_time_s(REQUESTS[kind]))
                 self._air.stop(self._name)
 
     def listen(self, channels: int, count: int, start_s: float | None) -> Samples:
         """(channels, count). A channel that is tuned elsewhere hears nothing."""
+        self._air.charge(usb_time_s(REQUESTS["capture"], count * channels))
         rx = self.rx
         antenna = Antenna(
             self._name, rx.carrier_hz, rx.sample_rate_hz, rx.gain_db, start_s, channels

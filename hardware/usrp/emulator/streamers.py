@@ -16,12 +16,13 @@ _FIFO_S = 0.01
 _REPORT_DELAY_S = 0.02  # until the host hears of a late burst
 # A real radio starves within milliseconds. Twenty stand-ins on one PC need more patience.
 _STARVED_AFTER_S = 2.0
-_MAX_STREAM_BYTES = 2**26
 _SAMPLE_BYTES = 8
 
 
 class TxStreamer:
-    """The air takes loops, not streams, so an untimed stream is played as its shortest period."""
+    """The air takes loops, not streams. So the array that the host is sending is played as one,
+    at the stream's count of samples, until the host sends anything else than its next samples.
+    """
 
     def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock) -> None:
         self._events = types.TXMetadataEventCode
@@ -35,9 +36,7 @@ class TxStreamer:
     def send(self, samples: Any, metadata: Any, timeout: float = 0.1) -> int:
         self._front_end.check_cable()
         count = min(samples.size, _MOST_PER_CALL)
-        # UHD reads the array's memory as complex64, whatever it holds.
-        raw = np.ascontiguousarray(samples).reshape(-1)[:count].tobytes()[: _SAMPLE_BYTES * count]
-        raw = raw.ljust(_SAMPLE_BYTES * count, b"\0")
+        raw = _as_uhd_reads(samples, count)
         ends = metadata.end_of_burst and count == samples.size
         if metadata.has_time_spec:  # even in mid-burst, where it is already past
             start_s = self._clock.to_host_s(metadata.time_spec.get_real_secs())
@@ -56,7 +55,7 @@ class TxStreamer:
             self._front_end.stop()
             self._report(self._events.burst_ack, 0)
         else:
-            self._continue_loop(raw)
+            self._continue_loop(samples, raw)
         return int(count)
 
     def recv_async_msg(self, metadata: Any, timeout: float = 0.1) -> bool:
@@ -74,8 +73,8 @@ class TxStreamer:
         return True
 
     def _restart(self) -> None:
-        self._stream = bytearray()  # since the period was last found, it has only repeated
-        self._period, self._sent_bytes = b"", 0
+        self._stream, self._front_end.streams = bytearray(), self._front_end.streams + 1
+        self._ring, self._ring_place, self._sent_bytes = b"", 0, 0
         self._dry_at = time.monotonic()
 
     def _report(self, event: Any, due_s: float) -> None:
@@ -94,41 +93,48 @@ class TxStreamer:
         duration_s = len(samples) / self._front_end.tx.sample_rate_hz
         self._report(self._events.burst_ack, start_s + duration_s)
 
-    def _continue_loop(self, raw: bytes) -> None:
-        if time.monotonic() > self._dry_at + _STARVED_AFTER_S:
-            self._report(self._events.underflow, 0)
-        self._underflow_on_request(0)
-        if not self._period or raw != self._expected(self._sent_bytes, len(raw)):
-            stream = (self._expected(0, self._sent_bytes) if self._period else b"") + raw
-            self._period = _shortest_period(stream[-_MAX_STREAM_BYTES:])
-            self._sent_bytes = min(len(stream), _MAX_STREAM_BYTES) - len(raw)
-            samples = np.frombuffer(self._period, np.complex64)
-            # The air's echoes need a loop much longer than they are.
-            self._front_end.play(np.tile(samples, math.ceil(256 / len(samples))), None)
+    def _continue_loop(self, samples: Any, raw: bytes) -> None:
+        self._front_end.faults.underflows += time.monotonic() > self._dry_at + _STARVED_AFTER_S
+        if self._underflow_on_request(0):
+            self._restart()  # the gap has cost the phase
+        rest = len(self._ring) - self._ring_place
+        if rest != _SAMPLE_BYTES * samples.size or not self._ring.startswith(raw, self._ring_place):
+            kind = "overwrite" if self._ring else "loop"
+            self._ring, self._ring_place = _as_uhd_reads(samples, samples.size), 0
+            period = np.frombuffer(_shortest_period(self._ring), np.complex64)
+            period = np.roll(period, self._sent_bytes // _SAMPLE_BYTES)
+            if period.any():  # the air's echoes need a loop much longer than they are
+                self._front_end.play(np.tile(period, math.ceil(256 / len(period))), None, kind)
+            else:
+                self._front_end.stop("pause")
+        self._ring_place = (self._ring_place + len(raw)) % len(self._ring)
         self._sent_bytes += len(raw)
         duration_s = len(raw) / _SAMPLE_BYTES / self._front_end.tx.sample_rate_hz
         self._dry_at = max(self._dry_at, time.monotonic()) + duration_s
         if (queued_s := self._dry_at - time.monotonic()) > 2 * _FIFO_S:
             time.sleep(queued_s - _FIFO_S)
 
-    def _expected(self, first: int, size: int) -> bytes:
-        first %= len(self._period)
-        repeats = math.ceil((first + size) / len(self._period))
-        return (self._period * repeats)[first : first + size]
-
-    def _underflow_on_request(self, due_s: float) -> None:
-        if self._front_end.faults.underflows:
+    def _underflow_on_request(self, due_s: float) -> bool:
+        if strikes := self._front_end.faults.underflows > 0:
             self._front_end.faults.underflows -= 1
             self._report(self._events.underflow, due_s)
+        return strikes
+
+
+def _as_uhd_reads(samples: Any, count: int) -> bytes:
+    """It takes the array's memory for complex64, whatever it holds."""
+    raw = np.ascontiguousarray(samples).reshape(-1)[:count].tobytes()[: _SAMPLE_BYTES * count]
+    return raw.ljust(_SAMPLE_BYTES * count, b"\0")
 
 
 def _shortest_period(stream: bytes) -> bytes:
-    """All of `stream`, unless it holds a period twice."""
+    """All of `stream`, unless it is a whole number of periods."""
     head = stream[: len(stream) // 2]
     size = stream.find(head, _SAMPLE_BYTES)
     while size > 0 and size % _SAMPLE_BYTES:
         size = stream.find(head, size + 1)
-    return stream[:size] if size > 0 and stream[size:] == stream[:-size] else stream
+    repeats = size > 0 and not len(stream) % size and stream[size:] == stream[:-size]
+    return stream[:size] if repeats else stream
 
 
 class RxStreamer:

@@ -56,12 +56,12 @@ def test_a_frozen_node_is_named_and_its_signal_kept_out_of_the_sum(tmp_path):
     lab = MemoryLab("bench", QUIET_LAB | {"rounds": 60})
     freeze_in_mid_loop(lab.nodes["d3"])
     run = lab.run(tmp_path)
-    assert retakes(run) == {"stale": 1}
-    assert "stale ('d3')" in (tmp_path / "events.log").read_text()
+    assert retakes(run) == {"missing": 1}
+    assert "missing ('d3')" in (tmp_path / "events.log").read_text()
     assert "node 'd3' is frozen and still on the air" in (tmp_path / "events.log").read_text()
-    assert run.rounds["devices"].tolist() == [5] * 4 + [4] * 56
-    assert run.rounds["captures"].sum() == 61
-    assert run.summary["radio"]["pages_with_background_subtracted"] == 56
+    assert run.rounds["devices"].tolist() == [5] * 3 + [4] * 57
+    assert run.rounds["captures"].sum() == 63  # two of them listen for it
+    assert run.summary["radio"]["pages_with_background_subtracted"] == 57
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -77,7 +77,7 @@ def test_subtracting_a_frozen_node_leaves_the_sum_unbiased():
     freeze_in_mid_loop(lab.nodes["d3"])
     with lab.link() as link:
         result = run_linktest(link, 60, 50).result
-    assert result["retakes"] == {"stale": 1}
+    assert result["retakes"] == {"missing": 1}
     assert abs(result["gain_error"]) < 0.1
     assert result["rms_error"] < 1.3 * result["law_selective"]
 

@@ -5,13 +5,10 @@ import pytest
 
 from airmeans.cli import main
 from common.errors import PeerError
-from common.jobs.link import Call
-from common.jobs.tasks import LINKTEST, TASKS, known_values
-from common.phy.sum_code import SumCode, coding_for
 from edge_server.link.linktest import run_linktest
-from edge_server.link.sums import sum_over_air
 from tests.support import faults
 from tests.support.memory_lab import MemoryLab, replayed
+from tests.support.sums import one_sum
 
 ROOM = {"air.preset": "room", "rounds": 60}
 LORA = ROOM | {"air.preset": "busy"}
@@ -39,15 +36,6 @@ def in_still_air(tmp_path_factory):
     """The inertia and the captures."""
     lab = MemoryLab("bench", {"rounds": 60})
     return lab.run(tmp_path_factory.mktemp("still")).inertia, lab.air.captures
-
-
-def one_sum(link, round, size, repeats=1, encoding="two-tone"):
-    """What is heard, its decoded sum, and the true one."""
-    code = SumCode(coding_for(size, 1.0, encoding, repeats), link.settings)
-    call = Call(TASKS[LINKTEST].need, round, {"count": float(size)}, code.tones, code.coding)
-    summed = sum_over_air(link, call)
-    truth = known_values(link.settings.seed, round, list(summed.answers), size).sum(axis=0)
-    return summed, code.decode(summed.reception, len(summed.answers)), truth
 
 
 @pytest.mark.parametrize(
@@ -189,7 +177,7 @@ def test_a_node_whose_pilots_were_hit_keeps_its_row_and_the_run_resumes(tmp_path
     run = MemoryLab("bench", LORA | keys).run(tmp_path)
     _, *rows = (line.split(",") for line in (tmp_path / "nodes.csv").read_text().splitlines())
     assert [int(row[0]) for row in rows] == run.rounds["round"].tolist()
-    assert ["", "", ""] in [row[2:] for row in rows]
+    assert ["", "", ""] in [row[2:5] for row in rows]
     resumed = MemoryLab("bench", LORA | keys | {"rounds": 62}).run(tmp_path, resume=True)
     assert resumed.summary["rounds"] == 62
     assert main(["report", str(tmp_path)]) == 0

@@ -18,6 +18,7 @@ def tone(amplitude=0.5):
 
 
 def heard(air, count=2**16, gain_db=20):
+    air.charge(max(0.1 - count / 2e6, 0))  # ten captures a second
     return air.listen(Antenna("rx", 915e6, 2e6, gain_db), count)
 
 
@@ -86,3 +87,19 @@ def test_a_burst_is_heard_only_at_its_time():
     early = air.listen(Antenna("rx", 915e6, 2e6, 20, start_s=5.0 - 100 / 2e6), 2000)
     assert np.flatnonzero(np.abs(early) > 0.1)[[0, -1]].tolist() == [100, 1123]
     assert np.abs(air.listen(Antenna("rx", 915e6, 2e6, 20, start_s=6.0), 2000)).max() < 0.01
+
+
+def test_a_loop_keeps_its_phase_as_its_crystal_counts_and_a_new_one_starts_anywhere():
+    air, pulse = air_with(random_start=True, crystal_ppm=25), np.zeros(50_000, "c8")
+    pulse[0] = 1
+
+    def arrival(loop):
+        air.play(Antenna("a", 915e6, 2e6, 0, loop=loop), pulse)
+        air.charge(0.7)
+        place = np.abs(heard(air, len(pulse))).argmax()
+        return (air.time_s * 2e6 + place) * air.clock("a") % len(pulse)
+
+    first, again, anew = map(arrival, (1, 1, 2))
+    assert again == pytest.approx(first, abs=2)
+    assert abs(air.clock("a") - 1) * 0.8 * 2e6 > 5
+    assert abs(anew - first) > 100

@@ -10,7 +10,7 @@ from airmeans.experiment.defaults import load_experiment, resolved
 from common.errors import InputError
 from common.settings.experiment import Air
 from hardware.air.neighbours import LORA_PACKET_S, WIFI_PACKET_S, Packets, noise_power
-from hardware.air.port import Antenna
+from hardware.air.port import Antenna, usb_time_s
 from hardware.air.presets import with_air_defaults
 from hardware.air.simulated_air import SimulatedAir
 from tests.hardware.air.test_air import TONE, air_with, heard, play, power_at, tone
@@ -118,16 +118,16 @@ def test_packets_have_their_level_and_width(kind, width_hz):
     assert (high - low) * 2e6 / 2**16 == pytest.approx(width_hz, rel=0.1)
 
 
-def test_the_clock_takes_a_tenth_of_a_second_a_capture_and_all_of_a_pause():
+def test_the_clock_takes_what_is_charged_each_capture_and_all_of_a_pause():
     now_s = [0.0]
     air = SimulatedAir(with_air_defaults(Air("room"), "awgn"), 0, now_s=lambda: now_s[0])
     for _ in range(100):
-        heard(air, 1024)
+        air.charge(usb_time_s(3, 2**20 // 4))
+        air.listen(Antenna("rx", 915e6, 2e6, 20), 2000)
         now_s[0] += 0.3  # a slow machine changes nothing
-    assert air.time_s == pytest.approx(10, abs=0.4)
-    before_s, now_s[0] = air.time_s, now_s[0] + 60
-    heard(air, 1024)
-    assert air.time_s - before_s == pytest.approx(60.1, abs=0.05)
+    assert air.clock_s() == pytest.approx(100 * (3 * 0.002 + 1 / 20 + 0.001))
+    before_s, now_s[0] = air.clock_s(), now_s[0] + 60
+    assert air.clock_s() - before_s == pytest.approx(60)
 
 
 def test_busy_has_lora_below_a_gigahertz_and_wifi_above(tmp_path):

@@ -37,7 +37,7 @@ def state(unit):
         (owner, name): device.read(owner, name)
         for owner, values in device.transceiver.attributes.items()
         for name in values
-        if name not in ("raw", "direct_reg_access", "filter_fir_config")
+        if name not in ("raw", "direct_reg_access", "filter_fir_config", "airmeans_clock_s")
         and not (name == "hardwaregain" and values.get("gain_control_mode", "manual") != "manual")
     }
     return told | device.kernel_blocks

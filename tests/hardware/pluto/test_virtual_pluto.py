@@ -112,6 +112,14 @@ class TestWithPyadi:
         with pytest.raises(OSError, match="Invalid argument"):
             setattr(sdr, name, value)
 
+    def test_a_second_push_is_refused_and_yet_lands_in_the_running_loop(self, sdr, air):
+        sdr.tx(2**14 * tone(10))
+        loop = air.on_air["unit"][0].loop
+        sdr._txbuf.write(bytearray((2**14 * tone(20)).view("f4").astype("<i2")))
+        with pytest.raises(OSError, match="busy"):
+            sdr._txbuf.push()
+        assert (strongest_tone(air.spy()), air.on_air["unit"][0].loop) == (20, loop)
+
     def test_a_second_program_finds_the_buffer_busy(self, sdr, unit):
         sdr.tx(tone(50) * 2**15)
         other = load_iio()[1].Pluto(unit.uri)

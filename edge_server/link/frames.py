@@ -1,0 +1,256 @@
+"""Put one long frame on the air: choose its length, align the nodes, capture, and track them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from common.arrays import Bools, Ints
+from common.errors import log
+from common.phy.frames import MAX_FRAME_SAMPLES, PILOTS, FrameLayout, payload_width, symbol_samples
+from common.phy.tone_grid import pack_mask
+from common.phy.tones import Reception
+from common.protocol import messages as m
+from common.randomness import stream_key
+from edge_server.control.orders import Dispatcher
+from edge_server.link.alignment import Alignment
+from edge_server.link.pages import PageCapturer
+from edge_server.link.receiver import Received, Receiver
+from edge_server.link.transmissions import Payload, Transmissions
+from edge_server.phy.calibration import Calibration
+from edge_server.phy.capture_check import LEAST_QUALITY, Verdict
+from edge_server.phy.frame_detector import FrameDetection, FramePlan, Sender, detect_frame
+from edge_server.phy.frame_strangers import skirts
+from edge_server.phy.interference import View
+from edge_server.phy.tracking import PilotReading, correction_hz, pilot_energy, track
+
+LEAST_SYMBOLS = 16
+_LEAST_PAGES = 8  # of a payload that is worth the syncing
+_SPARE = 1.03  # room for erased tones, and for lines that are found later
+_SYMBOLS_PER_ORDER = 40  # take as long to load as one more frame takes to order
+_PILOT_BOOST, _LOUDEST_PILOTS = 4.0, 0.25  # over a page's; of a symbol's full load
+_LINE_PEAKS = 8.0  # a carrier fades and drifts, and its level is that of its quieter symbols
+_MOST_FAILURES, _REST_CAPTURES = 3, 200
+_PAGES = "Long payloads go in pages, which is slow: %s."
+
+
+@dataclass(frozen=True)
+class CapturedFrame:
+    """As `CapturedPage`."""
+
+    heard: Received
+    layout: FrameLayout
+    plan: FramePlan
+    found: FrameDetection | None
+    verdict: Verdict
+    frozen: bool
+
+    @property
+    def reception(self) -> Reception:
+        return self.found.reception if self.found else Reception.unheard(len(self.layout.tones))
+
+    @property
+    def pilots(self) -> Ints:
+        return self.layout.pilot_bins.repeat(2)
+
+    @property
+    def views(self) -> list[View]:
+        return self.found.views if self.found else []
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {name: x.weight for name, x in self.found.arrivals.items()} if self.found else {}
+
+
+class FrameCapturer:
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        receiver: Receiver,
+        calibration: Calibration,
+        orders: Transmissions,
+        pages: PageCapturer,
+    ) -> None:
+        self._dispatcher, self._receiver, self._orders = dispatcher, receiver, orders
+        self._calibration, self._occupancy, self._grid = calibration, pages.occupancy, receiver.grid
+        self._check = pages.check
+        self._alignment = Alignment(dispatcher, receiver, calibration.nodes)
+        self._nodes, self._is_cyclic = dispatcher.nodes, self._grid.radio.framing == "cyclic"
+        self._failures, self._rests_until, self._said = 0, 0, ""
+        self.symbols = LEAST_SYMBOLS
+
+    def hindrance(self, names: list[str]) -> str:
+        """Why these nodes cannot send frames; empty if they can."""
+        radio, measured = self._grid.radio, self._calibration.nodes
+        if self._longest() < LEAST_SYMBOLS:
+            return f"radio.max_symbols is under {LEAST_SYMBOLS}"
+        if not (radio.correct_frequency and radio.level_power):
+            return "frames need radio.correct_frequency and radio.level_power"
+        for name in names:
+            if not ((facts := self._nodes[name].facts) and facts.keeps_phase):
+                return f"the driver of node {name!r} has no overwrite_loop and pause_loop"
+            if measured[name].keeps_phase is False:
+                return (
+                    f"the radio of node {name!r} does not keep its loop's phase under new samples"
+                )
+        if self._receiver.captures < self._rests_until:
+            return f"{_MOST_FAILURES} frames in a row were lost. They are tried again later"
+        if self._width(self._longest(), len(names)) < len(self._grid.usable) / 4:
+            return "so many nodes' pilots leave no room in a frame. Raise radio.max_symbols"
+        return ""
+
+    def suits(self, tones: int, names: list[str]) -> bool:
+        """Whether this payload is to go in frames. If so, their length is chosen for it."""
+        if tones <= _LEAST_PAGES * len(self._grid.usable) * 7 // 8:
+            return False
+        if (why := self.hindrance(names)) and why != self._said and self._longest() > 1:
+            self._said = why
+            log.warning(_PAGES, why)
+        if why:
+            return False
+
+        def cost(symbols: int) -> float:
+            room = symbols * max(self._width(symbols, len(names)), 1)
+            return math.ceil(_SPARE * tones / room) * (symbols + _SYMBOLS_PER_ORDER)
+
+        halves = range(LEAST_SYMBOLS // 2, self._longest() // 2 + 1)
+        self.symbols = min((2 * n for n in halves if fft.next_fast_len(n) == n), key=cost)
+        running = self._alignment.symbols
+        if running and self._alignment.holds(names) and cost(running) < 1.6 * cost(self.symbols):
+            self.symbols = running
+        return True
+
+    def take(
+        self, names: list[str], payload: Payload | None, wanted: Ints, at_least: int
+    ) -> tuple[dict[str, m.Ready], CapturedFrame | None]:
+        """As `PageCapturer.take`."""
+        receiver, alignment = self._receiver, self._alignment
+        if payload and not all(self._orders.holds(name, payload) for name in names):
+            # A task may take any time, and the rotations must foresee the capture's.
+            names = list(answers := self._orders.start(dict.fromkeys(names), payload))
+            if len(answers) < at_least:
+                return answers, None
+        layout, plan = self._lay_out(names, payload, wanted)
+        is_new = self._is_cyclic and not (
+            alignment.symbols == self.symbols and alignment.holds(names)
+        )
+        if is_new:
+            everyone = self._nodes.having(presence="joined", lock="locked")
+            lost, heard = alignment.sync(sorted({*everyone, *names}), self.symbols)
+            if lost := [name for name in lost if name in names]:
+                self._dispatcher.silence()
+                verdict = (
+                    Verdict("missing", lost, lost=lost) if heard.is_whole else Verdict("short")
+                )
+                take = CapturedFrame(heard, layout, plan, None, verdict, False)
+                return dict.fromkeys(names, m.Ready(0, 0)), self._counted(take)
+        self._dispatcher.silence(keep=names)
+        count = (self.symbols + 1) * symbol_samples(self._grid)
+        start_s = receiver.next_start_s(load_s=2 * count / self._grid.radio.sample_rate_hz)
+        rotations = alignment.foresee(names) if self._is_cyclic else dict.fromkeys(names, 0)
+        parts = {
+            name: m.FramePart(plan.frame, sender.place, sender.pilot_energy, rotations[name])
+            for name, sender in plan.senders.items()
+        }
+        if len(answers := self._orders.start(parts, payload, start_s)) < at_least:
+            return answers, None
+        plan.senders = {name: plan.senders[name] for name in answers}
+        if start_s is not None:  # so that the first symbol is whole, even if it comes early
+            start_s -= self._grid.size / 2 / self._grid.radio.sample_rate_hz
+        captured_s, heard = receiver.bench_clock_s(), receiver.hear(start_s, count)
+        receiver.resources += len(layout.payload) + 2 * layout.pilot_bins.size
+        verdict, found = (
+            self._orders.end(answers) or Verdict(None if heard.is_whole else "short"),
+            None,
+        )
+        for name in verdict.culprits:
+            self._nodes[name].on("slipped")
+        if not verdict.fault:
+            found = detect_frame(layout, plan, heard.live, heard.gains)
+            verdict = self._learn(found, plan, captured_s)
+        take = CapturedFrame(heard, layout, plan, found, verdict, bool(self._nodes.frozen()))
+        if is_new and found:
+            self._judge_phases(take)
+        receiver.show(take.views)
+        return answers, self._counted(take)
+
+    def _counted(self, take: CapturedFrame) -> CapturedFrame:
+        self._failures = self._failures + 1 if take.verdict.fault else 0
+        if self._failures == _MOST_FAILURES:
+            self._failures, self._rests_until = 0, self._receiver.captures + _REST_CAPTURES
+        return take
+
+    def _judge_phases(self, take: CapturedFrame) -> None:
+        """The first frame after a sync is the proof: its pilots are new, and must be in place."""
+        measured, verdict = self._calibration.nodes, take.verdict
+        absent = [name for name in take.plan.senders if name not in verdict.readings]
+        unproven = [name for name in absent if not measured[name].keeps_phase]
+        for name in verdict.readings:
+            measured[name].keeps_phase = True
+        still_syncing = self._alignment.syncs_in(take.heard, unproven) if unproven else {}
+        for name in unproven:
+            at_last = self._failures == _MOST_FAILURES - 1 and name in verdict.culprits
+            if name in still_syncing or at_last:
+                measured[name].keeps_phase = False
+
+    def _learn(self, found: FrameDetection, plan: FramePlan, captured_s: float) -> Verdict:
+        grid, measured, readings = self._grid, self._calibration.nodes, {}
+        shown = {name: each for name, each in found.arrivals.items() if each.heard_share > 0.5}
+        if self._is_cyclic:
+            timing = {name: (x.late_samples, x.residual_hz) for name, x in shown.items()}
+            self._alignment.correct(captured_s, timing)
+        for name, arrival in shown.items():
+            node, record = measured[name], self._nodes[name]
+            ppm = 1e6 * (arrival.residual_hz - correction_hz(grid, node)) / grid.carrier_hz
+            power_db = 10 * math.log10(arrival.power)
+            readings[name] = PilotReading(ppm, arrival.residual_hz, power_db, 1e4)
+            record.seen_at, record.searches, record.faint_for = self._receiver.captures, 0, 0
+            if record.facts:
+                track(grid, node, readings[name], record.facts)
+        for name in (absent := [name for name in found.arrivals if name not in shown]):
+            self._nodes[name].on("slipped")
+        if found.kept > 0.5:
+            self._check.follow_frozen(found.floor)
+            peaks = _LINE_PEAKS * found.lines / plan.unit_energy
+            self._occupancy.avoided = skirts(grid, peaks, plan.noise_floor / plan.unit_energy)
+        heard_share = np.mean(~found.reception.erased) if len(found.reception.erased) else 1
+        if heard_share > LEAST_QUALITY and (len(found.reception.erased) or not absent) and shown:
+            return Verdict(None, [], readings)
+        return Verdict("missing" if absent else "jammed", absent, readings)
+
+    def _lay_out(
+        self, names: list[str], payload: Payload | None, wanted: Ints
+    ) -> tuple[FrameLayout, FramePlan]:
+        grid, calibration, round = (
+            self._grid,
+            self._calibration,
+            payload.request.round if payload else 0,
+        )
+        key = stream_key(self._dispatcher.settings.seed, "frame", round, self._receiver.captures)
+        tones = wanted[: self.symbols * self._width(self.symbols, len(names))]
+        first = int(tones.min()) if len(tones) else 0
+        mask = np.bincount(tones - first).astype(bool)
+        avoided = pack_mask(self._avoided())
+        frame = m.Frame(key >> 1, self.symbols, len(names), avoided, first, pack_mask(mask))
+        loudest, senders = _LOUDEST_PILOTS * grid.full_load_energy / (2 * PILOTS), {}
+        for place, name in enumerate(names):
+            node = calibration.nodes[name]
+            energy = min(_PILOT_BOOST * pilot_energy(calibration, node.power_db), loudest)
+            senders[name] = Sender(
+                place, energy, 10 ** (node.power_db / 10), node.response, node.is_still
+            )
+        noise = calibration.noise_floor + calibration.background
+        plan = FramePlan(frame, senders, noise, calibration.unit_energy)
+        return FrameLayout(grid, frame), plan
+
+    def _avoided(self) -> Bools:
+        avoided = self._occupancy.avoided
+        return np.asarray(avoided & (avoided[self._grid.usable].mean() < 0.5))
+
+    def _width(self, symbols: int, nodes: int) -> int:
+        return payload_width(self._grid, self._avoided(), symbols, nodes)
+
+    def _longest(self) -> int:
+        most = MAX_FRAME_SAMPLES // symbol_samples(self._grid)
+        return min(self._grid.radio.max_symbols or most, most)

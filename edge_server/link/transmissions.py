@@ -1,0 +1,89 @@
+"""What pages and frames share: order the nodes on, capture, and mute them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from msgspec.structs import astuple
+
+from common.errors import PeerError, PluginError
+from common.jobs.link import Reader
+from common.phy.tone_grid import ToneGrid
+from common.protocol import messages as m
+from common.protocol.attendance import Failures
+from common.protocol.wire import unpack_arrays
+from edge_server.control.orders import Dispatcher
+from edge_server.phy.calibration import NodeCalibration
+from edge_server.phy.capture_check import Verdict
+from edge_server.phy.tracking import correction_hz
+
+
+@dataclass
+class Payload:
+    """One sum's request, and what each node has said to it."""
+
+    request: m.Request
+    read: Reader[Any]
+    call: int = 0
+    failed: set[str] = field(default_factory=set)
+    told: dict[str, Any] = field(default_factory=dict)
+    holders: dict[str, int] = field(default_factory=dict)  # the stay in which each got the request
+
+
+class Transmissions:
+    def __init__(self, dispatcher: Dispatcher, nodes: dict[str, NodeCalibration]) -> None:
+        self._dispatcher, self._measured, self.failures = dispatcher, nodes, Failures()
+        self._grid = ToneGrid(dispatcher.settings.radio)
+
+    def holds(self, name: str, payload: Payload) -> bool:
+        return payload.holders.get(name) == self._dispatcher.nodes[name].stays
+
+    def start(
+        self,
+        parts: Mapping[str, m.Page | m.FramePart | None],
+        payload: Payload | None,
+        start_s: float | None = None,
+    ) -> dict[str, m.Ready]:
+        """The answers of those that take part; none if a node that has gone may be playing."""
+        orders = {name: self._order(name, parts[name], payload, start_s) for name in sorted(parts)}
+        answers = self._dispatcher.ask(orders, lambda name, ready: self._note(payload, name, ready))
+        if self._dispatcher.nodes.unaccounted():
+            return {}
+        return {n: ready for n, ready in answers.items() if not (ready.sits_out or ready.failure)}
+
+    def end(self, answers: dict[str, m.Ready]) -> Verdict | None:
+        """Mute them. A capture counts only if each then says that it played throughout."""
+        reports = self._dispatcher.ask(dict.fromkeys(answers, m.Mute()))
+        if unsure := [n for n in answers if n not in reports or m.FELL_SILENT in reports[n].faults]:
+            return Verdict("missing", unsure)
+        broken = [name for name in answers if answers[name].faults or reports[name].faults]
+        return Verdict("underflow", broken) if broken else None
+
+    def _order(
+        self,
+        name: str,
+        part: m.Page | m.FramePart | None,
+        payload: Payload | None,
+        start_s: float | None,
+    ) -> m.Order:
+        node, round, call, request = self._measured[name], 0, 0, None
+        if payload:
+            round, call = payload.request.round, payload.call
+            request = None if self.holds(name, payload) else payload.request
+        if start_s is not None:
+            start_s -= (node.delay_samples or 0) / self._grid.radio.sample_rate_hz
+        output = node.gain_db, correction_hz(self._grid, node), start_s
+        return m.Transmit(round, call, request, part, *output)
+
+    def _note(self, payload: Payload | None, name: str, ready: m.Ready) -> None:
+        if payload is None:
+            return
+        if ready.round != payload.request.round:
+            raise PeerError(f"an answer for round {ready.round} in round {payload.request.round}")
+        if ready.failure:
+            self.failures.note(name, ready.round, PluginError(*astuple(ready.failure)))
+            payload.failed.add(name)
+        elif not (ready.sits_out or self.holds(name, payload)):
+            self.failures.note(name, ready.round, None)
+            payload.told[name] = payload.read(name, unpack_arrays(ready.arrays))
+            payload.holders[name] = self._dispatcher.nodes[name].stays
