@@ -10,6 +10,7 @@ import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -73,7 +74,8 @@ def _cost_of(values):
     before_s, run = time.process_time(), on_testbed(ROOM, values, 2)
     children = resource.getrusage(resource.RUSAGE_CHILDREN)
     cpu_s = np.array([time.process_time() - before_s, children.ru_utime + children.ru_stime])
-    return cpu_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, run.rounds["bench_s"]
+    peak_kb = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return cpu_s, int(peak_kb) / 1024, run.rounds["bench_s"]  # `ru_maxrss` counts the parent's too
 
 
 def million(args):

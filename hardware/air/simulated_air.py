@@ -60,6 +60,7 @@ class SimulatedAir:
         self._radios: dict[str, Impairments] = {}
         self._paths: dict[tuple[str, int], RadioPath] = {}
         self._playing: dict[str, _Playing] = {}
+        self._loop_starts: dict[str, tuple[int, float]] = {}  # its number, and its own time
         self._lock = threading.Lock()
         self._used_at_s, self._capture_s = math.inf, 0.0
         self._clock_ns = 0  # whole numbers add up alike in any order
@@ -123,7 +124,7 @@ class SimulatedAir:
     def _advance(self, seconds: float) -> float:
         if (pause_s := (now_s := self._now_s()) - self._used_at_s) >= _SHORTEST_PAUSE_S:
             seconds += math.floor(pause_s)
-        self._used_at_s = now_s
+        self._used_at_s = now_s if self.captures else math.inf  # waiting for nodes is no pause
         self._clock_ns += round(1e9 * seconds)
         return self._clock_ns / 1e9
 
@@ -132,6 +133,13 @@ class SimulatedAir:
         radio, end_s = self.impairments(name), self.time_s + self._capture_s
         own_s = radio.own_time_s(self.captures, self.time_s)
         return own_s, self.clock(name), radio.clock(self.captures, end_s)
+
+    def _loop_start_s(self, sender: Antenna, own_s: float) -> float:
+        """Drawn when a loop is first heard, so that earlier pauses do not change a still air."""
+        if self._loop_starts.get(sender.name, (None,))[0] != sender.loop:
+            ago_s = generator(self._seed, f"loop of {sender.name}", self.captures).random()
+            self._loop_starts[sender.name] = sender.loop, own_s - ago_s
+        return self._loop_starts[sender.name][1]
 
     def _add(
         self, total: Samples, playing: _Playing, listener: Antenna, crystal: tuple[float, ...]
@@ -146,7 +154,7 @@ class SimulatedAir:
         if sender.start_s is not None and listener.start_s is not None:
             ahead_s = listener.start_s - sender.start_s
         elif self._settings.random_start:
-            ahead_s = own_s + generator(self._seed, f"loop of {sender.name}", sender.loop).random()
+            ahead_s = own_s - self._loop_start_s(sender, own_s)
         else:
             ahead_s = own_s - crystal[0]
         first = round(ahead_s * sender.sample_rate_hz) - radio.delay_samples

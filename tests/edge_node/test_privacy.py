@@ -176,7 +176,8 @@ def test_a_node_that_is_killed_at_any_moment_has_paid_for_all_that_it_sent(tmp_p
 # Every field that a node can send, and why it is harmless in a private run.
 PUBLIC = {
     "Hello": {"name", "instance", "run", "features"},
-    "Joined": {"run", "serial", "sample_rate_hz", "min_gain_db", "max_gain_db", "timing"},
+    "Joined": {"run", "serial", "sample_rate_hz", "min_gain_db", "max_gain_db", "timing"}
+    | {"keeps_phase"},
     "Ready": {"run", "token", "round", "sits_out", "time_s", "faults"},
     "Failure": {"cause", "cure"},
     "Leaving": {"reason"},

@@ -128,6 +128,12 @@ class WatchedAir:
     def converter_bits(self):
         return 0
 
+    def charge(self, seconds):
+        pass
+
+    def clock_s(self):
+        return 0.0
+
 
 @pytest.mark.parametrize(
     "how", ["silence", "SIGTERM", "SIGINT", "SIGHUP", "refusal", "version", "hang-up"]

@@ -33,7 +33,7 @@ def our_children():
 
 
 @HERE
-def test_each_encoding_sums_and_a_long_vector_goes_in_pages(plugin, tmp_path, fidelity):
+def test_each_encoding_sums_and_a_long_vector_goes_in_a_frame(plugin, tmp_path, fidelity):
     with opened(plugin, fidelity=fidelity, air={"preset": "lab"}, out=tmp_path / "run") as air:
         for encoding in ("two-tone", "numerals", "offset"):
             heard = air.sum(2, 1.0, encoding=encoding, repeats=600)
@@ -46,7 +46,7 @@ def test_each_encoding_sums_and_a_long_vector_goes_in_pages(plugin, tmp_path, fi
     run = airmeans.load_run(tmp_path / "run")
     assert (run.summary["status"], run.summary["task"]) == ("finished", "means")
     assert run.rounds["tones"].tolist() == [2400, 12000, 1200, 400, 6000]
-    assert fidelity == "simulate" or run.rounds["captures"][-1] >= 9
+    assert fidelity == "simulate" or run.rounds["captures"][-1] <= 4
     assert not our_children()
 
 

@@ -130,6 +130,18 @@ def test_the_clock_takes_what_is_charged_each_capture_and_all_of_a_pause():
     assert air.clock_s() - before_s == pytest.approx(60)
 
 
+def test_a_pause_changes_nothing_in_a_still_air():
+    def captures(pause_s):
+        now_s = [0.0]
+        air = SimulatedAir(with_air_defaults(Air("lab"), "awgn"), 0, now_s=lambda: now_s[0])
+        for loop in range(3):
+            air.play(Antenna("tx", 915e6, 2e6, -20, loop=loop), tone())
+            yield air.listen(Antenna("rx", 915e6, 2e6, 40), 2000)
+            now_s[0] += pause_s
+
+    assert np.array_equal(list(captures(0)), list(captures(7)))
+
+
 def test_busy_has_lora_below_a_gigahertz_and_wifi_above(tmp_path):
     low = resolved(load_experiment("bench", {"air.preset": "busy"}))
     assert (low.air.lora_duty, low.air.wifi_duty) == (0.15, None)
