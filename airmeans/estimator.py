@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from airmeans.experiment import Experiment, arrays
 from airmeans.lab.runs import run_job
 from common.arrays import Floats, Ints
-from common.data.sharing import DEFAULT_DEVICES
+from common.data.sharing import DEFAULT_NODES
 from common.errors import InputError
 from common.kmeans.kernels import PointSet
 
@@ -65,7 +65,7 @@ class AirKMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         n_clusters: int = 8,
         *,
         init: ArrayLike | None = None,
-        n_devices: int = DEFAULT_DEVICES,
+        n_devices: int = DEFAULT_NODES,
         rounds: int = 300,
         scheme: str = "adaptive",
         channel: str = "awgn",

@@ -1,29 +1,40 @@
 """A node's side of the protocol: one answer to each message. No sockets, clocks or files."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import msgspec
 import numpy as np
 
-from common.arrays import Ints
+from common.arrays import Bools, Ints, Symbols
 from common.data.dataset import Dataset
 from common.errors import InputError, PeerError, PluginError, log
-from common.jobs.tasks import Answer, Node
 from common.phy.frames import FrameLayout, sync_samples
-from common.phy.ofdm import modulate, page_spectrum, papr_db, probe_spectrum
-from common.phy.tone_grid import ToneGrid
+from common.phy.ofdm import (
+    Overload,
+    modulate,
+    most_backoff_db,
+    page_spectrum,
+    papr_db,
+    payload_gains,
+    probe_spectrum,
+)
+from common.phy.tone_grid import ToneGrid, pack_mask
 from common.protocol import messages as m
 from common.protocol.attendance import Failures, sits_out
 from common.protocol.wire import pack_arrays
-from common.randomness import device_ids, stream_key
+from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent
-from edge_node.task_runner import TaskRunner, require
+from edge_node.devices import Devices, Signal
+from edge_node.task_runner import require
 from hardware.safety import Transmitter
 
 DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
+_SPARE_HEADROOM_DB = 0.5
 
 
 class TurnedAway(PeerError):
@@ -36,7 +47,8 @@ class _Membership:
     settings: Settings
     grid: ToneGrid
     dataset: Dataset
-    tasks: TaskRunner
+    devices: Devices
+    emulates: bool  # it stands for devices, each with a channel of its own, and is none itself
     request: m.Request | None = None  # the latest to transmit
 
 
@@ -94,9 +106,7 @@ class Agent:
         self._transmitter.mute()
         round = order.round if isinstance(order, m.Transmit) else 0
         self._failures.note(self._hello.name, round, error)
-        # An exception's text may quote the data.
-        detail, trace = (error.detail, error.trace) if joined.settings.telemetry else ("", "")
-        failure = m.Failure(error.cause[:2000], detail, trace[-m.MAX_TRACE_LENGTH :], error.cure)
+        failure = _failure(joined, error)
         return m.Ready(order.run, order.token, round, sits_out=True, failure=failure)
 
     def _obey(self, joined: _Membership, order: m.Order) -> m.Ready:
@@ -111,7 +121,7 @@ class Agent:
             self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
             time_s = self._transmitter.radio.wait_for_pps()
         elif isinstance(order, m.Query):
-            answer = joined.tasks.answer(order.request)
+            answer = joined.devices.all_at_once.answer(order.request)
             arrays = pack_arrays(answer.arrays)
             if answer.labels is not None:
                 self._on_labels(joined.dataset, answer.labels)
@@ -128,37 +138,69 @@ class Agent:
 
     def _transmit(self, joined: _Membership, order: m.Transmit) -> m.Ready:
         """A round, at the node."""
-        settings, grid, ids, round = joined.settings, joined.grid, self._ids, order.round
-        if round and settings.network.dropout and sits_out(settings, ids, round, order.call)[0]:
+        settings, round, present = (
+            joined.settings,
+            order.round,
+            np.ones(len(joined.devices.ids), bool),
+        )
+        if round and settings.network.dropout:
+            present = ~sits_out(settings, joined.devices.ids, round, order.call)
+        if not present.any():
             self._transmitter.pause()
             return m.Ready(order.run, order.token, round, sits_out=True)
-        answer, page, papr = self._answer(joined, order), order.page, None
-        output = order.gain_db, order.offset_hz, order.start_s
-        if isinstance(page, m.FramePart):
-            samples = FrameLayout(grid, page.frame).modulate(page, answer.energy, ids)
-            self._transmitter.play(samples, *output, "kept")
-        elif page:
-            key = stream_key(settings.seed, "phase", round)
-            spectrum = page_spectrum(grid, page, answer.energy, key, ids)
-            self._transmitter.play(
-                modulate(grid, spectrum, burst=order.start_s is not None), *output
-            )
-            if settings.telemetry and page.first == 0 and not page.again:
-                papr = (papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128)))
-        arrays = pack_arrays(answer.arrays if order.request else {})
-        return m.Ready(order.run, order.token, round, arrays=arrays, papr_db=papr)
+        signal, papr, backoff_db = self._signal(joined, order, present), None, 0
+        try:
+            papr = self._play(joined, order, signal.symbols)
+        except Overload as error:
+            backoff_db = math.ceil(order.backoff_db + error.over_db + _SPARE_HEADROOM_DB)
+            if not joined.emulates or backoff_db > most_backoff_db(len(present)):
+                raise
+            self._transmitter.pause()
+        return m.Ready(
+            order.run,
+            order.token,
+            round,
+            failure=signal.failure and _failure(joined, signal.failure[1], signal.failure[0]),
+            arrays=pack_arrays(signal.arrays if order.request else {}),
+            papr_db=papr,
+            absent=b"" if signal.took_part.all() else pack_mask(~signal.took_part),
+            needs_backoff_db=backoff_db,
+        )
 
-    def _answer(self, joined: _Membership, order: m.Transmit) -> Answer:
+    def _signal(self, joined: _Membership, order: m.Transmit, present: Bools) -> Signal:
         if not order.round:
-            return Answer()
+            return Signal(present)
         joined.request = order.request or joined.request
         if joined.request is None or joined.request.round != order.round:
             raise PeerError(f"a page of round {order.round} without its request")
         if order.request:
             self._transmitter.pause()  # whatever the task does, nothing old stays on the air
-        answer = joined.tasks.answer(joined.request)
+        model = joined.settings.channel.model if joined.emulates else "awgn"
+        signal = joined.devices.signal(joined.request, present, model)
         self._failures.note(self._hello.name, order.round, None)
-        return answer
+        return signal
+
+    def _play(
+        self, joined: _Membership, order: m.Transmit, symbols: Symbols
+    ) -> tuple[float, float] | None:
+        """Returns the peak-to-average powers of a round's first page, for telemetry."""
+        grid, page, output = (
+            joined.grid,
+            order.page,
+            (order.gain_db, order.offset_hz, order.start_s),
+        )
+        gains = payload_gains(grid, order.backoff_db, order.response)
+        if isinstance(page, m.FramePart):
+            samples = FrameLayout(grid, page.frame).modulate(page, symbols, gains, self._ids)
+            self._transmitter.play(samples, *output, "kept")
+        elif page:
+            spectrum = page_spectrum(grid, page, symbols, gains, self._ids)
+            self._transmitter.play(
+                modulate(grid, spectrum, burst=order.start_s is not None), *output
+            )
+            if joined.settings.telemetry and page.first == 0 and not page.again:
+                return papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128))
+        return None
 
     def _join(self, welcome: m.Welcome) -> m.Joined:
         self._joined = None
@@ -173,16 +215,11 @@ class Agent:
             require(need)
         dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
         info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
-        node = Node(
-            self._hello.name,
-            dataset.points,
-            dataset.features,
-            settings=settings,
-            release=terms.release,
-        )
-        self._joined = _Membership(
-            welcome.run, settings, grid, dataset, TaskRunner(node, terms.check)
-        )
+        names, sizes = dataset.device_names, (dataset.sizes() * terms.tells_count).tolist()
+        emulates = settings.data.devices_per_node > 1 or names != (self._hello.name,)
+        release = terms.release and functools.partial(terms.release, accounts=names * emulates)
+        devices = Devices(settings, dataset, terms.check, release)
+        self._joined = _Membership(welcome.run, settings, grid, dataset, devices, emulates)
         log.info(
             "Joined the run%s.", f" with {len(dataset.points)} points" * bool(welcome.features)
         )
@@ -197,4 +234,11 @@ class Agent:
             timing=info.timing,
             skipped_rows=dataset.skipped_rows * terms.tells_count,
             keeps_phase=self._transmitter.keeps_phase,
+            devices=dict(zip(names, sizes, strict=True)) if emulates else {},
         )
+
+
+def _failure(joined: _Membership, error: PluginError, device: str = "") -> m.Failure:
+    # An exception's text may quote the data.
+    detail, trace = (error.detail, error.trace) if joined.settings.telemetry else ("", "")
+    return m.Failure(error.cause[:2000], detail, trace[-m.MAX_TRACE_LENGTH :], error.cure, device)

@@ -1,14 +1,15 @@
 """What a run takes from a node, and whether the node's owner allows it."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from common.arrays import Ints
 from common.errors import log, missing_package
 from common.jobs.tasks import LINKTEST
 from common.kmeans import tasks
-from common.kmeans.private.release import Releaser
 from common.privacy.mechanism import rho_for
 from common.protocol import messages as m
 from common.settings.experiment import Settings
@@ -40,7 +41,7 @@ class Terms:
     tells_count: bool
     tasks: tuple[str, ...] | None  # None: any that is not `barred`
     barred: tuple[str, ...]
-    release: Releaser | None = None
+    release: Callable[..., Ints] | None = None  # a `Releaser`, once it has its `accounts`
 
     def check(self, request: m.Request) -> None:
         name = request.task.name

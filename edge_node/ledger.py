@@ -17,7 +17,7 @@ from common.privacy.mechanism import epsilon_of, noised, rho_for
 from common.settings.experiment import DEFAULT_DELTA
 from common.storage import read_json, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a ledger stays at 1 until it has accounts
 _MOST_VALUES = 5_000_000
 
 
@@ -25,10 +25,16 @@ class NotAllowed(InputError):
     """Its text says nothing of the data, so the server may be told."""
 
 
-class Release(msgspec.Struct):
+class Release(msgspec.Struct, omit_defaults=True):
     series: int  # the run that paid for it
     rho: Annotated[float, Meta(ge=0)]
     answer: list[int]
+    # In its place, by device. Each point is in one of them alone, and so pays `rho` once.
+    accounts: dict[str, list[int]] = {}
+
+    @property
+    def answers(self) -> list[list[int]]:
+        return [*self.accounts.values()] or [self.answer]
 
 
 class Book(msgspec.Struct):
@@ -54,38 +60,53 @@ class Ledger:
             )
 
     def release(
-        self, series: int, run_rho: float, question: Question, points: Floats, device: Ints
+        self,
+        series: int,
+        run_rho: float,
+        question: Question,
+        points: Floats,
+        device: Ints,
+        accounts: tuple[str, ...] = (),
     ) -> Ints:
         """The same answer as ever to this question; or a new one, once it is paid for on disk."""
-        key = hashlib.sha256(question.key.encode() + points.tobytes()).hexdigest()
+        owners = repr(accounts).encode() + device.tobytes() if accounts else b""
+        key = hashlib.sha256(question.key.encode() + points.tobytes() + owners).hexdigest()
         try:
             self._path.parent.mkdir(exist_ok=True)
             with filelock.FileLock(f"{self._path}.lock"):  # another node may have the same data
                 book = self._read()
                 if key not in book.releases:
-                    exact = question.exact(points, device, 1)[0]
-                    answer, rho = noised(exact, question.sensitivity, question.rho)
-                    book.releases[key] = Release(series, rho, answer.tolist())
+                    exact = question.exact(points, device, len(accounts) or 1)
+                    noisy, rho = noised(exact.ravel(), question.sensitivity, question.rho)
+                    answers = [row.tolist() for row in noisy.reshape(exact.shape)]
+                    by_device = dict(zip(accounts, answers, strict=False))
+                    book.releases[key] = Release(
+                        series, rho, answers[0] * (not accounts), by_device
+                    )
+                    book.format_version = FORMAT_VERSION if accounts else book.format_version
                     self._check(book, series, run_rho)
                     write_text(self._path, msgspec.json.encode(book).decode())
                     _sync_folder(self._path.parent)
         except OSError as error:
             raise self._unusable(str(error.strerror)) from None
-        return np.array([book.releases[key].answer], np.int64)
+        return np.array(book.releases[key].answers, np.int64)
 
     def _check(self, book: Book, series: int, run_rho: float) -> None:
         spent = sum(each.rho for each in book.releases.values() if each.series == series)
         if spent > run_rho:
             raise NotAllowed("The run asks for more than the privacy.epsilon that it announced.")
         self.check_room(series, spent)
-        if sum(len(each.answer) + 100 for each in book.releases.values()) > _MOST_VALUES:
+        if (
+            sum(len(x) + 100 for each in book.releases.values() for x in each.answers)
+            > _MOST_VALUES
+        ):
             raise self._unusable("it is full")
 
     def _read(self) -> Book:
         try:
             return read_json(self._path, Book, FORMAT_VERSION)
         except FileNotFoundError:
-            return Book(FORMAT_VERSION, {})
+            return Book(1, {})
         except (OSError, msgspec.DecodeError) as error:
             raise self._unusable(getattr(error, "strerror", None) or "it is damaged") from None
 

@@ -38,7 +38,7 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
     if settings.labels:
         _check_labels_path(Path(settings.labels), settings.data.file)
     security = Security(read_keys(settings.keys), settings.insecure)
-    data = OwnData(name, settings.data)
+    data = OwnData(name, settings.data, settings.devices)
     consent = Consent(Ledger(_ledger_path(settings), settings.max_epsilon), settings.allow)
     choice = RadioChoice(name, radio.backend, radio.address, radio.clock_source, radio.time_source)
     limits = TransmitLimits(radio.carrier_hz, radio.max_tx_gain_db, radio.max_sample_rate_hz)

@@ -6,15 +6,17 @@ import msgspec
 
 from common.data.dataset import Dataset
 from common.data.scenarios import builtin_dataset
-from common.data.sharing import shared_out, with_features
+from common.data.sharing import devices_by_node, shared_out, with_features
 from common.errors import InputError
 from common.reading import read_dataset
+from common.reading.names import trimmed
 from common.settings.experiment import Data, Settings
 
 
 class OwnData:
-    def __init__(self, name: str, data: Data) -> None:
-        self._name, self._data = name, data
+    def __init__(self, name: str, data: Data, devices: tuple[str, ...] = ()) -> None:
+        """`devices` are those that it stands for, if its owner lists them."""
+        self._name, self._data, self._devices = name, data, tuple(dict.fromkeys(devices))
         self._read = self._from_file(data) if data.file else None
 
     @property
@@ -24,7 +26,7 @@ class OwnData:
     def for_run(self, settings: Settings, features: tuple[str, ...]) -> Dataset:
         """The points, with the run's features in the run's order."""
         if not features or (self._read and not self._read.features):  # a link test needs no data
-            return Dataset.empty(features, (self._name,))
+            return Dataset.empty(features, self._devices_without_points(settings))
         if self._read is None:
             return with_features(self._builtin(settings), features)
         if len(features) < len(self._read.features):
@@ -33,15 +35,33 @@ class OwnData:
             return with_features(self._from_file(narrower), features)
         return with_features(self._read, features)
 
+    def _devices_without_points(self, settings: Settings) -> tuple[str, ...]:
+        if self._devices or self._read:
+            return self._read.device_names if self._read else self._devices
+        count = max(self._data.devices_per_node, settings.data.devices_per_node)
+        return tuple(f"{self._name[:190]}/{n + 1}" for n in range(count) if count > 1) or (
+            self._name,
+        )
+
     def _from_file(self, data: Data) -> Dataset:
         dataset = read_dataset(data, need_devices=False)
-        if self._name in dataset.device_names and len(dataset.device_names) > 1:
+        names, most = dataset.device_names, data.devices_per_node
+        if self._devices:
+            share = dataset.share_of(*map(trimmed, self._devices))  # as the reader gives names
+            if len(share.points) or not len(dataset.points):
+                return dataclasses.replace(share, device_names=self._devices)
+            cure = "Check those names, and --device-column."
+            raise InputError(f"{data.file} has no rows of any of the node's `devices`.", cure)
+        if most > 1 and 0 < len(names) <= most:
+            return dataset
+        if self._name in names and len(names) > 1:
             return dataset.share_of(self._name)
-        others = set(dataset.device_names) - {self._name}
+        others = set(names) - {self._name}
         if len(others) > 1 or (others and data.device_column):
             raise InputError(
                 f"{data.file} has no rows of the device {self._name!r}.",
-                f"Choose --name among {', '.join(dataset.device_names[:10])}.",
+                f"Choose --name among {', '.join(names[:10])}; or stand for all its devices, "
+                f"with --set data.devices_per_node={len(names)}.",
             )
         return dataclasses.replace(dataset, device_names=(self._name,))
 
@@ -49,9 +69,10 @@ class OwnData:
         if settings.data.builtin is None:
             raise InputError("This node has no data.", "Give it a file with --data.")
         dataset = shared_out(builtin_dataset(settings.data.builtin, settings.seed), settings)
-        if self._name not in dataset.device_names:
+        nodes = devices_by_node(settings, dataset.device_names)
+        if not (self._devices or self._name in nodes):
             raise InputError(
                 f"The built-in data has no device {self._name!r}.",
-                f"Choose --name among {', '.join(dataset.device_names[:10])}, or give --data.",
+                f"Choose --name among {', '.join(list(nodes)[:10])}, or give --data.",
             )
-        return dataset.share_of(self._name)
+        return dataset.share_of(*self._devices or nodes[self._name])

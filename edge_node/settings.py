@@ -38,6 +38,7 @@ class NodeSettings(Section, frozen=True):
     ledger: str | None = None
     data: Data = field(default_factory=Data)
     radio: OwnRadio = field(default_factory=OwnRadio)
+    devices: tuple[experiment.Name, ...] = ()
 
 
 def load_node_settings(path: str | None, overrides: dict[str, object]) -> NodeSettings:

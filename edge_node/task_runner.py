@@ -1,4 +1,4 @@
-"""From a request to tone energies. The simulator's nodes run this too."""
+"""From a request to one device's tone energies."""
 
 from collections.abc import Callable
 
@@ -39,17 +39,13 @@ class TaskRunner:
         node.settings = replace(node.settings, network=network)
         self._guards: dict[Need, Guard] = {}
         self._code: SumCode | None = None
-        self._latest: tuple[m.Request, Answer] | None = None
 
     def answer(self, request: m.Request) -> Answer:
-        """Worked out once, however many pages and retakes it is sent in."""
-        if self._latest is None or self._latest[0] != request:
-            try:
-                self._check(request)
-                self._latest = (request, self._run(request))
-            except InputError as error:  # it lacks what the request names
-                raise PluginError(str(error).replace("\n", " ").rstrip(".")) from None
-        return self._latest[1]
+        try:
+            self._check(request)
+            return self._run(request)
+        except InputError as error:  # it lacks what the request names
+            raise PluginError(str(error).replace("\n", " ").rstrip(".")) from None
 
     def _run(self, request: m.Request) -> Answer:
         node, coding, task = self._node, request.coding, TASKS.matching(request.task)

@@ -5,7 +5,7 @@ knows the node's frequency and level, `phase` whether it knows where its loop is
 its radio was last told. An event moves each state that its row of the table names, and no other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import msgspec
@@ -40,12 +40,13 @@ TRANSITIONS: dict[Event, dict[str, str]] = {
 }
 
 
-class KnownData(msgspec.Struct):
+class KnownData(msgspec.Struct, omit_defaults=True):
     """What a node has said of its points. It outlasts the node's stay, and the server's."""
 
     digest: str
     points: int
     skipped_rows: int = 0
+    devices: dict[str, int] = {}  # as in `Joined`
 
 
 @dataclass
@@ -66,6 +67,7 @@ class NodeRecord:
     stays: int = 0  # how often it has joined
     departure: str = ""  # the reason that it gave, until it is back
     data_has_changed: bool = False
+    present: dict[str, int] = field(default_factory=dict)  # its `devices` in its latest answer
 
     # On the air. Times are counts of captures.
     trouble: str = ""  # why it is left out
@@ -81,6 +83,15 @@ class NodeRecord:
         moves = TRANSITIONS[event]
         states = self.presence, self.lock, self.phase, self.output
         self.presence, self.lock, self.phase, self.output = (moves.get(s, s) for s in states)
+
+    @property
+    def devices(self) -> dict[str, int]:
+        """Those that it stands for, or else itself; with their points."""
+        return (self.data.devices or {self.name: self.data.points}) if self.data else {}
+
+    @property
+    def emulates(self) -> bool:
+        return bool(self.data and self.data.devices)
 
     @property
     def old_pilots(self) -> Ints | None:

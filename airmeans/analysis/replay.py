@@ -66,7 +66,7 @@ class Comparison:
             heard["with the changes"] = recorded.reception
         self.air_log.note(recorded.views)
         if self._nodes and call:
-            each = self._nodes.tones_of(recorded.nodes, call)
+            each = self._nodes.tones_of(recorded.devices, call)
             self.air_log.note_example(round, each, recorded.reception.energy)
             truth = np.sum(list(each.values()), axis=0)
         for name, got in heard.items():

@@ -23,8 +23,10 @@ _FOLLOWERS = [
 
 
 def with_air_resolved(settings: Settings) -> Settings:
-    air = with_air_defaults(settings.air, settings.channel.model, settings.radio.carrier_hz)
-    return replace(settings, air=air)
+    model = (
+        settings.channel.model if settings.data.devices_per_node == 1 else "awgn"
+    )  # or nodes fade
+    return replace(settings, air=with_air_defaults(settings.air, model, settings.radio.carrier_hz))
 
 
 def resolved(settings: Settings) -> Settings:

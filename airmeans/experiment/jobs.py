@@ -5,7 +5,7 @@ import functools
 from common.arrays import Floats
 from common.data.dataset import Dataset, numbered_names
 from common.data.scenarios import builtin_dataset
-from common.data.sharing import DEFAULT_DEVICES, shared_out
+from common.data.sharing import default_devices, shared_out
 from common.errors import InputError, log
 from common.jobs.job import JOBS, Job
 from common.reading import read_centroids, read_dataset
@@ -27,8 +27,9 @@ def load_dataset(settings: Settings) -> Dataset:
 def no_points(settings: Settings) -> Dataset:
     """Devices that hold no data: those that the experiment names or counts, or else its data."""
     data = settings.data
-    names = tuple(settings.nodes) or numbered_names(data.devices or DEFAULT_DEVICES)
-    if not (settings.nodes or data.devices) and (data.builtin or data.file):
+    named = tuple(settings.nodes) if data.devices_per_node == 1 else ()
+    names = named or numbered_names(data.devices or default_devices(settings))
+    if not (named or data.devices) and (data.builtin or data.file):
         names = load_dataset(settings).device_names
     return Dataset.empty((), names)
 

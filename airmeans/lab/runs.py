@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from airmeans.results.run import Run, load_run, run_in_memory
 from airmeans.simulator.link import SimulatedLink
 from common.arrays import Floats
 from common.data.dataset import Dataset
+from common.data.sharing import devices_by_node
 from common.errors import InputError, log
 from common.jobs.file_names import LEDGERS
 from common.jobs.job import Job
@@ -76,12 +78,12 @@ def enter_engine(
     """None if a resume has nothing to ask of the radios. A refusal has changed no file."""
     settings, dataset, site = job.settings, job.dataset, None
     job.check()
-    count = len(dataset.device_names) if dataset else 0
+    devices = dataset.device_names if dataset else ()
     if fidelity == "server":
         needs_data = job.data != "unused"
-        site = stack.enter_context(remote_site(settings, job.needs, count, needs_data))
+        site = stack.enter_context(remote_site(settings, job.needs, len(devices), needs_data))
     elif fidelity == "testbed":
-        check_for_radios(settings, count)
+        check_for_radios(settings, len(devices_by_node(settings, devices)))
     held = claim(destination, settings, fidelity, job) if destination else contextlib.nullcontext()
     folder = stack.enter_context(held)
     if fidelity == "simulate":
@@ -102,7 +104,7 @@ def enter_engine(
 def remote_site(
     settings: Settings, needs: tuple[Need, ...], count: int, needs_data: bool
 ) -> Iterator[Site]:
-    """Listen for nodes that the user starts: `count` of them, unless the experiment says."""
+    """Listen for nodes that the user starts: for `count` devices, unless the experiment says."""
     network, data = settings.network, settings.data
     security = Security(read_keys(network.keys), network.insecure)
     with quietly():
@@ -115,9 +117,10 @@ def remote_site(
                 "The server does not know how many nodes to wait for.",
                 "Give their number with --devices, or their names under `nodes`.",
             )
-        names = load_dataset(settings).device_names
+        names = tuple(devices_by_node(settings, load_dataset(settings).device_names))
     features = data.columns or (("x", "y") if data.builtin else None)
-    count = len(settings.nodes) or data.devices or len(names) or count
+    by_key, count = (math.ceil(n / data.devices_per_node) for n in (data.devices or 0, count))
+    count = len(settings.nodes) or by_key or len(names) or count
     admission = Admission(
         settings, count, names, bool(listed), features if needs_data else (), needs
     )

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from airmeans.lab.processes import Child, stop_all
 from airmeans.simulator.link import SimulatedNodes
 from common.arrays import Floats
 from common.data.dataset import Dataset
+from common.data.sharing import devices_by_node
 from common.errors import AirmeansError, InputError, log
 from common.jobs.link import Call
 from common.plugins.registry import Need
@@ -69,7 +71,8 @@ def local_site(
     ledgers: Path | None = None,
 ) -> Iterator[Site]:
     """The nodes of a private run keep their ledgers in `ledgers`, for a resume to find."""
-    names = dataset.device_names
+    devices = devices_by_node(settings, dataset.device_names)
+    names, emulates = tuple(devices), settings.data.devices_per_node > 1
     choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
     if settings.network.keys:  # that lab's own air wants keys, and these nodes hold none
         choices = [replace(c, address=None) if c.backend in AIR_BACKENDS else c for c in choices]
@@ -92,7 +95,9 @@ def local_site(
         for number, choice in enumerate(choices[1:]):
             if control.stop.is_set():
                 raise Stopped
-            data = _hand_over(dataset, choice.name, scratch / f"{number}.npz")
+            data = _hand_over(
+                dataset.share_of(*devices[choice.name]), scratch / f"{number}.npz", emulates
+            )
             node = NodeSettings(
                 name=choice.name,
                 server=router.endpoint,
@@ -100,6 +105,7 @@ def local_site(
                 ledger=str(ledgers.absolute() / f"{number}.ledger") if ledgers else None,
                 radio=own_radio(settings, choice),
                 silence_s=2 * settings.network.deadline_s,
+                devices=devices[choice.name] * emulates,
             )
             (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")
             title = f"Node {choice.name!r}"
@@ -123,12 +129,13 @@ def _pass_on_last_words(nodes: list[Child], outlasts_testbed: list[bool]) -> Non
             log.log(level, "%s: %s", node.title, said[-1].strip())
 
 
-def _hand_over(dataset: Dataset, name: str, path: Path) -> Data:
+def _hand_over(share: Dataset, path: Path, emulates: bool) -> Data:
     """A node gets a file with its own points, and no others."""
-    if not dataset.features:
+    if not share.features:
         return Data()
-    np.savez(path, points=dataset.share_of(name).points, features=np.array(dataset.features))
-    return Data(file=str(path), columns=dataset.features)
+    owners: Any = {"device": np.array(share.device_names)[share.device]} if emulates else {}
+    np.savez(path, points=share.points, features=np.array(share.features), **owners)
+    return Data(file=str(path), columns=share.features)
 
 
 def _start_air(

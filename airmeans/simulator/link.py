@@ -1,7 +1,7 @@
 """The simulator's link: each node's own code in this process, and y = Σ h·x + w for radios."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,13 +11,12 @@ from common.data.dataset import Dataset
 from common.errors import PluginError
 from common.jobs.job import Job
 from common.jobs.link import Answers, Call, Outcome
-from common.jobs.tasks import Answer, Node
 from common.phy.tone_channel import receive
-from common.phy.tones import LitTones
-from common.protocol.attendance import Failures, quorum_of, roll_calls
+from common.phy.tones import SILENCE, LitTones
+from common.protocol.attendance import quorum_of, roll_calls
 from common.randomness import device_ids
 from common.settings.experiment import Settings
-from edge_node.task_runner import TaskRunner
+from edge_node.devices import Devices
 from edge_server.run.engine import EngineLink
 
 
@@ -27,7 +26,7 @@ class SimulatedLink(EngineLink):
     def __init__(self, dataset: Dataset) -> None:
         self._dataset, self.features = dataset, dataset.features
         self._ids = device_ids(dataset.device_names)
-        self._held = np.bincount(dataset.device, minlength=len(self._ids))
+        self._held = dataset.sizes()
 
     def prepare(self, job: Job) -> None:
         self._settings = job.settings
@@ -49,35 +48,32 @@ _EVERYONE = itertools.repeat(None)
 
 class SimulatedNodes:
     def __init__(self, settings: Settings, dataset: Dataset) -> None:
-        self._names, self._failures = dataset.device_names, Failures()
-        self._quorum = quorum_of(settings, len(self._names))
         unscored = replace(settings, telemetry=False, audit=False)  # the truth is at hand
-        ends = np.bincount(dataset.device, minlength=len(self._names)).cumsum()
-        shares = np.split(dataset.points[np.argsort(dataset.device, kind="stable")], ends[:-1])
-        self._runners = [
-            TaskRunner(Node(name, points, dataset.features, settings=unscored))
-            for name, points in zip(self._names, shares, strict=True)
-        ]
+        self._devices = Devices(unscored, dataset)
+        self._quorum = quorum_of(settings, len(dataset.device_names))
 
     def answer(self, call: Call, roll_calls: Iterator[Bools | None]) -> Answers:
-        request, failed, everyone = call.request(), set[str](), np.arange(len(self._names))
-        answers: dict[int, Answer] = {}
-        while len(answers) < self._quorum:
-            present, answers = next(roll_calls), {}
-            for device in (everyone if present is None else everyone[present]).tolist():
-                if (name := self._names[device]) not in failed:
-                    try:
-                        answers[device] = self._runners[device].answer(request)
-                        self._failures.note(name, call.round, None)
-                    except PluginError as error:
-                        self._failures.note(name, call.round, error)
-                        failed.add(name)
-            self._failures.require_quorum(failed, len(self._names), self._quorum)
-        lit = LitTones.joined([(device, a.lit) for device, a in answers.items() if a.lit])
-        return Answers(lit, np.isin(everyone, list(answers)), [a.arrays for a in answers.values()])
+        request, names, failed = call.request(), self._devices.names, set[str]()
+        unasked, answers, took_part = np.ones(len(names), bool), {}, np.zeros(0, bool)
+        while took_part.sum() < self._quorum:
+            present = np.ones(len(names), bool) if (draw := next(roll_calls)) is None else draw
+            for device, answer in self._devices.one_by_one(request, present & unasked):
+                if isinstance(answer, PluginError):
+                    failed.add(names[device])
+                else:
+                    answers[device] = answer
+            self._devices.failures.require_quorum(failed, len(names), self._quorum)
+            unasked &= ~present
+            took_part = present & np.isin(np.arange(len(names)), list(answers))
+        kept = [(device, answers[device]) for device in np.flatnonzero(took_part).tolist()]
+        lit = LitTones.joined([(device, answer.lit) for device, answer in kept if answer.lit])
+        return Answers(lit, took_part, {names[device]: answer.arrays for device, answer in kept})
 
-    def tones_of(self, names: Iterable[str], call: Call) -> dict[str, Floats]:
-        """What these nodes send. It only scores or shows what radios have heard."""
-        request = call.request()
-        answers = {name: self._runners[self._names.index(name)].answer(request) for name in names}
-        return {name: a.lit.summed(call.tones) for name, a in answers.items() if a.lit}
+    def tones_of(self, names: Sequence[str], call: Call) -> dict[str, Floats]:
+        """What these devices send. It only scores or shows what radios have heard."""
+        own, tones = self._devices.names, {}
+        for device, answer in self._devices.one_by_one(call.request(), np.isin(own, names)):
+            if isinstance(answer, PluginError):
+                raise answer
+            tones[own[device]] = (answer.lit or SILENCE).summed(call.tones)
+        return {name: tones[name] for name in names}

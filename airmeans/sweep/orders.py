@@ -10,7 +10,7 @@ from airmeans.experiment.jobs import dataset_for, job_for
 from airmeans.sweep.grid import Grid, RunId, point_text
 from airmeans.sweep.task import RunOrder, pack_dataset
 from common.data.dataset import Dataset
-from common.data.sharing import shared_out
+from common.data.sharing import devices_by_node, shared_out
 from common.errors import InputError
 from common.jobs.job import JOBS
 from common.reading import read_centroids, read_dataset
@@ -52,13 +52,15 @@ class Orders:
             self._note(str(settings.init), hashlib.sha256(init.tobytes()).hexdigest())
         (job := job_for(settings, dataset, init)).check()
         if fidelity == "testbed":
-            check_for_radios(settings, len(dataset.device_names))
+            check_for_radios(settings, len(devices_by_node(settings, dataset.device_names)))
         needs = JOBS[settings.job].need, *job.needs
         return RunOrder(settings, None if init is None else init.tolist(), needs), dataset_key
 
     def _read_once(self, data: Data) -> tuple[Dataset, str]:
         # The reader asks only whether the rows will be dealt out, not to how many devices.
-        how = replace(data, devices=data.devices and 1, standardize=False, range=None)
+        how = replace(
+            data, devices=data.devices and 1, standardize=False, range=None, devices_per_node=1
+        )
         if how not in self._read:
             dataset = read_dataset(data)
             digest = dataset.digest()

@@ -121,6 +121,7 @@ function show(state) {
     ...[...latest].map(([name, value]) => `${name} ${Number(value.toPrecision(6))}`),
   ].filter(Boolean).join(", ");
   panel("nodes", air?.nodes?.length ? air.nodes : null, drawNodes);
+  byId("sharing").textContent = air?.sharing ?? "";
   panel("warnings", state.warnings ?? [], (all) => byId("warnings").replaceChildren(...all.map(([at, text]) => element("p", `${at} ${text}`))));
   const beganMs = performance.now();
   if (beganMs < nextDrawingMs) return;

@@ -46,12 +46,16 @@ class Dataset:
         device = generator(seed, "deal").permutation(len(self.points)) % devices
         return replace(self, device=device, device_names=numbered_names(devices))
 
-    def share_of(self, name: str) -> "Dataset":
-        """The points of one device."""
-        own = self.device == self.device_names.index(name)
-        return Dataset(
-            self.points[own], self.features, self.device[own] * 0, (name,), self.rows[own]
-        )
+    def share_of(self, *names: str) -> "Dataset":
+        """The points of these devices. One that it does not know holds none."""
+        places = {name: place for place, name in enumerate(names)}
+        device = np.array([places.get(name, -1) for name in self.device_names] or [-1])[self.device]
+        own = device >= 0
+        return Dataset(self.points[own], self.features, device[own], names, self.rows[own])
+
+    def sizes(self) -> Ints:
+        """How many points each device holds."""
+        return np.bincount(self.device, minlength=len(self.device_names))
 
     def digest(self) -> str:
         """A fingerprint that tells whether a run is resumed on the same data."""

@@ -1,5 +1,6 @@
-"""Which device holds which rows, and which of their columns count."""
+"""Which device holds which rows, which node stands for it, and which columns count."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,36 @@ from common.errors import InputError, log
 from common.limits import MAX_DEVICES
 from common.settings.experiment import Settings
 
-DEFAULT_DEVICES = 5
+DEFAULT_NODES = 5
+
+
+def default_devices(settings: Settings) -> int:
+    """As many as the nodes can stand for."""
+    nodes = len(settings.nodes) or DEFAULT_NODES
+    return min(nodes * settings.data.devices_per_node, MAX_DEVICES)
+
+
+def devices_by_node(settings: Settings, devices: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
+    """In their order, and as evenly as can be."""
+    if (most := settings.data.devices_per_node) == 1:
+        return {name: (name,) for name in devices}
+    needed = math.ceil(len(devices) / most)
+    nodes = tuple(settings.nodes)[: len(devices)] or tuple(f"n{n + 1}" for n in range(needed))
+    if len(nodes) < needed:
+        raise InputError(
+            f"There are {len(devices)} devices, but {len(nodes)} nodes of at most {most} each.",
+            f"Set data.devices_per_node to {math.ceil(len(devices) / len(nodes))}, or add nodes.",
+        )
+    ends = [len(devices) * n // max(len(nodes), 1) for n in range(len(nodes) + 1)]
+    return {name: devices[ends[n] : ends[n + 1]] for n, name in enumerate(nodes)}
 
 
 def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
     """Keep the data's own devices, unless the experiment asks for a number or names of others."""
     if settings.data.columns and not settings.data.file:
         dataset = with_features(dataset, settings.data.columns)
-    named, count = tuple(settings.nodes), settings.data.devices
+    named = tuple(settings.nodes) if settings.data.devices_per_node == 1 else ()
+    count = settings.data.devices
     if len(dataset.device_names) > MAX_DEVICES:
         raise InputError(
             f"The data names {len(dataset.device_names)} devices; the limit is {MAX_DEVICES}.",
@@ -45,9 +68,9 @@ def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
         log.info(
             "The rows are dealt at random to %d devices. "
             "Choose otherwise with --device-column or --devices.",
-            DEFAULT_DEVICES,
+            default_devices(settings),
         )
-    return dataset.dealt(count or DEFAULT_DEVICES, settings.seed)
+    return dataset.dealt(count or default_devices(settings), settings.seed)
 
 
 def with_features(dataset: Dataset, features: tuple[str, ...]) -> Dataset:

@@ -39,18 +39,18 @@ class Outcome:
     """What came back."""
 
     reception: Reception
-    nodes: Sequence[str]  # those that took part
+    devices: Sequence[str]  # those that took part
     share: float  # of all the points, that they hold
-    told: Sequence[Any]  # by each over the control link. Simulated ones may tell theirs as one
+    told: Mapping[str, Any]  # over the control link, by each node for all its devices
     truth: Any = None  # what simulated devices know beside that. It only scores the round
-    weights: Mapping[str, float] | None = None  # on radios: each node's power, as it was measured
+    weights: Mapping[str, float] | None = None  # on radios: by device, its node's measured power
 
 
 @dataclass
 class Answers:
     lit: LitTones
     took_part: Bools | None  # None: all did
-    told: Sequence[Any]
+    told: Mapping[str, Any]
     truth: Any = None
 
 
@@ -68,8 +68,11 @@ class Link(ABC):
     @abstractmethod
     def sum(self, call: Call) -> Outcome: ...
 
-    def points(self) -> dict[str, int]:
-        """On radios: how many each node that has ever joined holds, if it says."""
+    def points(self, *, present: bool = False) -> dict[str, dict[str, int]]:
+        """On radios, by node and device: how many each holds, if it says.
+
+        Of all that have ever joined, or of those `present` in each node's latest answer.
+        """
         return {}
 
     def query(self, call: Call) -> dict[str, Any]:

@@ -85,7 +85,9 @@ def _known_sums(
     seed, rounds, sent = experiment["seed"], experiment["rounds"], {"count": float(values)}
     while air.round < rounds:
         found = air.sum(values, 1.0, send=sent, encoding=encoding, repeats=repeats)
-        truth = known_values(seed, found.round, list(found.nodes), values).sum(axis=0)
+        at_once = max(2**22 // values, 1)
+        blocks = (found.nodes[first:][:at_once] for first in range(0, found.devices, at_once))
+        truth = np.add.reduce([known_values(seed, found.round, x, values).sum(0) for x in blocks])
         totals += np.square(found.total - truth).mean(), found.total @ truth, truth @ truth
         air.log(rms_error=math.sqrt(totals[0] / found.round), gain=totals[1] / totals[2])
 

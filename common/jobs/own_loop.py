@@ -27,7 +27,7 @@ class OwnLoop(Job):
     task: str
     is_over = stops_at_rounds = False
     total: Floats  # of the last round
-    weights: dict[str, float]  # of the nodes that took part in it
+    weights: dict[str, float]  # of the devices that took part in it
 
     @functools.cached_property
     def _replayed(self) -> list[tuple[Floats, Floats]]:
@@ -80,8 +80,8 @@ class OwnLoop(Job):
         return Call(self._need, round, self._sent, self._code.tones, self._code.coding)
 
     def absorb(self, call: Call, outcome: Outcome) -> Figures:
-        self.total = self._code.decode(outcome.reception, len(outcome.nodes))
-        self.weights = dict(outcome.weights or dict.fromkeys(outcome.nodes, 1.0))
+        self.total = self._code.decode(outcome.reception, len(outcome.devices))
+        self.weights = dict(outcome.weights or dict.fromkeys(outcome.devices, 1.0))
         return {"tones": call.tones}
 
     def is_done(self, round: int) -> bool:

@@ -1,6 +1,5 @@
 """A task is what a node works out from a broadcast. The server can only name one."""
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Floats, Ints
+from common.arrays import Bools, Floats, Ints
 from common.errors import InputError, PeerError
 from common.limits import MAX_TONES
 from common.phy.tones import LitTones
@@ -20,7 +19,7 @@ from common.settings.experiment import Settings
 
 @dataclass
 class Node:
-    """What a task knows of its node."""
+    """What a task knows of its device."""
 
     name: str
     points: Floats  # (points, features)
@@ -29,6 +28,9 @@ class Node:
     state: dict[str, Any] = field(default_factory=dict)  # the task's own, kept between rounds
     settings: Settings = field(default_factory=Settings, repr=False)  # for the built-in tasks
     release: Any = field(default=None, repr=False)  # likewise: its ledger's, in a private run
+    # Likewise, since they serve all of a node's devices at once: each point's, and who takes part.
+    device: Ints | None = field(default=None, repr=False)
+    present: Bools = field(default_factory=lambda: np.ones(1, bool), repr=False)
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,6 @@ class Answer:
     lit: LitTones | None = None
     arrays: Mapping[str, ArrayLike] = field(default_factory=dict)  # for the control link
     labels: Ints | None = None  # one for each point; they stay at the node
-
-    @functools.cached_property
-    def energy(self) -> Floats:
-        """On each tone, up to the last that is lit."""
-        return self.lit.summed(0) if self.lit else np.zeros(0)
 
 
 Task = Callable[[Node, Mapping[str, Any]], ArrayLike | Answer]

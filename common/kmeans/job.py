@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -98,10 +98,10 @@ class KMeansJob(Job):
 
     def absorb(self, call: Call, outcome: Outcome) -> Figures:
         inertia, exact = outcome.truth or self._scores_from_nodes(outcome)
-        reports = np.array([told["report"] for told in outcome.told])
+        reports = _reports(outcome)
         in_place = exact if self.scheme.takes_exact_sums(call.sent) else None
         pull = self._update(
-            call, outcome.reception, len(outcome.nodes), outcome.share, reports, in_place
+            call, outcome.reception, len(outcome.devices), outcome.share, reports, in_place
         )
         loss = error = None
         if exact:
@@ -137,15 +137,16 @@ class KMeansJob(Job):
         return saved
 
     def finish(self, link: Link) -> tuple[dict[str, Any], Tables]:
-        start, scheme, heard, nodes = self.began, self.scheme, self._heard, link.points()
+        start, scheme, heard = self.began, self.scheme, self._heard
+        held = [count for devices in link.points().values() for count in devices.values()]
         summary: dict[str, Any] = {
             "scheme": self.settings.scheme,
-            "devices": len(nodes) or start.devices,
-            "points": len(self.dataset.points) if self.dataset else sum(nodes.values()),
+            "devices": len(held) or start.devices,
+            "points": len(self.dataset.points) if self.dataset else sum(held),
             "features": list(start.features),
             "clusters": len(start.centroids),
             "air_resources_per_round": scheme.tones(),
-            "link_values_per_round": scheme.reported() * (len(nodes) or start.devices),
+            "link_values_per_round": scheme.reported() * (len(held) or start.devices),
         }
         tables: Tables = {CENTROIDS: files.centroid_rows(start.features, self.centroids)}
         if not link.is_simulated:
@@ -161,8 +162,7 @@ class KMeansJob(Job):
         return summary, tables
 
     def notes(self, call: Call, outcome: Outcome) -> dict[str, Any]:
-        reports = [told["report"].tolist() for told in outcome.told]
-        return {"share": outcome.share, "reports": reports}
+        return {"share": outcome.share, "reports": _reports(outcome).tolist()}
 
     def replay(self, saved: JobState, reception: Reception, notes: dict[str, Any]) -> Call:
         """Of the checkpoint, only the start is used."""
@@ -186,8 +186,11 @@ class KMeansJob(Job):
         return tables, np.abs(found - stored).max(), np.ptp(stored, axis=0).max()
 
     def _checked_round(self, name: str, told: Sent) -> Sent:
-        report = floats_in(told, "report", (self.scheme.reported(),))
-        self.scheme.check_report(report, self._link.points()[name])
+        held, as_one = self._link.points(present=True)[name], np.ndim(told.get("report", 0)) < 2
+        report = floats_in(told, "report", (len(held), self.scheme.reported())[as_one:])
+        if not (as_one == schemes.scheme_of(self.settings).built_in or len(held) == as_one):
+            raise PeerError("reports that do not fit its devices")
+        self.scheme.check_report(report, sum(held.values()))
         return self._checked_scores(name, told)
 
     def _checked_scores(self, name: str, told: Sent) -> Sent:
@@ -200,16 +203,15 @@ class KMeansJob(Job):
                 raise PeerError("audit figures that are out of range")
         return told
 
-    def _audited(self, told: Sequence[Sent]) -> Totals | None:
+    def _audited(self, told: Mapping[str, Sent]) -> Totals | None:
         if not (self.settings.audit and told):
             return None
-        table = np.sum([each["audit"] for each in told], axis=0)
+        table = np.sum([each["audit"] for each in told.values()], axis=0)
         return Totals(table[:, 0], *np.hsplit(table[:, 1:], 2))
 
     def _scores_from_nodes(self, outcome: Outcome) -> tuple[float | None, Totals | None]:
         """An absent node counts with its last inertia."""
-        told = zip(outcome.nodes, outcome.told, strict=True)
-        news = {name: float(each["inertia"]) for name, each in told if "inertia" in each}
+        news = {name: float(x["inertia"]) for name, x in outcome.told.items() if "inertia" in x}
         self._node_inertias |= news
         return sum(self._node_inertias.values()) if news else None, self._audited(outcome.told)
 
@@ -218,7 +220,7 @@ class KMeansJob(Job):
         sent = {"centroids": self.scheme.centroids, FEATURE_SCALE: self.began.scale}
         told = link.query(Call(TASKS[SCORE].need, 0, sent, read=self._checked_scores))
         inertias = [float(each["inertia"]) for each in told.values() if "inertia" in each]
-        exact = self._audited(list(told.values()))
+        exact = self._audited(told)
         return {
             "inertia": sum(inertias) if inertias else None,
             "loss": exact.loss(self.began.scale) if exact else None,
@@ -242,6 +244,11 @@ class KMeansJob(Job):
 
 
 JOBS.add_built_in(KMEANS, KMeansJob)
+
+
+def _reports(outcome: Outcome) -> Floats:
+    rows = [told["report"] for told in outcome.told.values()]
+    return np.array(rows, ndmin=2) if len(rows) == 1 and rows[0].ndim == 1 else np.vstack(rows)
 
 
 def _with_statement(guarantee: dict[str, Any], simulated: bool, scored: bool) -> dict[str, Any]:

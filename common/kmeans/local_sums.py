@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats, Ints
+from common.arrays import Bools, Floats, Ints
 
 _FEW_FEATURES = 4  # numpy broadcasts slowly along so short an axis
 
@@ -43,7 +43,7 @@ class Totals:
 class LocalSums:
     """One row for each (device, cluster) pair that holds points, sorted by device, then cluster.
 
-    The columns are those of `Totals`. A node is the case of one device.
+    The columns are those of `Totals`.
     """
 
     device: Ints
@@ -64,6 +64,12 @@ class LocalSums:
     def select(self, rows: Ints) -> "LocalSums":
         columns = (self.size, self.pull, self.sse, self.utility)
         return LocalSums(self.device[rows], self.cluster[rows], *(c[rows] for c in columns))
+
+    def only(self, present: Bools | None) -> "LocalSums":
+        """Of the devices that are present."""
+        if present is None or present.all():
+            return self
+        return self.select(np.flatnonzero(present[self.device]))
 
     def with_empty_pairs(self, devices: int, clusters: int) -> "LocalSums":
         """Add a row of zeros for each pair that holds no point."""

@@ -94,6 +94,7 @@ class BaseScheme(ABC):
 
     # The rest is private.
 
+    lights_zeros = False  # a device lights tones also for a cluster in which it has no point
     asks_anew = False  # the next broadcast has a question that a resumed run must ask unchanged
 
     @classmethod

@@ -1,9 +1,6 @@
 """All the devices of a simulation, served in one call, and the truth that only it knows."""
 
-import dataclasses
 from collections.abc import Iterator
-
-import numpy as np
 
 from common.arrays import Bools
 from common.data.dataset import Dataset
@@ -41,13 +38,10 @@ class SimulatedDevices:
         present = answers.took_part if answers else next(roll_calls)
         if call.round == self.whole_round:
             sums = sums.with_empty_pairs(self._start.devices, scheme.clusters)
-        if present is not None:
-            sums = sums.select(np.flatnonzero(present[sums.device]))
+        sums = sums.only(present)
         if answers is None:
             held = Holding(self.points, lambda: sums, self._release)
             lit, report = scheme.encode_all(held, sent, call.round)
-            if present is not None:
-                lit = dataclasses.replace(lit, energy=lit.energy * present[lit.device])
-            answers = Answers(lit, present, [{"report": report}])
+            answers = Answers(lit.only(present), present, {"all": {"report": report}})
         answers.truth = inertia, sums.totals(scheme.clusters)
         return answers

@@ -70,20 +70,21 @@ def start_for(settings: Settings, dataset: Dataset, init: Floats | None) -> Star
 
 
 def start_from_nodes(settings: Settings, link: Link, init: Floats | None) -> Start:
-    features, points = link.features, link.points()
+    features, nodes = link.features, list(link.points())
 
     def census_of(name: str, told: Sent) -> Census:
         mean = floats_in(told, "mean", (len(features),))
         std = floats_in(told, "std", (len(features),), signed=False)
         if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
             raise PeerError("a census out of range")
-        return Census(link.points()[name], mean, std)
+        return Census(sum(link.points()[name].values()), mean, std)
 
     if settings.data.range is None:
         parts = link.query(Call(TASKS[CENSUS].need, 0, {}, read=census_of))
-        points = {name: part.count for name, part in parts.items()}
+        nodes = list(parts)
+    points = [count for name in nodes for count in link.points().get(name, {}).values()]
     # A private node keeps its count to itself, and the private scheme needs none.
-    if not (count := MAX_ROWS if settings.privacy.epsilon else sum(points.values())):
+    if not (count := MAX_ROWS if settings.privacy.epsilon else sum(points)):
         raise InputError("No node holds any point.", "Start the nodes with --data.")
     if settings.data.range is None:
         census = Census.merged(list(parts.values()))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from common import limits
-from common.arrays import Floats
+from common.arrays import Bools, Floats
 from common.errors import InputError, PeerError
 from common.jobs.tasks import Answer, Node, register_task
 from common.kmeans.census import CENSUS as CENSUS
@@ -14,8 +14,9 @@ from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
 from common.kmeans.scheme import Holding, Sent
-from common.kmeans.schemes import new_scheme
+from common.kmeans.schemes import new_scheme, scheme_of
 from common.protocol.wire import floats_in
+from common.settings.experiment import Settings
 
 ROUND, SCORE = "airmeans.kmeans", "airmeans.score"
 FEATURE_SCALE = "airmeans.feature_scale"  # nodes divide their points by it
@@ -33,33 +34,43 @@ def play_round(node: Node, sent: Sent) -> Answer:
             node.state["scheme"] = new_scheme(node.settings, *centroids.shape)
         except InputError:
             raise PeerError("more centroids than the experiment has tones for") from None
-    scheme = node.state["scheme"]
+    scheme, present = node.state["scheme"], node.present
 
     @functools.cache
     def sums() -> LocalSums:
-        found = points.sums(centroids, utility=scheme.needs_utility(sent))
-        return found.with_empty_pairs(1, len(centroids))
+        found, devices = points.sums(centroids, utility=scheme.needs_utility(sent)), len(present)
+        is_dense = devices == 1 or scheme.lights_zeros
+        return found.with_empty_pairs(devices, len(centroids)) if is_dense else found
 
-    scores = _scores(node, sums, sent)  # first: a plug-in may change what it is given
+    scores = _scores(node, sums, sent, present)  # first: a plug-in may change what it is given
     broadcast = {name: array for name, array in sent.items() if name != FEATURE_SCALE}
-    lit, report = scheme.encode_all(Holding(points, sums, node.release), broadcast, node.round)
+    held = Holding(points, lambda: sums().only(present), node.release)
+    lit, report = scheme.encode_all(held, broadcast, node.round)
+    lit = lit.only(present)
     audit = {"tones": lit.summed(scheme.tones())} if node.settings.audit else {}
     return Answer(lit, {"report": report, **scores, **audit})
+
+
+def serves_all_at_once(task: str, settings: Settings) -> bool:
+    """A plug-in sees one device's points at a time."""
+    return task in (CENSUS, SCORE) or (task == ROUND and scheme_of(settings).built_in)
 
 
 def score(node: Node, sent: Sent) -> Answer:
     points, centroids = _prepared(node, sent)
     sums = points.sums(centroids)
-    return Answer(None, _scores(node, lambda: sums, sent), points.labels(centroids))
+    return Answer(None, _scores(node, lambda: sums, sent, None), points.labels(centroids))
 
 
-def _scores(node: Node, sums: Callable[[], LocalSums], sent: Sent) -> dict[str, Floats]:
+def _scores(
+    node: Node, sums: Callable[[], LocalSums], sent: Sent, present: Bools | None
+) -> dict[str, Floats]:
     """These only score the run; no update depends on them."""
     scores = {}
     if node.settings.telemetry:
         scores["inertia"] = np.array(sums().inertia(sent[FEATURE_SCALE]))
     if node.settings.audit:
-        exact = sums().totals(len(sent["centroids"]))
+        exact = sums().only(present).totals(len(sent["centroids"]))
         scores["audit"] = np.column_stack([exact.size, exact.pull, exact.sse])  # type: ignore[list-item]
     return scores
 
@@ -75,10 +86,10 @@ def _prepared(node: Node, sent: Sent) -> tuple[PointSet, Floats]:
     if not ((scale > 0).all() and np.abs(centroids).max() < 1e130):
         raise PeerError("a feature scale that is not positive, or a centroid out of range")
     if node.state.get("scale") != scale.tobytes():
-        only_device = np.zeros(len(node.points), np.int64)
+        device = np.zeros(len(node.points), np.int64) if node.device is None else node.device
         with np.errstate(over="ignore"):  # no scale may make one point's fault stop the node
             points = np.clip(node.points / scale, -1e130, 1e130)
-        node.state |= {"scale": scale.tobytes(), "set": PointSet(points, only_device)}
+        node.state |= {"scale": scale.tobytes(), "set": PointSet(points, device, at_a_node=True)}
     return node.state["set"], centroids
 
 

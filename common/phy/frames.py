@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from common.arrays import Bools, Floats, Ids, Ints, Samples
+from common.arrays import Bools, Floats, Ids, Ints, Samples, Symbols
 from common.errors import PeerError
 from common.phy.ofdm import require_headroom
 from common.phy.tone_grid import ToneGrid, unpack_mask
@@ -69,16 +69,15 @@ class FrameLayout:
         cells = np.arange(symbols)[:, None] * grid.size + dealt[:, :width].repeat(2, axis=0)
         self.payload: Ints = rng.permutation(cells.ravel())[: _MOST_COPIES * len(self.tones)]
 
-    def modulate(self, part: m.FramePart, energy: Floats, ids: Ids) -> Samples:
-        """One node's samples, from its `energy` on each tone of the whole payload."""
+    def modulate(self, part: m.FramePart, symbols: Symbols, gains: Floats, ids: Ids) -> Samples:
+        """One node's samples, from its `symbols` on each tone of the whole payload."""
         grid, own = self.grid, self.visitor == part.place
-        own_energy, held = np.zeros(len(self.tones)), self.tones < len(energy)
-        own_energy[held] = energy[self.tones[held]]
+        sent, held = np.zeros(len(self.tones), np.complex64), self.tones < len(symbols)
+        sent[held] = symbols[self.tones[held]]
         cells = np.zeros((self.frame.symbols, grid.size), np.complex64)
-        amplitude = np.resize(np.sqrt(own_energy), len(self.payload))
-        cells.ravel()[self.payload] = amplitude * _phases(
-            self.frame.key, "payload", ids, amplitude.shape
-        )
+        phases = _phases(self.frame.key, "payload", ids, self.payload.shape)  # new for each copy
+        cells.ravel()[self.payload] = np.resize(sent, len(phases)) * phases
+        cells *= gains.astype(np.float32)
         require_headroom(grid, cells)
         symbol, bins = self.pilot_cells
         cells[symbol[own], bins[own]] = math.sqrt(part.pilot_energy) * self.pilots[own]

@@ -6,8 +6,8 @@ import numpy as np
 
 from common.arrays import Floats, Ids, Symbols
 from common.phy.tones import LitTones, Reception
-from common.randomness import generator
-from common.settings.experiment import Channel
+from common.randomness import generator, stream_key, uniform
+from common.settings.experiment import Channel, ChannelModel
 
 
 def receive(
@@ -34,6 +34,17 @@ def receive(
             imag = np.bincount(lit.tone, symbols.imag, tones) + noise.imag
             energy += real**2 + imag**2
     return Reception.whole(energy / antennas - noise_power, noise_power)
+
+
+def emulated_sum(lit: LitTones, ids: Ids, model: ChannelModel, seed: int, round: int) -> Symbols:
+    """Σ h·x on each tone up to the last that is lit, as one node sends it for all its devices."""
+    sent = lit.symbols(ids, seed, round)
+    if model in ("flat", "selective"):
+        owner, slot = ids.take(lit.device), lit.tone * (model == "selective")
+        power, turns = (uniform(stream_key(seed, x, round), owner, slot) for x in ("fade", "turn"))
+        angle = (2 * np.pi * turns).astype(np.float32)
+        sent *= np.sqrt(-np.log1p(-power)) * (np.cos(angle) + 1j * np.sin(angle))
+    return np.bincount(lit.tone, sent.real) + 1j * np.bincount(lit.tone, sent.imag)
 
 
 def _complex_normal(rng: np.random.Generator, count: int) -> Symbols:

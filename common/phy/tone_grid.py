@@ -4,13 +4,14 @@ A tone is named by its FFT bin, 0 to `size - 1`.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from common.arrays import Bools, Ints
+from common.arrays import Bools, Floats, Ints
 from common.randomness import generator
 from common.settings.experiment import RadioSettings
 
@@ -69,6 +70,12 @@ class ToneGrid:
     def tone_amplitude(self) -> float:
         """Of a tone of unit energy. It is fixed: scaling each waveform would corrupt the sum."""
         return FULL_LOAD_RMS / math.sqrt(self.full_load_energy)
+
+    def by_bin(self, response: Sequence[float]) -> Floats:
+        """From equal steps across the usable tones; 1 in the other bins."""
+        steps, gain = np.linspace(0, 1, len(response)), np.ones(self.size)
+        gain[self.usable] = np.interp(np.linspace(0, 1, len(self.usable)), steps, response)
+        return gain
 
     def probe_bins(self, kind: Literal["comb", "sounding"], name: str) -> Ints:
         """Each node has its own, so that one that is stuck on the air cannot pass for another.

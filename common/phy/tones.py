@@ -32,6 +32,11 @@ class LitTones:
             np.concatenate([part.energy for _, part in parts]),
         )
 
+    def only(self, present: Bools | None) -> "LitTones":
+        """Of the devices that are present."""
+        energy = self.energy if present is None else self.energy * present[self.device]
+        return LitTones(self.device, self.tone, energy)
+
     def summed(self, tones: int) -> Floats:
         return np.bincount(self.tone, self.energy, tones).astype(np.float64, copy=False)
 
@@ -61,10 +66,11 @@ class Reception:
         return cls(np.zeros(tones), 1.0, np.ones(tones, bool))
 
     @classmethod
-    def of_pages(cls, pages: Sequence[tuple[Ints, "Reception"]]) -> "Reception":
+    def of_pages(cls, pages: Sequence[tuple[Ints, "Reception"]], backoff_db: float) -> "Reception":
         """Each page comes with its tones' numbers. A later one fills in what was erased."""
         count = 1 + max(int(tones.max()) for tones, _ in pages)
         energy, erased = np.zeros(count), np.ones(count, bool)
         for tones, page in pages:
             energy[tones], erased[tones] = page.energy, page.erased
-        return cls(energy, float(np.mean([page.noise_power for _, page in pages])), erased)
+        unit, noise = 10 ** (backoff_db / 10), np.mean([page.noise_power for _, page in pages])
+        return cls(energy * unit, float(noise) * unit, erased)

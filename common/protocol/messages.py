@@ -18,6 +18,8 @@ Counter = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Amount = Annotated[float, Meta(ge=0, le=1e290)]
 Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Text = Annotated[str, Meta(max_length=2000)]
+Rows = Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)]
+BackoffDb = Annotated[float, Meta(ge=0, le=100)]
 Symbols = Annotated[int, Meta(ge=2, le=1024, multiple_of=2)]
 Features = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_FEATURES)]
 
@@ -50,15 +52,17 @@ class Hello(Message, frozen=True):
 
 class Joined(Message, frozen=True):
     run: Counter
-    points: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)]
+    points: Rows
     digest: Text
     serial: Text
     sample_rate_hz: Amount
     min_gain_db: GainDb
     max_gain_db: GainDb  # the node's ceiling
     timing: Literal["none", "pps", "shared"]
-    skipped_rows: Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)] = 0
+    skipped_rows: Rows = 0
     keeps_phase: bool = False  # so its driver says
+    # Those that it stands for, with their points. Empty if it is a device itself.
+    devices: Annotated[dict[Name, Rows], Meta(max_length=limits.MAX_DEVICES)] = {}
 
 
 class Failure(Part, frozen=True):
@@ -68,6 +72,7 @@ class Failure(Part, frozen=True):
     detail: Text
     trace: Annotated[str, Meta(max_length=MAX_TRACE_LENGTH)]
     cure: Text
+    device: Text = ""  # the first at which it was raised, if the node's others go on
 
 
 class Ready(Message, frozen=True):
@@ -82,6 +87,8 @@ class Ready(Message, frozen=True):
     papr_db: tuple[Amount, Amount] | None = None  # with the QPSK phases, and without
     time_s: Signed | None = None
     faults: Annotated[tuple[Text, ...], Meta(max_length=8)] = ()
+    absent: bytes = b""  # a mask of its devices
+    needs_backoff_db: BackoffDb = 0.0  # if it does not play, since its devices' sum would clip
 
 
 class Leaving(Message, frozen=True):
@@ -181,6 +188,8 @@ class Transmit(Order, frozen=True):
     gain_db: GainDb
     offset_hz: Signed
     start_s: Signed | None  # None: loop
+    backoff_db: BackoffDb = 0.0  # of the payload's samples, which the gain makes up for
+    response: Annotated[tuple[Amount, ...], Meta(max_length=4096)] = ()  # of its path, to undo
 
 
 class Mute(Order, frozen=True):

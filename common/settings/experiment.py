@@ -45,6 +45,7 @@ class Data(Section, frozen=True):
     decimal: Literal[".", ","] | None = None
     header: bool | None = None
     table: str | None = None
+    devices_per_node: Annotated[int, Meta(ge=1, le=limits.MAX_DEVICES)] = 1
 
 
 class Numerals(Section, frozen=True):

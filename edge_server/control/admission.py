@@ -34,7 +34,8 @@ class Admission:
     def shared_settings(self) -> Settings:
         """The experiment without the server's paths and addresses."""
         own, replace = self.settings, msgspec.structs.replace
-        data = Data(builtin=own.data.builtin, devices=own.data.devices, range=own.data.range)
+        shared = ("builtin", "devices", "range", "devices_per_node")
+        data = Data(**{key: getattr(own.data, key) for key in shared})
         return replace(
             own,
             init=None,

@@ -145,14 +145,21 @@ class Membership:
     def _join(self, node: NodeRecord, facts: m.Joined) -> None:
         serials = {o.facts.serial: repr(o.name) for o in self.nodes.values() if o.facts}
         self.admission.check_joined(facts, self._server, serials)
-        if node.data and node.data.digest != facts.digest:
+        for other in (x for x in self.nodes.values() if x is not node):
+            if twins := other.devices.keys() & (facts.devices or [node.name]):
+                cause = f"its device {min(twins)!r} is also one of node {other.name!r}"
+                raise PeerError(f"{cause}; give each device a name of its own")
+        if node.data and (node.data.digest, node.data.devices) != (facts.digest, facts.devices):
             node.data_has_changed = True
             raise PeerError("its data has changed since the run began")
-        node.data = KnownData(facts.digest, facts.points, facts.skipped_rows)
+        node.data = KnownData(facts.digest, facts.points, facts.skipped_rows, facts.devices)
         node.facts, node.stays, node.departure = facts, node.stays + 1, ""
         node.on("joined")
         told = self.admission.features and facts.digest  # its owner may withhold the count
-        log.info("Node %r joined%s.", node.name, f" with {facts.points} points" if told else "")
+        held = [f"{len(facts.devices)} devices"] * node.emulates + [
+            f"{facts.points} points"
+        ] * bool(told)
+        log.info("Node %r joined%s.", node.name, f" with {' and '.join(held)}" if held else "")
 
     def _charge(self, peer: bytes) -> None:
         now_s = self._transport.now_s()

@@ -237,9 +237,8 @@ class FrameCapturer:
         for place, name in enumerate(names):
             node = calibration.nodes[name]
             energy = min(_PILOT_BOOST * pilot_energy(calibration, node.power_db), loudest)
-            senders[name] = Sender(
-                place, energy, 10 ** (node.power_db / 10), node.response, node.is_still
-            )
+            path = 10 ** (node.power_db / 10), node.response, node.is_still
+            senders[name] = Sender(place, energy, *path, self._nodes[name].emulates)
         noise = calibration.noise_floor + calibration.background
         plan = FramePlan(frame, senders, noise, calibration.unit_energy)
         return FrameLayout(grid, frame), plan

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
-from common.errors import PeerError
+from common.errors import InputError, PeerError
 from common.jobs.link import Call
 from common.jobs.tasks import LINKTEST, TASKS, known_values
 from common.phy.sum_code import SumCode, coding_for
@@ -28,6 +28,7 @@ _MAX_BIAS = 0.15  # of the sum, beyond what chance explains
 _MAX_RETAKES = 0.75  # of all captures
 _MAX_UNUSABLE_PAGES = 3
 _PAGES_KEPT = 200
+_MOST_SHARED_VALUES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class LinkTest:
 def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "numerals") -> LinkTest:
     """It ends early on a bench that gives no sum."""
     code = SumCode(coding_for(values, 1.0, encoding), link.settings, at_server=True)
+    devices = sum(len(node.devices) for node in link.nodes.values())
+    if link.sharing() and devices * values > _MOST_SHARED_VALUES:
+        cause = f"The error law of {devices} devices with {values} values each is too much to draw."
+        raise InputError(cause, f"Use --values {max(_MOST_SHARED_VALUES // devices, 1)} or fewer.")
     test = _Trials(link, code, min(math.ceil(_LAW_SAMPLES / (trials * values)), _MAX_LAW_DRAWS))
     stalled = []
     try:
@@ -62,6 +67,7 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
         "seen": {finding.kind: finding.text for finding in seen},
         "passed": not causes,
         "causes": causes,
+        **link.sharing(),
     }
     return LinkTest(result, np.array(test.true_sums), np.array(test.estimates))
 
@@ -92,7 +98,7 @@ class _Trials:
         sent = {"count": float(code.coding.size)}
         call = Call(TASKS[LINKTEST].need, trial, sent, code.tones, code.coding)
         summed = sum_over_air(link, call, keep_faulty=True)
-        names, noise_power = list(summed.answers), max(summed.reception.noise_power, 1e-30)
+        names, noise_power = list(summed.devices), max(summed.reception.noise_power, 1e-30)
         lit = code.encode(known_values(link.settings.seed, trial, names, code.coding.size))
         faded = dataclasses.replace(lit, energy=lit.energy * self._pilot_powers(summed, lit))
         snr_db = link.calibration.snr_db
@@ -121,14 +127,15 @@ class _Trials:
 
     def _pilot_powers(self, summed: RadioSum, lit: LitTones) -> Floats:
         """For each lit tone, its node's power on the page that carried it."""
-        powers = np.ones((len(summed.answers), self._code.tones))
+        powers, nodes = np.ones((len(summed.answers), self._code.tones)), list(summed.answers)
         for page in summed.pages:
-            for device, name in enumerate(summed.answers):
+            for place, name in enumerate(nodes):
                 reading = page.verdict.readings.get(name)
                 if reading or name in page.verdict.faint:
                     self.powers[name].append(10 ** (reading.power_db / 10) if reading else 0.0)
-                    powers[device, page.layout.tones] = page.weights[name]
-        return powers[lit.device, lit.tone]
+                    powers[place, page.layout.tones] = page.weights[name]
+        node_of = np.array([nodes.index(node) for node in summed.devices.values()])
+        return np.asarray(powers[node_of[lit.device], lit.tone])
 
     def judge_sums(self) -> tuple[dict[str, float], list[str]]:
         truth = np.array(self.true_sums)

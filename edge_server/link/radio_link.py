@@ -3,6 +3,7 @@
 import math
 import statistics
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -38,7 +39,7 @@ class RadioLink:
         self.noise = NoiseMeter(dispatcher, receiver)
         self.calibration = self.noise.calibration
         self.calibrator = Calibrator(dispatcher, receiver, self.noise)
-        self.orders = Transmissions(dispatcher, self.calibration.nodes)
+        self.orders = Transmissions(dispatcher, self.calibration)
         self.pages = PageCapturer(dispatcher, receiver, self.noise, self.orders)
         shared = self.calibration, self.orders, self.pages
         self.frames = FrameCapturer(dispatcher, receiver, *shared)
@@ -55,6 +56,7 @@ class RadioLink:
         self.dispatcher.catch_up()
         self._keep_own_time()
         self._listen_for_frozen()
+        self._back_off()
         captures, nodes = self.receiver.captures, self.nodes
         names = [n for n in self.dispatcher.joined() if nodes[n].left_out_until <= captures]
         if (antennas := len(self.receiver.antennas.live)) < self._antennas:
@@ -109,6 +111,38 @@ class RadioLink:
 
     def fit_nodes(self) -> list[str]:
         return self.nodes.having(presence="joined", lock="locked")
+
+    def sharing(self) -> dict[str, Any]:
+        """What is emulated, if nodes stand for devices. Any thread may call this."""
+        nodes, model = (
+            [x for x in self.nodes.copy().values() if x.data],
+            self.settings.channel.model,
+        )
+        if not any(node.emulates for node in nodes):
+            return {}
+        devices = sum(len(node.devices) for node in nodes)
+        fading = "" if model == "awgn" else f" and {model} fading"
+        statement = (
+            f"{devices} devices share {len(nodes)} radio{'s' * (len(nodes) > 1)}. Emulated: each "
+            f"device's own phases{fading}, and the sum within a node. Only the sum of the nodes "
+            "crosses the air, so the devices of a node share its clock and its fades."
+        )
+        facts = {"devices": devices, "radios": len(nodes), "emulated_channel": model}
+        return {"sharing": facts | {"statement": statement}}
+
+    def _back_off(self) -> None:
+        """If a node's sum would clip, all soften their samples and raise their gains."""
+        if (backoff_db := self.orders.needed_backoff_db) > self.calibration.backoff_db:
+            log.info("The nodes' samples back off by %g dB, to fit their devices' sum.", backoff_db)
+            rise_db = self.noise.back_off(backoff_db)
+            for name, node in self.calibration.nodes.items():
+                node.power_db -= rise_db
+                if facts := self.nodes[name].facts:
+                    set_gain(node, stepped_gain(node.gain_db + rise_db, facts))
+                    if why := self.calibrator.level_trouble(node.power_db, node.gain_db, facts):
+                        log.warning("Node %r %s.", name, why)
+            if self._common_gain_db is not None:
+                self._common_gain_db += rise_db
 
     def _listen_for_frozen(self) -> None:
         """Only a node that never said that it has stopped can be blamed for what is still on."""
@@ -201,7 +235,8 @@ class RadioLink:
 
     def _adopt(self, stored: Calibration) -> None:
         """Skip the search for each node whose stored figures still bring its pilots to target."""
-        own = self.calibration
+        own, self.orders.needed_backoff_db = self.calibration, stored.backoff_db
+        self._back_off()
         self._keep_own_time()
         names = [
             name

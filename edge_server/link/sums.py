@@ -43,6 +43,8 @@ CURES = {
 class RadioSum:
     reception: Reception
     answers: dict[str, Any]  # of exactly the nodes whose signal is in every page
+    devices: dict[str, str]  # those that took part, with their nodes
+    backoff_db: float
     pages: list[Take]
     rejected: list[Take]  # the last few
     faults: collections.Counter[str]
@@ -153,10 +155,12 @@ class _Collector:
             self._faults_in_a_row = 0
             first_answers = first_answers if pages else answers
             pages.append(take)
-        reception = Reception.of_pages([(page.layout.tones, page.reception) for page in pages])
+        backoff_db, nodes = self._link.calibration.backoff_db, self._link.nodes
         return RadioSum(
-            reception,
+            Reception.of_pages([(page.layout.tones, page.reception) for page in pages], backoff_db),
             {name: payload.told[name] for name in first_answers},
+            {device: name for name in first_answers for device in nodes[name].present},
+            backoff_db,
             pages,
             list(self._rejected),
             self._faults,

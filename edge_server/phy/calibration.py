@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from common.errors import InputError
 from common.phy.tone_grid import MAX_OFFSET_PPM
+from common.protocol.messages import BackoffDb
 from common.settings.experiment import GainDb, Positive
 from common.storage import read_json
 
@@ -51,7 +52,8 @@ class Calibration(msgspec.Struct, kw_only=True):
     noise_floor: Positive  # per tone at the antenna, where full scale at 0 dB of gain is 1
     unit_energy: Positive  # the target, likewise: what a tone of unit energy arrives with
     nodes: dict[str, NodeCalibration] = {}
-    background: float = 0.0  # likewise: what the radios of frozen nodes add to a tone, on average
+    backoff_db: BackoffDb = 0.0  # of one device's tone under that, so that a node's sum has room
+    background: float = 0.0  # per tone: what the radios of frozen nodes add to a tone, on average
 
 
 def read_calibration(path: Path) -> Calibration:

@@ -29,6 +29,7 @@ class Sender(msgspec.Struct):
     power: float  # expected, over the target
     response: list[float]
     is_still: bool
+    equalises: bool  # its payload, but not its pilots
 
 
 class FramePlan(msgspec.Struct):
@@ -73,7 +74,7 @@ def detect_frame(
     energy = (cells.real**2 + cells.imag**2).sum(axis=0)
     responses = {name: _response(layout, sender) for name, sender in plan.senders.items()}
 
-    response = np.mean([*responses.values()], axis=0)
+    response = np.mean([x ** (not plan.senders[n].equalises) for n, x in responses.items()], axis=0)
     lines = frame_strangers.steady_lines(layout, energy, response, noise)
     unexplained = energy * ((lines == 0) & ~layout.avoided & ~grid.near_dc)
     unexplained[layout.pilot_cells] = 0
@@ -195,9 +196,7 @@ class _Visits:
 
 def _response(layout: FrameLayout, sender: Sender) -> Floats:
     """Its path's gain in each bin, with a mean of 1 over those in use."""
-    grid = layout.grid
-    steps, gain = np.linspace(0, 1, len(sender.response)), np.ones(grid.size)
-    gain[grid.usable] = np.interp(np.linspace(0, 1, len(grid.usable)), steps, sender.response)
+    grid, gain = layout.grid, layout.grid.by_bin(sender.response)
     return np.asarray(gain / gain[grid.usable[~layout.avoided[grid.usable]]].mean())
 
 

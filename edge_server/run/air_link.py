@@ -24,11 +24,11 @@ from edge_server.store.round_table import RADIO_COLUMNS
 class Sum:
     """What the server made of one round."""
 
-    total: Floats  # (size,) over the nodes that took part
+    total: Floats  # (size,) over the devices that took part
     nodes: tuple[str, ...]  # their names
     round: int  # from 1
     tones: int  # of payload, repeats included
-    weights: dict[str, float] = field(default_factory=dict)  # by node, as measured; 1 is whole
+    weights: dict[str, float] = field(default_factory=dict)  # by name, as measured; 1 is whole
 
     @property
     def devices(self) -> int:

@@ -106,8 +106,8 @@ class Engine:
         if stop.is_set():  # the caller would never see this sum
             raise Stopped
         row = job.absorb(call, outcome) | link.account(lambda: job.notes(call, outcome))
-        row["round"], row["devices"], self.round = call.round, len(outcome.nodes), call.round
-        bill(self._tally, call, len(outcome.nodes))
+        row["round"], row["devices"], self.round = call.round, len(outcome.devices), call.round
+        bill(self._tally, call, len(outcome.devices))
         if self._table:
             self._table.append(row)
             self.rows.clear()

@@ -109,8 +109,11 @@ class RadioSums(EngineLink):
             )
             write_json(folder / names.CALIBRATION, self.radios.calibration)
 
-    def points(self) -> dict[str, int]:
-        return {name: data.points for name, data in self._dispatcher.nodes.known().items()}
+    def points(self, *, present: bool = False) -> dict[str, dict[str, int]]:
+        nodes = self._dispatcher.nodes.items()
+        return {
+            name: node.present if present else node.devices for name, node in nodes if node.data
+        }
 
     def query(self, call: Call) -> dict[str, Any]:
         return self._dispatcher.query(call.request(), call.read)
@@ -124,11 +127,12 @@ class RadioSums(EngineLink):
 
         is_audited = self._is_audited(call)
         summed = sum_over_air(self.radios, replace(call, read=read))
-        self._last, points, told = (call, summed), self.points(), summed.answers
-        total = sum(points.values())
-        share = sum(points[name] for name in told) / total if total else len(told) / len(points)
-        self._weights = summed.weights(self.radios.calibration)
-        return Outcome(summed.reception, list(told), share, [*told.values()], None, self._weights)
+        self._last, self._weights = (call, summed), summed.weights(self.radios.calibration)
+        held = {name: count for each in self.points().values() for name, count in each.items()}
+        total, devices = sum(held.values()), summed.devices
+        share = sum(held[name] for name in devices) / total if total else len(devices) / len(held)
+        weights = {device: self._weights[node] for device, node in devices.items()}
+        return Outcome(summed.reception, list(devices), share, summed.answers, None, weights)
 
     def account(self, notes: Callable[[], dict[str, Any]]) -> Figures:
         assert self._last is not None
@@ -157,11 +161,11 @@ class RadioSums(EngineLink):
         if self._folder and self._last and self._illustrates and self._site.tones_of:
             call, summed = self._last
             with contextlib.suppress(PluginError):
-                sent = self._site.tones_of(list(summed.answers), call)
+                sent = self._site.tones_of(list(summed.devices), call)
                 self._air_log.note_example(call.round, sent, summed.reception.energy)
         known = self._dispatcher.nodes.known().values()
         return {
-            "devices": len(known),
+            "devices": sum(map(len, self.points().values())),
             "points": sum(data.points for data in known),
             "skipped_rows": sum(data.skipped_rows for data in known),
             "radio": radio_account.radio_summary(self.radios, self._tally, rounds),

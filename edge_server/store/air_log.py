@@ -53,6 +53,7 @@ class AirState(msgspec.Struct):
     nodes: list[NodeStatus] = []
     errors: list[tuple[int, float, float]] = []  # with audit: round, the sum's error, its law
     example: Example | None = None
+    sharing: str = ""  # how devices share the radios, if they do
 
 
 class AirLog:
@@ -121,8 +122,10 @@ def logging_air(
     link.receiver.show = log.note
 
     def write() -> None:
+        state = log.state(nodes())
+        state.sharing = link.sharing().get("sharing", {}).get("statement", "")
         with contextlib.suppress(OSError):  # the run's own writes will report a full disk
-            write_text(folder / names.AIR, msgspec.json.encode(log.state(nodes())).decode())
+            write_text(folder / names.AIR, msgspec.json.encode(state).decode())
 
     def keep_writing() -> None:
         while not over.wait(SAVE_EVERY_S):

@@ -67,8 +67,13 @@ def write_round(
     meta_path, data_path = _paths(folder, round)
     with replacing(data_path) as file:
         file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
-    own = {"format_version": FORMAT_VERSION, "planned_rounds": settings.rounds, "round": round}
-    own |= {"devices": len(summed.answers), **notes}
+    own: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "planned_rounds": settings.rounds,
+        "round": round,
+    }
+    own |= {"devices": len(summed.devices), "backoff_db": summed.backoff_db, **notes}
+    own |= {"device_names": list(summed.devices)}
     info = {
         "core:datatype": "cf32_le",
         "core:sample_rate": settings.radio.sample_rate_hz,
@@ -93,7 +98,7 @@ def write_round(
 class RecordedRound:
     reception: Reception
     notes: dict[str, Any]
-    nodes: list[str]
+    devices: list[str]
     views: list[View]
 
 
@@ -131,8 +136,10 @@ def read_round(
             pages = pages if anew else recording_v1.pages_of(grid, annotations, samples_of)
             merged = [*notes["sizes"], notes["largest_value"]]
             notes["reports"] = [merged if notes["sizes"] else []]
-        nodes = list(said["plan"]["senders"] if "plan" in said else said["pilot_bins"])
-        return RecordedRound(Reception.of_pages(pages), notes, nodes, views)
+        reception = Reception.of_pages(pages, notes.get("backoff_db", 0.0))
+        return RecordedRound(
+            reception, notes, notes.get("device_names") or [*said["pilot_bins"]], views
+        )
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, SigMFError, PeerError) as error:

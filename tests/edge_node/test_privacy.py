@@ -178,12 +178,13 @@ PUBLIC = {
     "Hello": {"name", "instance", "run", "features"},
     "Joined": {"run", "serial", "sample_rate_hz", "min_gain_db", "max_gain_db", "timing"}
     | {"keeps_phase"},
-    "Ready": {"run", "token", "round", "sits_out", "time_s", "faults"},
-    "Failure": {"cause", "cure"},
+    "Ready": {"run", "token", "round", "sits_out", "time_s", "faults"}
+    | {"absent", "needs_backoff_db"},  # by the seed, and by the noised values
+    "Failure": {"cause", "cure", "device"},
     "Leaving": {"reason"},
 }
 WITHHELD = {
-    "Joined": {"points", "digest", "skipped_rows"},
+    "Joined": {"points", "digest", "skipped_rows", "devices"},
     "Ready": {"arrays", "papr_db", "failure"},
     "Failure": {"detail", "trace"},
 }

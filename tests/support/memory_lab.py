@@ -11,7 +11,7 @@ from airmeans.analysis.replay import replay
 from airmeans.experiment.defaults import resolved
 from airmeans.experiment.jobs import job_for, load_dataset
 from airmeans.results.run import load_run
-from common.data.sharing import with_features
+from common.data.sharing import devices_by_node, with_features
 from common.errors import PeerError
 from common.phy.tone_grid import ToneGrid
 from common.protocol import messages as m
@@ -89,7 +89,8 @@ class MemoryLab:
         self.peers, self.nodes = {}, {}
         self._scratch = tempfile.TemporaryDirectory()
         self.ledgers, self._limits = Path(ledgers or self._scratch.name), (allow, max_epsilon)
-        for name in self.dataset.device_names:
+        self.devices = devices_by_node(self.settings, self.dataset.device_names)
+        for name in self.devices:
             self.start_node(name)
 
     def consent_of(self, name):
@@ -99,9 +100,8 @@ class MemoryLab:
     def start_node(self, name, dataset=None, radio_name=None, max_gain_db=None):
         peer = str(len(self.peers) + 1).encode()
         radio = LoopbackRadio(self.air, radio_name or name)
-        node = MemoryNode(
-            self, name, peer, dataset or self.dataset.share_of(name), radio, max_gain_db
-        )
+        dataset = dataset or self.dataset.share_of(*self.devices[name])
+        node = MemoryNode(self, name, peer, dataset, radio, max_gain_db)
         self.peers[peer] = self.nodes[name] = node
         return node
 
@@ -129,7 +129,7 @@ class MemoryLab:
         return self.clock_s
 
     def site(self, features):
-        names = self.dataset.device_names
+        names = tuple(self.devices)
         admission = Admission(self.settings, len(names), names, features=features, needs=self.needs)
         return Site(self, lambda: self.server_radio, admission)
 

@@ -13,8 +13,8 @@ def one_sum(link, round, size, repeats=1, encoding="two-tone"):
     code = SumCode(coding_for(size, 1.0, encoding, repeats), link.settings)
     call = Call(TASKS[LINKTEST].need, round, {"count": float(size)}, code.tones, code.coding)
     summed = sum_over_air(link, call)
-    truth = known_values(link.settings.seed, round, list(summed.answers), size).sum(axis=0)
-    return summed, code.decode(summed.reception, len(summed.answers)), truth
+    truth = known_values(link.settings.seed, round, list(summed.devices), size).sum(axis=0)
+    return summed, code.decode(summed.reception, len(summed.devices)), truth
 
 
 def true_weights(link, summed, total, round):

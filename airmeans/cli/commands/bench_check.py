@@ -14,6 +14,7 @@ from airmeans.lab.runs import remote_site
 from airmeans.lab.testbed import local_site
 from airmeans.report import write_report
 from airmeans.results.run import load_run
+from common.data.sharing import devices_by_node
 from common.errors import InputError, plain
 from common.jobs import file_names as names
 from common.phy.encodings import ENCODINGS
@@ -48,8 +49,9 @@ def run(args: argparse.Namespace) -> int:
             if args.remote:
                 site = remote_site(settings, needs, 0, needs_data=False)
             else:
-                check_for_radios(settings, len((nodes := no_points(settings)).device_names))
-                site = local_site(settings, nodes, control, needs, args.plugin_flags)
+                devices = no_points(settings)
+                check_for_radios(settings, len(devices_by_node(settings, devices.device_names)))
+                site = local_site(settings, devices, control, needs, args.plugin_flags)
             link = stack.enter_context(
                 radio_sums(stack.enter_context(site), control, None)
             ).calibrate()
@@ -93,10 +95,11 @@ def _test(link: RadioLink, args: argparse.Namespace, folder: Path) -> list[str]:
 
 
 def _print_sums(result: dict[str, Any]) -> None:
+    sender = "device" if "sharing" in result else "node"
     print(
-        f"{result['trials']} times, each node sent {result['values']} known values between -1 and "
-        f"1; {sum(result['retakes'].values())} captures were taken again.\n"
-        f"  One node's tone stood {result['snr_db']:.1f} dB over the noise.\n"
+        f"{result['trials']} times, each {sender} sent {result['values']} known values between "
+        f"-1 and 1; {sum(result['retakes'].values())} captures were taken again.\n"
+        f"  One {sender}'s tone stood {result['snr_db']:.1f} dB over the noise.\n"
         f"  The sums came out {1 + result['gain_error']:.2f} times their true size.\n"
         f"  A sum's typical (RMS) error was {result['rms_error']:.2f}. Theory allows "
         f"{result['law']:.2f} for the fading and noise\n  that were measured. One look at a sum "
@@ -106,6 +109,8 @@ def _print_sums(result: dict[str, Any]) -> None:
 
 def _print_nodes(link: RadioLink, nodes: dict[str, dict[str, float]]) -> None:
     calibration = link.calibration
+    for sharing in link.sharing().values():
+        print(sharing["statement"])
     print(
         f"The server's receive gain is {calibration.rx_gain_db:g} dB. "
         f"Each node aims at {calibration.snr_db:.1f} dB over the noise."

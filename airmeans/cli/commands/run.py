@@ -60,6 +60,8 @@ def conclude(command: str, run: Run) -> None:
     else:
         lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices."]
         lines += [f"{name}: {x:.6g}" for name, x in summary["metrics"].items() if x is not None]
+    if sharing := summary.get("radio", {}).get("sharing"):
+        lines.insert(1, sharing["statement"])
     lines.append(f"Report: {page}")
     if summary["status"] == "stopped":
         lines.append(

@@ -25,9 +25,11 @@ _HAS_NUMBA = find_spec("numba") is not None  # a light node has none
 class PointSet:
     """Points (points, features) of one or more devices, prepared once for many steps."""
 
-    def __init__(self, points: Floats, device: Ints, *, in_order: bool | None = None) -> None:
+    def __init__(
+        self, points: Floats, device: Ints, *, in_order: bool | None = None, at_a_node: bool = False
+    ) -> None:
         """`in_order` is for the server's own points: whether neighbours lie next to each other."""
-        self._in_order = in_order
+        self._in_order, self._at_a_node = in_order, at_a_node
         points, device = np.asarray(points, np.float64), np.asarray(device, np.int64)
         self._order: Ints | None = None
         if (device[1:] < device[:-1]).any():
@@ -62,7 +64,7 @@ class PointSet:
         return np.ascontiguousarray(centroids, np.float64)
 
     def _stays_plain(self, centroids: Floats) -> bool:
-        many = len(self._devices) > 1 or self._in_order is not None
+        many = (len(self._devices) > 1 and not self._at_a_node) or self._in_order is not None
         limit = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
         return self.points.size * len(centroids) <= limit or not _HAS_NUMBA
 

@@ -24,6 +24,7 @@ class PaperScheme(SumsScheme):
     """A report holds the C cluster sizes, and then the largest magnitude among the values."""
 
     scales = 1  # v_max
+    lights_zeros = True
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)

@@ -76,7 +76,7 @@ def test_v_max_follows_negative_updates_and_never_reaches_zero():
     assert (outcome.truth[1].pull <= 0).all()
     job.absorb(call, outcome)
     assert server.broadcast(2)["scales"][0] > 1e4
-    outcome.told[0]["report"][-1] = outcome.reception.energy[:] = 0
+    outcome.told["all"]["report"][-1] = outcome.reception.energy[:] = 0
     job.absorb(call, outcome)
     assert server.broadcast(3)["scales"][0] > 0
 
