@@ -41,6 +41,11 @@ class Grid(msgspec.Struct, frozen=True):
         given = {key for point in self.points for key, value in point.items() if value is not None}
         return list(dict.fromkeys(key for point in self.points for key in point if key in given))
 
+    def fidelity_at(self, place: int) -> Fidelity:
+        """The paper's grid is simulated, but for the points that name a radio."""
+        is_simulated = self.kind == "paper" and "radio.backend" not in self.points[place]
+        return "simulate" if is_simulated else self.fidelity
+
     def run_ids(self) -> list[RunId]:
         return list(itertools.product(range(len(self.points)), self.seeds))
 

@@ -26,7 +26,8 @@ class Orders:
         self._orders: list[tuple[RunOrder, str | None]] = []
         for place, point in enumerate(grid.points):
             try:
-                self._orders.append(self._prepare(resolved(grid.settings_at(place)), grid.fidelity))
+                settings = resolved(grid.settings_at(place))
+                self._orders.append(self._prepare(settings, grid.fidelity_at(place)))
             except InputError as error:
                 if not point:
                     raise

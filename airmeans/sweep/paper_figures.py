@@ -16,10 +16,12 @@ from airmeans.sweep.paper import (
     CHANNELS,
     MIN_SIZES,
     NUMERALS,
+    SHOWN_AIR,
     SNRS_DB,
     adaptive_point,
     air_point,
     baseline_point,
+    bench_point,
 )
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
@@ -29,10 +31,12 @@ from common.errors import log
 from common.kmeans.schemes import new_scheme
 from common.storage import write_csv
 from edge_server.run.cost import RATES
+from hardware.backends import is_real
 
 _CHANNEL_NAMES = {"awgn": "AWGN", "flat": "Flat fading", "selective": "Selective fading"}
 _S_MIN = r"$S_\mathrm{min}$"
 _ADAPTIVE_COLOUR = "#7B3294"
+_BENCH_MARKS = 8
 
 
 def draw_paper(folder: SweepFolder) -> None:
@@ -105,6 +109,20 @@ class _Figures:
     def _loss(self, axes: Axes, point: Point, colour: str, label: str, style: str) -> None:
         rounds, loss = drawing.curves(self._at(point), "loss")
         drawing.draw_spread(axes, rounds, loss, colour, label=label, linestyle=style)
+        self._mark_bench(axes, point, "loss", np.ones(1), colour)
+
+    def _mark_bench(self, axes: Axes, point: Point, score: str, unit: Floats, colour: str) -> None:
+        """The medians of the same seeds on radios, if the sweep has them."""
+        grid = self._folder.grid
+        backend = grid.experiment["radio"]["backend"]
+        if (point := bench_point(point, backend)) in grid.points:
+            rounds, scores = drawing.curves(results := self._at(point), score)
+            shown = np.linspace(0, len(rounds) - 1, _BENCH_MARKS + 1).round().astype(int)[1:]
+            radios = len(results[0].summary["radio"]["nodes"])
+            label = f"On {radios} radios" + ("" if is_real(backend) else ", in simulated air")
+            medians = np.median(scores / unit[:, None], axis=0)
+            style: Any = {"mfc": colour, "mec": "black", "ms": 4, "mew": 0.6, "zorder": 5}
+            axes.plot(rounds[shown], medians[shown], "o", label=label, clip_on=False, **style)
 
     def draw_centroids(self, min_size: int) -> None:
         points = {"Baseline": baseline_point(min_size)}
@@ -119,10 +137,10 @@ class _Figures:
             figure.suptitle(f"{_S_MIN} = {min_size}; over the air, β = 5, D = 3 and 10 dB")
 
     def draw_adaptive(self) -> None:
-        adaptive = adaptive_point("selective", 10.0)
+        adaptive = adaptive_point(*SHOWN_AIR)
         lines = [
-            (air_point(0, "selective", 10.0, 5, 2), COLOURS[3], f"β = 5, D = 2, {_S_MIN} = 0"),
-            (air_point(5, "selective", 10.0, 5, 2), COLOURS[0], f"β = 5, D = 2, {_S_MIN} = 5"),
+            (air_point(0, *SHOWN_AIR, 5, 2), COLOURS[3], f"β = 5, D = 2, {_S_MIN} = 0"),
+            (air_point(5, *SHOWN_AIR, 5, 2), COLOURS[0], f"β = 5, D = 2, {_S_MIN} = 5"),
             (baseline_point(5), "black", f"Exact sums, {_S_MIN} = 5"),
             (adaptive, _ADAPTIVE_COLOUR, "Adaptive"),
         ]
@@ -132,6 +150,7 @@ class _Figures:
                 rounds, inertia = drawing.curves(self._at(point), "inertia")
                 ratio = inertia / self._pooled[:, None]
                 drawing.draw_spread(axes, rounds, ratio, colour, label=label)
+                self._mark_bench(axes, point, "inertia", self._pooled, colour)
             axes.axhline(1, color="0.4", ls=":", label="Pooled k-means")
             axes.set(title="Selective fading, 10 dB", xlabel="Round", ylabel="Inertia ÷ pooled")
             axes.margins(x=0)

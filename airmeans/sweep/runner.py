@@ -45,14 +45,13 @@ def run_sweep(
 
         try:
             with _progress(total - len(runs), total) as advance:
-                if grid.fidelity == "testbed":
-                    for run in runs:
-                        on_end(run, _on_the_bench(orders, folder, run, plugin_flags))
-                elif runs:
+                if simulated := [run for run in runs if grid.fidelity_at(run[0]) == "simulate"]:
                     from airmeans.sweep import cluster, dispatch  # Dask is an extra
 
-                    with cluster.connect(scheduler, workers, len(runs), plugins) as client:
-                        dispatch.run_all(client, orders, runs, on_end)
+                    with cluster.connect(scheduler, workers, len(simulated), plugins) as client:
+                        dispatch.run_all(client, orders, simulated, on_end)
+                for run in (run for run in runs if grid.fidelity_at(run[0]) == "testbed"):
+                    on_end(run, _on_the_bench(orders, folder, run, plugin_flags))
         finally:
             write_results(folder, failures)
         if len(failures) < total:

@@ -12,7 +12,7 @@ from common.phy.tone_grid import MAX_OFFSET_PPM
 from common.protocol import messages as m
 from common.randomness import device_ids
 from edge_server.control.orders import Dispatcher
-from edge_server.link.noise import QUIETER, NoiseMeter, can_carry
+from edge_server.link.noise import QUIETER, NoiseMeter
 from edge_server.link.receiver import Received, Receiver
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, MAX_DELAY_SAMPLES, NodeCalibration
 from edge_server.phy.detector import spectrum_of
@@ -64,11 +64,9 @@ class Calibrator:
         if power_db < -LEVEL_TOLERANCE_DB and gain_db > facts.max_gain_db - LEVEL_TOLERANCE_DB:
             if excuse := self._noise.excuse():
                 return f"arrives {-power_db:.1f} dB under the target, because {excuse}"
-            carried = can_carry(len(facts.devices), power_db, self._calibration.backoff_db)
             return (
                 f"is too weak to level: {-power_db:.1f} dB under the target at its gain "
-                f"ceiling of {facts.max_gain_db:g} dB, so its points count for less. "
-                f"{f'At this SNR it {carried}. ' if facts.devices else ''}Move it "
+                f"ceiling of {facts.max_gain_db:g} dB, so its points count for less. Move it "
                 "closer, take out attenuation, raise its max_tx_gain_db, or lower channel.snr_db"
             )
         if power_db > LEVEL_TOLERANCE_DB and gain_db < facts.min_gain_db + LEVEL_TOLERANCE_DB:

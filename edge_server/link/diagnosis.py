@@ -50,6 +50,9 @@ def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[s
     causes = [f"Node {name!r} is left out: {why}." for name, why in link.nodes.troubles().items()]
     causes += [STILL_ON_AIR % name for name in link.nodes.frozen()]
     causes += [DEAD_ANTENNA % (n + 1) for n in np.flatnonzero(link.receiver.antennas.noise == 0)]
+    causes += filter(
+        None, [link.shared.shortfall] * (link.shared.shortfall_db > LEVEL_TOLERANCE_DB)
+    )
     if absent := dispatcher.missing(dispatcher.joined()):
         causes.append(f"No answer from {absent}. Start them, and check their --server address.")
     for name, figures in nodes.items():

@@ -42,7 +42,7 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
     """It ends early on a bench that gives no sum."""
     code = SumCode(coding_for(values, 1.0, encoding), link.settings, at_server=True)
     devices = sum(len(node.devices) for node in link.nodes.values())
-    if link.sharing() and devices * values > _MOST_SHARED_VALUES:
+    if link.shared.account() and devices * values > _MOST_SHARED_VALUES:
         cause = f"The error law of {devices} devices with {values} values each is too much to draw."
         raise InputError(cause, f"Use --values {max(_MOST_SHARED_VALUES // devices, 1)} or fewer.")
     test = _Trials(link, code, min(math.ceil(_LAW_SAMPLES / (trials * values)), _MAX_LAW_DRAWS))
@@ -67,7 +67,7 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
         "seen": {finding.kind: finding.text for finding in seen},
         "passed": not causes,
         "causes": causes,
-        **link.sharing(),
+        **link.shared.account(),
     }
     return LinkTest(result, np.array(test.true_sums), np.array(test.estimates))
 

@@ -23,38 +23,30 @@ _BACKGROUND_CAPTURES = 2
 _LEAST_BACKGROUND, _LOUDEST_TONE = 0.03, 4.0  # unit energies
 
 
-def can_carry(devices: int, power_db: float, backoff_db: float) -> str:
-    """Of a radio that falls so far under its target. Its load grows with its devices."""
-    count = max(int(devices * 10 ** (power_db / 10)), 1) if -power_db <= backoff_db else 0
-    return f"can carry about {count} of its {devices} devices (data.devices_per_node)"
-
-
 class NoiseMeter:
     def __init__(self, dispatcher: Dispatcher, receiver: Receiver) -> None:
         self._dispatcher, self._receiver, self._grid = dispatcher, receiver, receiver.grid
-        self.calibration = self._set_receiver(0.0)
+        self.calibration = self._set_receiver(0.0, math.inf)
 
-    def back_off(self, backoff_db: float) -> float:
+    def back_off(self, backoff_db: float, most_rise_db: float) -> float:
         """Make room for louder nodes. Returns by how many dB their target has risen."""
-        own, new = self.calibration, self._set_receiver(backoff_db)
+        own = self.calibration
+        new = self._set_receiver(backoff_db, own.target_snr_db + most_rise_db)
         rise_db = 10 * math.log10(new.unit_energy / own.unit_energy)
         for name in ("snr_db", "rx_gain_db", "noise_floor", "unit_energy", "backoff_db"):
             setattr(own, name, getattr(new, name))
         return rise_db
 
-    def _set_receiver(self, backoff_db: float) -> Calibration:
+    def _set_receiver(self, backoff_db: float, most_snr_db: float) -> Calibration:
         """Aim each device's tones at channel.snr_db, with headroom for all nodes at full load."""
         grid, receiver, nodes = self._grid, self._receiver, self._dispatcher.size
         load, bits = nodes * grid.full_load_energy, receiver.info.converter_bits
         asked_db = self._dispatcher.settings.channel.snr_db
         room_db = 6 * bits - _CONVERTER_SLACK_DB - 10 * math.log10(load / grid.size) - backoff_db
-        if (snr_db := min(asked_db, room_db)) < asked_db:
-            most = max(len(node.devices) for node in self._dispatcher.nodes.values())
-            said = (
-                "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes.%s"
-            )
-            each = f" At that SNR each {can_carry(most, room_db - asked_db, backoff_db)}."
-            log.warning(said, asked_db, bits, snr_db, nodes, each * bool(backoff_db))
+        if room_db < asked_db:
+            said = "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes."
+            log.warning(said, asked_db, bits, room_db, nodes)
+        snr_db = min(asked_db, room_db, most_snr_db - backoff_db)
         snr, floor = 10 ** ((snr_db + backoff_db) / 10), self.floor()
         least_span = (FULL_LOAD_RMS / max(_NOISE_RMS, 2.0 ** (2 - bits))) ** 2
         for _ in range(10):  # the converter's own noise depends on the gain

@@ -3,7 +3,6 @@
 import math
 import statistics
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,6 +16,7 @@ from edge_server.link.frames import FrameCapturer
 from edge_server.link.noise import NoiseMeter
 from edge_server.link.pages import CapturedPage, PageCapturer
 from edge_server.link.receiver import Receiver
+from edge_server.link.shared_radios import SharedRadios
 from edge_server.link.transmissions import Transmissions
 from edge_server.nodes import NodeRecord
 from edge_server.phy.calibration import Calibration, read_calibration
@@ -43,6 +43,7 @@ class RadioLink:
         self.pages = PageCapturer(dispatcher, receiver, self.noise, self.orders)
         shared = self.calibration, self.orders, self.pages
         self.frames = FrameCapturer(dispatcher, receiver, *shared)
+        self.shared = SharedRadios(dispatcher, self.noise)
         self.nodes, self.grid = dispatcher.nodes, receiver.grid
         self.can_track = settings.radio.correct_frequency and settings.radio.level_power
         self._antennas = len(receiver.antennas.live)
@@ -56,7 +57,7 @@ class RadioLink:
         self.dispatcher.catch_up()
         self._keep_own_time()
         self._listen_for_frozen()
-        self._back_off()
+        self.shared.back_off(self.orders.needed_backoff_db)
         captures, nodes = self.receiver.captures, self.nodes
         names = [n for n in self.dispatcher.joined() if nodes[n].left_out_until <= captures]
         if (antennas := len(self.receiver.antennas.live)) < self._antennas:
@@ -112,38 +113,6 @@ class RadioLink:
     def fit_nodes(self) -> list[str]:
         return self.nodes.having(presence="joined", lock="locked")
 
-    def sharing(self) -> dict[str, Any]:
-        """What is emulated, if nodes stand for devices. Any thread may call this."""
-        nodes, model = (
-            [x for x in self.nodes.copy().values() if x.data],
-            self.settings.channel.model,
-        )
-        if not any(node.emulates for node in nodes):
-            return {}
-        devices = sum(len(node.devices) for node in nodes)
-        fading = "" if model == "awgn" else f" and {model} fading"
-        statement = (
-            f"{devices} devices share {len(nodes)} radio{'s' * (len(nodes) > 1)}. Emulated: each "
-            f"device's own phases{fading}, and the sum within a node. Only the sum of the nodes "
-            "crosses the air, so the devices of a node share its clock and its fades."
-        )
-        facts = {"devices": devices, "radios": len(nodes), "emulated_channel": model}
-        return {"sharing": facts | {"statement": statement}}
-
-    def _back_off(self) -> None:
-        """If a node's sum would clip, all soften their samples and raise their gains."""
-        if (backoff_db := self.orders.needed_backoff_db) > self.calibration.backoff_db:
-            log.info("The nodes' samples back off by %g dB, to fit their devices' sum.", backoff_db)
-            rise_db = self.noise.back_off(backoff_db)
-            for name, node in self.calibration.nodes.items():
-                node.power_db -= rise_db
-                if facts := self.nodes[name].facts:
-                    set_gain(node, stepped_gain(node.gain_db + rise_db, facts))
-                    if why := self.calibrator.level_trouble(node.power_db, node.gain_db, facts):
-                        log.warning("Node %r %s.", name, why)
-            if self._common_gain_db is not None:
-                self._common_gain_db += rise_db
-
     def _listen_for_frozen(self) -> None:
         """Only a node that never said that it has stopped can be blamed for what is still on."""
         gone = self.nodes.unaccounted()
@@ -193,11 +162,13 @@ class RadioLink:
     def _give_common_gain(self) -> None:
         """Without levelling, every node gets the gain that suits the middle one."""
         measured = {name: self.calibration.nodes[name] for name in self.nodes.having(lock="locked")}
+        target_db = self.calibration.target_snr_db  # a back-off raises it
         if measured and self._common_gain_db is None:
-            self._common_gain_db = statistics.median(each.gain_db for each in measured.values())
+            middle_db = statistics.median(each.gain_db for each in measured.values())
+            self._common_gain_db = middle_db - target_db
         for name, each in measured.items():
             if facts := self.nodes[name].facts:
-                set_gain(each, stepped_gain(self._common_gain_db or 0.0, facts))
+                set_gain(each, stepped_gain((self._common_gain_db or 0.0) + target_db, facts))
 
     def _keep_own_time(self) -> None:
         if self._openings != self.receiver.openings:
@@ -235,8 +206,7 @@ class RadioLink:
 
     def _adopt(self, stored: Calibration) -> None:
         """Skip the search for each node whose stored figures still bring its pilots to target."""
-        own, self.orders.needed_backoff_db = self.calibration, stored.backoff_db
-        self._back_off()
+        own = self.calibration
         self._keep_own_time()
         names = [
             name
@@ -249,7 +219,10 @@ class RadioLink:
         ]
         kept: list[str] = []
         if self.can_track and (names := self._share_time(names)):
-            own.nodes |= {name: replace(stored.nodes[name], keeps_phase=None) for name in names}
+            rise_db = (stored.target_snr_db - own.target_snr_db) * bool(stored.backoff_db)
+            for name in names:
+                gain_db = max(stored.nodes[name].gain_db - rise_db, -100)
+                own.nodes[name] = replace(stored.nodes[name], gain_db=gain_db, keeps_phase=None)
             take = self.sound_pilots(names)
             readings = take.verdict.readings if take else {}
             kept = [

@@ -55,6 +55,10 @@ class Calibration(msgspec.Struct, kw_only=True):
     backoff_db: BackoffDb = 0.0  # of one device's tone under that, so that a node's sum has room
     background: float = 0.0  # per tone: what the radios of frozen nodes add to a tone, on average
 
+    @property
+    def target_snr_db(self) -> float:
+        return self.snr_db + self.backoff_db
+
 
 def read_calibration(path: Path) -> Calibration:
     cure = "Make one with `airmeans calibrate`, or leave radio.calibration out."

@@ -80,7 +80,7 @@ def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
             }
             for name, node in sorted(link.calibration.nodes.items())
         },
-        **link.sharing(),
+        **link.shared.account(),
     }
 
 

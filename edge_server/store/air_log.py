@@ -123,7 +123,7 @@ def logging_air(
 
     def write() -> None:
         state = log.state(nodes())
-        state.sharing = link.sharing().get("sharing", {}).get("statement", "")
+        state.sharing = link.shared.account().get("sharing", {}).get("statement", "")
         with contextlib.suppress(OSError):  # the run's own writes will report a full disk
             write_text(folder / names.AIR, msgspec.json.encode(state).decode())
 

@@ -108,12 +108,13 @@ def _print_sums(result: dict[str, Any]) -> None:
 
 
 def _print_nodes(link: RadioLink, nodes: dict[str, dict[str, float]]) -> None:
-    calibration = link.calibration
-    for sharing in link.sharing().values():
+    calibration, sharing = link.calibration, link.shared.account().get("sharing")
+    sender = "device" if sharing else "node"
+    if sharing:
         print(sharing["statement"])
     print(
         f"The server's receive gain is {calibration.rx_gain_db:g} dB. "
-        f"Each node aims at {calibration.snr_db:.1f} dB over the noise."
+        f"Each {sender} aims at {calibration.snr_db:.1f} dB over the noise."
     )
     spacing_hz = calibration.sample_rate_hz / calibration.fft_size
     width = max([4, *(len(plain(name)) for name in nodes)])

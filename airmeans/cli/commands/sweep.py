@@ -22,11 +22,12 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--scheduler is empty.", "Give its address, or leave the flag out.")
     destination = options.destination_from(args, "sweep")
     grid = _grid_from(args, destination)
-    if grid.fidelity == "testbed" and (args.workers or args.scheduler):
+    simulates = grid.fidelity_at(0) == "simulate"
+    if not simulates and (args.workers or args.scheduler):
         raise InputError(
             "The bench takes one run at a time.", "Leave --workers and --scheduler out."
         )
-    if grid.fidelity == "simulate" and importlib.util.find_spec("distributed") is None:
+    if simulates and importlib.util.find_spec("distributed") is None:
         raise AirmeansError(
             "A sweep needs Dask, which is not installed.",
             'Install the extra airmeans[sweep], or run: pip install "dask[distributed]"',
@@ -64,9 +65,6 @@ def _grid_from(args: argparse.Namespace, destination: Destination) -> Grid:
         return grid_from(
             load_experiment(args.experiment, overrides), args.grid, args.seeds, fidelity
         )
-    if args.grid or fidelity != "simulate":
-        raise InputError(
-            "`sweep paper` has its own grid, and simulates it.",
-            "Leave --grid and --fidelity out, or sweep mall.",
-        )
-    return paper_grid(overrides, args.seeds)
+    if args.grid:
+        raise InputError("`sweep paper` has its own grid.", "Leave --grid out, or sweep mall.")
+    return paper_grid(overrides, args.seeds, fidelity)
