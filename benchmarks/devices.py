@@ -133,16 +133,15 @@ def speed(args):
 
 
 def figure(args):
-    counts, values = np.array([5, 15, 50, 100, 300, 1000, 3000]), 1000
+    counts = [5, 15, 50, 100, 300, 1000, 3000]
     keys = {"air.preset": "room", "channel.model": "selective", "channel.snr_db": 10}
-    airtimes_s = [error_and_airtime(keys | on_five(int(n)), values)[1] for n in counts]
     picture = Figure((6, 3.6), dpi=150, layout="constrained")
     axes = picture.subplots()
-    axes.loglog(counts, 1e3 * np.array(airtimes_s), "o-", label="over the air, on five radios")
-    in_turn_ms = 1e3 * counts * values * 8 / 1.6e6
-    axes.loglog(counts, in_turn_ms, "--", label="each in turn: 8 bits a value, at 1 bit/s/Hz")
-    title = f"A sum of {values} values, in a simulated room"
-    axes.set(xlabel="devices", ylabel="airtime, ms", title=title)
+    for values, label in ((1000, "1000 values, in pages"), (20_000, "20,000 values, in a frame")):
+        airtimes_s = [error_and_airtime(keys | on_five(n), values, 3)[1] for n in counts]
+        axes.semilogx(counts, 1e3 * np.array(airtimes_s), "o-", label=label)
+    axes.set(xlabel="devices", ylabel="airtime of a sum, ms", ylim=(0, 60))
+    axes.set_title("Five radios, in a simulated room")
     axes.grid(alpha=0.3)
     axes.legend(frameon=False)
     picture.savefig("docs/figures/airtime-against-devices.png")

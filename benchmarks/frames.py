@@ -1,4 +1,4 @@
-"""Long frames against pages: python benchmarks/frames.py [PART ...] [--seeds N] [--backends B ...]
+"""Long frames against pages: python -m benchmarks.frames [PART ...] [--seeds N] [--backends B ...]
 
 Five nodes send known values in two-tone. Times are the simulated air's, but for CPU.
 docs/radio-link.md has the figures. The exit status is 1 if a target is missed.
@@ -127,7 +127,7 @@ def figure(args):
         xlabel="values in a sum", ylabel="values a second", title="Five nodes, in simulated air"
     )
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower right")
     picture.savefig("docs/figures/values-a-second.png")
 
 

@@ -77,10 +77,12 @@ class NodeRecord:
     ordered_pilots: Ints | None = None  # the latest
     seen_pilots: Ints | None = None  # the latest that showed
     faint_for: int = 0
+    went_unmuted: bool = False  # so its radio may loop on, though a fade hides it for now
     frozen_for: int = 0  # for so long it is presumed to loop an old page
 
     def on(self, event: Event) -> None:
         moves = TRANSITIONS[event]
+        self.went_unmuted &= self.presence != "joined"
         states = self.presence, self.lock, self.phase, self.output
         self.presence, self.lock, self.phase, self.output = (moves.get(s, s) for s in states)
 
@@ -130,6 +132,9 @@ class Roster(dict[str, NodeRecord]):
     def unaccounted(self) -> list[NodeRecord]:
         """Those that have gone without saying that their radio has stopped."""
         return [x for x in self.values() if x.presence != "joined" and x.output != "muted"]
+
+    def suspects(self) -> list[str]:
+        return [name for name, x in self.items() if x.went_unmuted and x.presence != "joined"]
 
     def frozen(self) -> list[str]:
         return [name for name, node in self.items() if node.frozen_for]

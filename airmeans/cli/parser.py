@@ -97,7 +97,7 @@ COMMANDS = {
         _EXPERIMENT + _RUN,
     ),
     "testbed": Command(
-        "run an experiment as OFDM samples, with one process per device on this machine",
+        "run an experiment as OFDM samples, with a process for each node on this machine",
         ["bench --set air.preset=lab", "--data shops.csv --device-column city --clusters 8"],
         _EXPERIMENT + _RUN,
     ),
@@ -107,7 +107,7 @@ COMMANDS = {
         [_ANY_EXPERIMENT, _DEVICES, *_CLUSTERING, _SET, *_NETWORK, *_RUN],
     ),
     "node": Command(
-        "run one device: it keeps its points, and transmits its update",
+        "run one node: it keeps its devices' points, and transmits their updates",
         [
             "lab/nodes/alpha/node.yaml",
             "--name alpha --data alpha.csv --server tcp://127.0.0.1:5570",

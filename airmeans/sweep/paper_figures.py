@@ -104,7 +104,7 @@ class _Figures:
                 drawing.use_log_scale(axes, steps=(1, 1.5, 2, 3, 4, 6, 8))
                 axes.label_outer()
             figure.suptitle(f"{_S_MIN} = {min_size}")
-            drawing.legend_below(figure, 5)
+            drawing.legend_below(figure, 5 if self._folder.grid.fidelity == "simulate" else 4)
 
     def _loss(self, axes: Axes, point: Point, colour: str, label: str, style: str) -> None:
         rounds, loss = drawing.curves(self._at(point), "loss")
@@ -119,7 +119,7 @@ class _Figures:
             rounds, scores = drawing.curves(results := self._at(point), score)
             shown = np.linspace(0, len(rounds) - 1, _BENCH_MARKS + 1).round().astype(int)[1:]
             radios = len(results[0].summary["radio"]["nodes"])
-            label = f"On {radios} radios" + ("" if is_real(backend) else ", in simulated air")
+            label = f"Dots: on {radios} radios" + ("" if is_real(backend) else ", in simulated air")
             medians = np.median(scores / unit[:, None], axis=0)
             style: Any = {"mfc": colour, "mec": "black", "ms": 4, "mew": 0.6, "zorder": 5}
             axes.plot(rounds[shown], medians[shown], "o", label=label, clip_on=False, **style)

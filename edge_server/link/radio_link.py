@@ -56,7 +56,8 @@ class RadioLink:
         """The nodes that can take part, after preparing any that are new or were lost."""
         self.dispatcher.catch_up()
         self._keep_own_time()
-        self._listen_for_frozen()
+        if self.nodes.unaccounted():
+            self.listen_for_frozen()
         self.shared.back_off(self.orders.needed_backoff_db)
         captures, nodes = self.receiver.captures, self.nodes
         names = [n for n in self.dispatcher.joined() if nodes[n].left_out_until <= captures]
@@ -113,17 +114,19 @@ class RadioLink:
     def fit_nodes(self) -> list[str]:
         return self.nodes.having(presence="joined", lock="locked")
 
-    def _listen_for_frozen(self) -> None:
+    def listen_for_frozen(self) -> None:
         """Only a node that never said that it has stopped can be blamed for what is still on."""
-        gone = self.nodes.unaccounted()
-        if gone and (level := self.noise.background()) > 1.2 * self.calibration.background:
-            self.calibration.background = level
-            for node in gone:
-                node.frozen_for = FROZEN_CAPTURES
-                log.warning(STILL_ON_AIR, node.name)
-        for node in gone:
+        for node in self.nodes.unaccounted():
             node.on("stop")
             node.on("stopped")
+            node.went_unmuted = True
+        suspects = self.nodes.suspects()
+        if suspects and (level := self.noise.background()) > 1.2 * self.calibration.background:
+            self.calibration.background = level
+            for node in (self.nodes[name] for name in suspects):
+                if not node.frozen_for:
+                    log.warning(STILL_ON_AIR, node.name)
+                node.frozen_for = FROZEN_CAPTURES
 
     def _start_over(self) -> None:
         for node in self.nodes.values():

@@ -189,6 +189,7 @@ class _Collector:
         if waits := self._faults_in_a_row > _FAULTS_BEFORE_WAITING:
             self._wait(f"No capture passes its check: {verdict.fault}{who}.", CURES[verdict.fault])
         link.forget(verdict.lost)
+        link.listen_for_frozen()
         if verdict.fault == "underflow" and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN:
             for name in verdict.culprits:
                 why = f"its radio keeps sending late or with gaps. {CURES['underflow'][:-1]}"

@@ -120,6 +120,7 @@ class CaptureCheck:
 
         late = {n for n, bins in layout.pilots.items() if n not in playing and shows(n, bins)}
         frozen = {name for name, bins in layout.old_pilots.items() if shows(name, bins)}
+        frozen &= set(self._nodes.suspects() or frozen)  # their tones may lie on anyone's
         stale = late | frozen.difference(self._nodes.frozen())
         for name in frozen:
             self._nodes[name].frozen_for = FROZEN_CAPTURES

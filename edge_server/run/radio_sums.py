@@ -148,6 +148,7 @@ class RadioSums(EngineLink):
             if self._settings.radio.record:
                 recording = self._folder / names.RECORDING
                 write_round(recording, call.round, self._settings, summed, notes())
+        self._last = call, replace(summed, pages=[], rejected=[])  # their samples are large
         return radio_account.radio_figures(summed)
 
     def flush(self) -> dict[str, KnownData]:

@@ -60,10 +60,12 @@ class Checkpoint(msgspec.Struct):
     def is_made_from(self, dataset: Dataset) -> bool:
         if self.data_digest:
             return self.data_digest == dataset.digest()
-        told = {name: node.digest for name, node in self.nodes.items()}
+        told = {tuple(node.devices or [name]): node.digest for name, node in self.nodes.items()}
+        if told and {name for names in told for name in names} != set(dataset.device_names):
+            return False
         if not any(told.values()):  # private nodes tell none
-            return not told or set(told) == set(dataset.device_names)
-        return told == {name: dataset.share_of(name).digest() for name in dataset.device_names}
+            return True
+        return told == {names: dataset.share_of(*names).digest() for names in told}
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import filelock
+import msgspec
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -15,11 +16,12 @@ from matplotlib.text import Text
 import airmeans
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.runs import run_job
-from airmeans.sweep import cluster, paper_figures, task
+from airmeans.sweep import cluster, paper_figures, runner, task
 from airmeans.sweep.drawing import curves
 from airmeans.sweep.folder import FIGURES, SweepFolder, read_record
 from airmeans.sweep.grid import grid_from
 from common.settings.experiment_file import dump_settings, load_settings
+from tests.support.memory_lab import MemoryLab
 from tests.support.plugins import JOB, TASKS, write_plugin
 from tests.support.sweeps import finished, sweep, table
 
@@ -169,7 +171,7 @@ def test_values_of_an_axis(axis, values):
         ("bench --fidelity testbed --workers 2", "one run at a time"),
         ("bench --fidelity testbed --grid channel.model=awgn,exact", "With channel.model=exact"),
         ("--set job=sums --grid jobs.sums.repeat=1,2", "Did you mean jobs.sums.repeats"),
-        ("paper --fidelity testbed", "simulates it"),
+        ("paper --fidelity testbed --set data.devices=5", "chooses data.devices itself"),
         ("paper --grid rounds=1,2", "its own grid"),
         ("paper --set channel.snr_db=20", "chooses channel.snr_db itself"),
         ("paper --clusters 5", "chooses clusters itself"),
@@ -366,3 +368,24 @@ def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
 
     at_100_devices = [np.interp(100, *line.get_data()) for line in figures[-1].axes[0].lines]
     np.testing.assert_allclose(at_100_devices[:4], [48_000, 32_000, 18_160, 2000])
+
+
+def test_paper_marks_the_runs_on_the_bench(tmp_path, figures, monkeypatch):
+    monkeypatch.setattr(paper_figures, "pooled_inertia", lambda *_: 1000.0)
+    monkeypatch.setattr(runner, "run_job", in_memory)
+    keys = ("--set", "rounds=2", "--set", "nodes=[a,b]", "--seeds", 1, "--workers", 1)
+    assert sweep("paper", "--fidelity", "testbed", *keys, "--out", "out") == 0
+    rows = table(tmp_path / "out")
+    assert {row["devices"] for row in rows} == {"100"}
+    on_bench = [row for row in rows if row["radio.backend"] == "loopback"]
+    assert len(on_bench) == 13
+    run = airmeans.load_run(tmp_path / "out" / "testbed" / f"point{len(rows) - 12}-seed0")
+    loss = next(x for x in figures if x.texts and x.texts[0].get_text().endswith(" = 0"))
+    (dots,) = (line for line in loss.axes[0].lines if "radios" in line.get_label())
+    assert dots.get_label() == "Dots: on 2 radios, in simulated air"
+    assert dots.get_ydata()[-1] == run.rounds["loss"][-1]
+
+
+def in_memory(settings, fidelity, *, folder, **_):
+    """A bench without the seconds that its processes take to start."""
+    return MemoryLab(msgspec.to_builtins(settings)).run(folder.path)

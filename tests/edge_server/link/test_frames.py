@@ -267,7 +267,7 @@ def test_k_means_in_frames_is_recorded_replayed_and_drawn(tmp_path):
     assert main(["replay", str(tmp_path), "--set=channel.antennas=1"]) == 0
     assert main(["report", str(tmp_path)]) == 0
     shown = json.loads((tmp_path / "air.json").read_text())
-    assert ("p" in shown["roles"], len(shown["waterfall"]) > 40) == (True, True)
+    assert ("p" in shown["roles"], len(shown["waterfall"]) >= 5 * 8) == (True, True)
     with (tmp_path / "nodes.csv").open() as file:
         weights = [float(row["weight"]) for row in csv.DictReader(file)]
     assert np.mean(weights) == pytest.approx(1, abs=0.1)

@@ -1,5 +1,7 @@
 """Who is counted in a sum must be who was heard, in pages and in frames."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -42,6 +44,28 @@ def test_survivors_keep_their_weights_beside_a_radio_that_loops_on(size, caplog)
             weights += [true_weights(link, summed, total, round)] * (round > 1)
     assert np.mean(weights, axis=0) == pytest.approx([1, 1, 1], abs=0.1)
     assert "node 'd3' is frozen" in caplog.text
+
+
+@SIZES
+def test_a_looping_radio_that_comes_out_of_a_fade_is_still_the_one_blamed(size, caplog):
+    lab = MemoryLab("bench", STILL | {"data.devices": 4})
+    path = lab.air.path("d3")
+
+    def fade(by):
+        path.taps *= by
+        path._tables.clear()
+
+    faults.kill_while_looping(lab, 2)
+    with lab.link() as link:
+        one_sum(link, 1, size)
+        fade(1e-3)
+        one_sum(link, 2, size)
+        assert "frozen" not in caplog.text
+        fade(4e3)
+        sums = [one_sum(link, round, size)[0] for round in (3, 4, 5)]
+    assert [list(each.answers) for each in sums] == [["d1", "d2", "d4"]] * 3
+    assert re.findall(r"node '(..)' is frozen", caplog.text) == ["d3"]
+    assert sum(each.faults.total() for each in sums) <= 3
 
 
 @pytest.mark.parametrize(("seed", "size"), [(0, 600), (1, 600), (7, 600), (1, 6000)])
