@@ -1,4 +1,4 @@
-"""Federated k-means, and any other sum, with non-coherent over-the-air computation.
+"""Federated k-means, learning and any other sum, with non-coherent over-the-air computation.
 
 The public names load on first use, so that a node or `--help` pays for none of them.
 """
@@ -13,23 +13,27 @@ refuse_name_clashes()
 __version__ = "0.3.0"
 
 if TYPE_CHECKING:
+    from airmeans.api.learn import learn
     from airmeans.api.open_air import open_air
     from airmeans.api.simulate import air_sum, simulate
     from airmeans.estimator import AirKMeans
     from airmeans.experiment import Experiment
     from airmeans.results.run import Run, load_run
     from common.errors import AirmeansError
+    from common.jobs.census import Census
     from common.jobs.loops import register_job
     from common.jobs.tasks import Node, register_task
-    from common.kmeans.census import Census
     from common.kmeans.scheme import Heard, Scheme
     from common.kmeans.schemes import register_scheme
+    from common.learning.models import register_model
     from common.phy.encodings import Encoding, register_encoding
     from edge_server.run.air_link import AirLink, Sum
     from hardware.backends import register_radio
     from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
 else:
     _HOMES = {
+        "airmeans.api.learn": ("learn",),
+        "common.learning.models": ("register_model",),
         "airmeans.api.open_air": ("open_air",),
         "airmeans.api.simulate": ("air_sum", "simulate"),
         "airmeans.estimator": ("AirKMeans",),
@@ -37,7 +41,7 @@ else:
         "airmeans.results.run": ("Run", "load_run"),
         "common.errors": ("AirmeansError",),
         "common.jobs.loops": ("register_job",),
-        "common.kmeans.census": ("Census",),
+        "common.jobs.census": ("Census",),
         "common.kmeans.scheme": ("Heard", "Scheme"),
         "common.kmeans.schemes": ("register_scheme",),
         "common.phy.encodings": ("Encoding", "register_encoding"),
@@ -57,9 +61,9 @@ else:
 
 __all__ = [
     "AirKMeans", "AirLink", "AirmeansError", "Capture", "Census", "Encoding", "Experiment", "Heard",
-    "Node", "Radio", "RadioChoice", "RadioInfo", "Run", "Scheme", "Sum", "air_sum", "load_run",
-    "open_air", "register_encoding", "register_job", "register_radio", "register_scheme",
-    "register_task", "simulate",
+    "Node", "Radio", "RadioChoice", "RadioInfo", "Run", "Scheme", "Sum", "air_sum", "learn",
+    "load_run", "open_air", "register_encoding", "register_job", "register_model", "register_radio",
+    "register_scheme", "register_task", "simulate",
 ]  # fmt: skip
 
 

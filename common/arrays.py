@@ -9,3 +9,4 @@ Bools = NDArray[np.bool_]
 Ids = NDArray[np.uint64]
 Symbols = NDArray[np.complex128]
 Samples = NDArray[np.complex64]  # baseband IQ; full scale is ±1 on each of I and Q
+Texts = NDArray[np.str_]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from common.arrays import Bools, Ints, Symbols
 from common.data.dataset import Dataset
@@ -29,12 +30,14 @@ from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent
-from edge_node.devices import Devices, Signal
+from edge_node.devices import Devices
+from edge_node.node_signal import NodeSignal
 from edge_node.task_runner import require
 from hardware.safety import Transmitter
 
 DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
 _SPARE_HEADROOM_DB = 0.5
+_OWN_SHARE_OF_DEADLINE = 0.8  # so that the server hears of a hang before it gives the node up
 
 
 class TurnedAway(PeerError):
@@ -50,6 +53,7 @@ class _Membership:
     devices: Devices
     emulates: bool  # it stands for devices, each with a channel of its own, and is none itself
     request: m.Request | None = None  # the latest to transmit
+    signal: NodeSignal | None = None  # for that
 
 
 class Agent:
@@ -70,7 +74,7 @@ class Agent:
         self.may_quote_data = False  # in the reason that it gives for leaving
 
     def hello(self) -> m.Hello:
-        return msgspec.structs.replace(self._hello, run=self._joined.run if self._joined else 0)
+        return replace(self._hello, run=self._joined.run if self._joined else 0)
 
     def forget_run(self) -> None:
         self._joined = None
@@ -100,7 +104,7 @@ class Agent:
         if not message.token:
             return None
         faults = [m.FELL_SILENT] * fell_silent + self._transmitter.radio.take_faults()
-        return msgspec.structs.replace(ready, faults=tuple(dict.fromkeys(faults))[:8])
+        return replace(ready, faults=tuple(dict.fromkeys(faults))[:8])
 
     def _sit_out(self, joined: _Membership, order: m.Order, error: PluginError) -> m.Ready:
         self._transmitter.mute()
@@ -121,7 +125,9 @@ class Agent:
             self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
             time_s = self._transmitter.radio.wait_for_pps()
         elif isinstance(order, m.Query):
-            answer = joined.devices.all_at_once.answer(order.request)
+            answer = joined.devices.all_at_once(
+                order.request, np.ones(len(joined.devices.ids), bool)
+            )
             arrays = pack_arrays(answer.arrays)
             if answer.labels is not None:
                 self._on_labels(joined.dataset, answer.labels)
@@ -148,6 +154,9 @@ class Agent:
         if not present.any():
             self._transmitter.pause()
             return m.Ready(order.run, order.token, round, sits_out=True)
+        if not round:
+            self._play(joined, order, np.zeros(0, np.complex128))
+            return m.Ready(order.run, order.token)
         signal, papr, backoff_db = self._signal(joined, order, present), None, 0
         try:
             papr = self._play(joined, order, signal.symbols)
@@ -156,29 +165,35 @@ class Agent:
             if not joined.emulates or backoff_db > most_backoff_db(len(present)):
                 raise
             self._transmitter.pause()
+        turn, names = signal.turn, joined.devices.names
+        failures = (_failure(joined, error, names[device]) for device, error in turn.failed.items())
         return m.Ready(
             order.run,
             order.token,
             round,
-            failure=signal.failure and _failure(joined, signal.failure[1], signal.failure[0]),
-            arrays=pack_arrays(signal.arrays if order.request else {}),
+            failure=next(failures, None),
+            arrays=pack_arrays(signal.arrays() if order.request else {}),
             papr_db=papr,
-            absent=b"" if signal.took_part.all() else pack_mask(~signal.took_part),
+            absent=b"" if turn.took_part.all() else pack_mask(~turn.took_part),
             needs_backoff_db=backoff_db,
+            peaks=tuple(turn.peaks.tolist()) if order.request and turn.follows else (),
+            clipped=turn.clipped if settings.telemetry and turn.code else None,
         )
 
-    def _signal(self, joined: _Membership, order: m.Transmit, present: Bools) -> Signal:
-        if not order.round:
-            return Signal(present)
-        joined.request = order.request or joined.request
-        if joined.request is None or joined.request.round != order.round:
+    def _signal(self, joined: _Membership, order: m.Transmit, present: Bools) -> NodeSignal:
+        request = joined.request = order.request or joined.request
+        if request is None or request.round != order.round:
             raise PeerError(f"a page of round {order.round} without its request")
         if order.request:
             self._transmitter.pause()  # whatever the task does, nothing old stays on the air
-        model = joined.settings.channel.model if joined.emulates else "awgn"
-        signal = joined.devices.signal(joined.request, present, model)
+        if not (joined.signal and joined.signal.is_for(request, order.v_max)):
+            model = joined.settings.channel.model if joined.emulates else "awgn"
+            joined.signal = NodeSignal(joined.devices, request, present, model)
+        joined.signal.set_scale(order.v_max)
+        if order.page and joined.signal.turn.lacks_scale:
+            raise PeerError("a page without its scale")
         self._failures.note(self._hello.name, order.round, None)
-        return signal
+        return joined.signal
 
     def _play(
         self, joined: _Membership, order: m.Transmit, symbols: Symbols
@@ -218,7 +233,9 @@ class Agent:
         names, sizes = dataset.device_names, (dataset.sizes() * terms.tells_count).tolist()
         emulates = settings.data.devices_per_node > 1 or names != (self._hello.name,)
         release = terms.release and functools.partial(terms.release, accounts=names * emulates)
-        devices = Devices(settings, dataset, terms.check, release)
+        own_s = _OWN_SHARE_OF_DEADLINE * settings.network.deadline_s
+        hasty = replace(settings.network, deadline_s=own_s, patience_s=own_s)
+        devices = Devices(replace(settings, network=hasty), dataset, terms.check, release)
         self._joined = _Membership(welcome.run, settings, grid, dataset, devices, emulates)
         log.info(
             "Joined the run%s.", f" with {len(dataset.points)} points" * bool(welcome.features)

@@ -8,8 +8,10 @@ from msgspec.structs import replace
 
 from common.arrays import Ints
 from common.errors import log, missing_package
+from common.jobs.census import CENSUS
 from common.jobs.tasks import LINKTEST
 from common.kmeans import tasks
+from common.learning.tasks import CLASSES, UPDATE
 from common.privacy.mechanism import rho_for
 from common.protocol import messages as m
 from common.settings.experiment import Settings
@@ -42,11 +44,14 @@ class Terms:
     tasks: tuple[str, ...] | None  # None: any that is not `barred`
     barred: tuple[str, ...]
     release: Callable[..., Ints] | None = None  # a `Releaser`, once it has its `accounts`
+    tells_peaks: bool = True
 
     def check(self, request: m.Request) -> None:
         name = request.task.name
         if name in self.barred or (self.tasks is not None and name not in self.tasks):
             raise NotAllowed(f"The task {name!r} is not part of what this node agreed to.")
+        if request.coding and request.coding.follows and not self.tells_peaks:
+            raise NotAllowed("This node does not allow `sizes`, which a sum without v_max needs.")
 
 
 @dataclass(frozen=True)
@@ -71,12 +76,12 @@ class Consent:
                 "This node can account for private runs alone, and this run adds no noise.",
                 "Set privacy.epsilon and data.range, with the adaptive scheme.",
             )
-        k_means = not own_tasks
+        k_means, learns = not own_tasks, own_tasks == [UPDATE]
         wanted = {
             "audit": settings.audit and k_means,
             "telemetry": settings.telemetry,
-            "census": k_means and not settings.data.range,
-            "sizes": k_means and settings.scheme != "adaptive",
+            "census": learns or (k_means and not settings.data.range),
+            "sizes": learns or (k_means and settings.scheme != "adaptive"),
         }
         tells_count = "census" in self.allowed or "sizes" in self.allowed
         refused = {n: _MEANINGS[n] for n in wanted if wanted[n] and n not in self.allowed}
@@ -84,9 +89,10 @@ class Consent:
             refused["census or sizes"] = (_COUNT, "set privacy.epsilon")
         if refused:
             needs = "; ".join(f"{name} ({what})" for name, (what, _) in refused.items())
+            cures = " and ".join(how for _, how in refused.values())
             raise NotAllowed(
                 f"This run needs what the node's owner does not allow: {needs}.",
-                f"In the experiment, {' and '.join(how for _, how in refused.values())}; "
+                f"In the experiment, {'run another job' if learns else cures}; "
                 "or widen the node's --allow.",
             )
         on_air = "sums over its points" if k_means else f"the values of the task {own_tasks[0]!r}"
@@ -96,9 +102,10 @@ class Consent:
             on_air,
             "; ".join(told) or "nothing of its data",
         )
-        barred = (tasks.CENSUS,) * ("census" not in self.allowed)
-        barred += () if k_means else (tasks.CENSUS, tasks.ROUND, tasks.SCORE)
-        return Terms(settings, tells_count, None, barred)
+        barred = (CENSUS,) * ("census" not in self.allowed)
+        barred += () if k_means else (tasks.ROUND, tasks.SCORE)
+        barred += () if learns else (CLASSES, UPDATE) + (CENSUS,) * (not k_means)
+        return Terms(settings, tells_count, None, barred, tells_peaks="sizes" in self.allowed)
 
     def _agree_in_private(self, series: int, settings: Settings) -> Terms:
         epsilon, delta = settings.privacy.epsilon or 0, settings.privacy.delta

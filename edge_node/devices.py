@@ -1,36 +1,30 @@
 """The devices that one process stands for: a node's, or all those of a simulation."""
 
+import collections
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from common.arrays import Bools, Symbols
+from common.arrays import Bools, Floats
 from common.data.dataset import Dataset
 from common.errors import PluginError
+from common.jobs.link import Send
 from common.jobs.tasks import Answer, Node
-from common.kmeans.tasks import serves_all_at_once
-from common.phy.tone_channel import emulated_sum
+from common.phy.sum_code import SumCode
 from common.phy.tones import LitTones
+from common.plugins.deadline import Hung
 from common.protocol import messages as m
 from common.protocol.attendance import Failures
 from common.randomness import device_ids
-from common.settings.experiment import ChannelModel, Settings
-from edge_node.task_runner import TaskRunner
+from common.settings.experiment import Settings
+from edge_node.task_runner import TaskRunner, lack_as_failure
 
-_LIT_AT_ONCE = 2**17
-
-
-@dataclass
-class Signal:
-    """What a node's devices send in one round, added up as the air would."""
-
-    took_part: Bools
-    symbols: Symbols = field(default_factory=lambda: np.zeros(0, complex))  # by tone
-    arrays: dict[str, Any] = field(default_factory=dict)  # for the control link
-    failure: tuple[str, PluginError] | None = None  # of the first device that had one
+_TONES_AT_ONCE = 2**16  # a block that stays in the cache
+_PRECISE_VALUES, _MOST_HELD_VALUES = 2**24, 2**29  # that wait for their scale
+_ROUNDED_DOWN = 1 - 2**-23  # so that single precision lifts no value past its peak
 
 
 class Devices:
@@ -41,76 +35,107 @@ class Devices:
         check: Callable[[m.Request], None] = lambda request: None,
         release: Any = None,
     ) -> None:
-        self._settings, self._dataset, self._check = settings, dataset, check
+        self.settings, self._dataset, self._check = settings, dataset, check
         self.names, self.ids = dataset.device_names, device_ids(dataset.device_names)
-        self.failures, self._inertias = Failures(), dict[int, Any]()
-        own = {"settings": settings, "release": release, "device": dataset.device}
-        self._all = Node(self.names[0], dataset.points, dataset.features, **own)
-        self.all_at_once = TaskRunner(self._all, check)
-        self._latest: tuple[m.Request, Signal] | None = None
+        self.failures = Failures()
+        self.memories: dict[int, dict[str, Any]] = collections.defaultdict(dict)  # the link's own
+        self._all = Node(self.names[0], dataset.points, dataset.features, settings=settings)
+        self._all.release, self._all.device = release, dataset.device
+        self._all.labels = dataset.labels
+        self._at_once = TaskRunner(self._all, check)
+
+    def all_at_once(self, request: m.Request, present: Bools) -> Answer:
+        """For a task that can, and for a lone device."""
+        self._all.present = present
+        return self._at_once.answer(request)
 
     @functools.cached_property
-    def _each(self) -> list[TaskRunner]:
-        data, settings = self._dataset, self._settings
-        shares = np.split(
-            data.points[np.argsort(data.device, kind="stable")], data.sizes().cumsum()
-        )
-        return [
-            TaskRunner(Node(name, points, data.features, settings=settings), self._check)
-            for name, points in zip(self.names, shares, strict=False)
-        ]
+    def each(self) -> list[TaskRunner]:
+        data, runners = self._dataset, []
+        shares = np.split(np.argsort(data.device, kind="stable"), data.sizes().cumsum())
+        for name, rows in zip(self.names, shares, strict=False):
+            node = Node(name, data.points[rows], data.features, settings=self.settings)
+            node.labels = None if data.labels is None else data.labels[rows]
+            runners.append(TaskRunner(node, self._check))
+        return runners
 
-    def one_by_one(
-        self, request: m.Request, present: Bools
-    ) -> Iterator[tuple[int, Answer | PluginError]]:
-        for device in np.flatnonzero(present).tolist():
+
+class Turn:
+    """The devices' part in one round. Each task runs once, and the tones are sent in blocks."""
+
+    def __init__(self, devices: Devices, request: m.Request, send: Send) -> None:
+        self._devices, self.request, self._send = devices, request, send
+        self.took_part = np.zeros(len(devices.names), bool)
+        self.told: dict[int, Any] = {}  # arrays for the control link
+        self.failed: dict[int, PluginError] = {}
+        self._held: collections.deque[tuple[int, Floats, float]] = collections.deque()
+        with lack_as_failure():
+            self.code = SumCode(request.coding, devices.settings) if request.coding else None
+        self.follows = self.lacks_scale
+        self.peaks, self.clipped = np.zeros(len(self.code.runs) if self.code else 0), 0
+        self._values = len(devices.names) * (request.coding.size if request.coding else 0)
+        if self.lacks_scale and self._values > _MOST_HELD_VALUES:
+            cause = f"{self._values:,} values are too many to keep until their scale is known"
+            raise PluginError(cause, cure="Give v_max, or use fewer devices.")
+
+    @property
+    def lacks_scale(self) -> bool:
+        return bool(self.code and self.code.coding.follows)
+
+    def ask_all_at_once(self, present: Bools) -> None:
+        self._take(0, self._devices.all_at_once(self.request, present))
+        self.took_part = present.copy()
+        self._send_held(1)
+
+    def ask_each(self, present: Bools) -> None:
+        """Those that have not been asked yet. A failure is its device's alone, but for a hang."""
+        for device in np.flatnonzero(present & ~self.took_part).tolist():
+            if device not in self.failed:
+                try:
+                    self._take(device, self._devices.each[device].answer(self.request))
+                    self._note(device, None)
+                except Hung:
+                    raise
+                except PluginError as error:
+                    self._note(device, error)
+                self._send_held(_TONES_AT_ONCE)
+        self._send_held(1)
+
+    def set_scale(self, v_max: tuple[float, ...]) -> None:
+        assert self.code is not None
+        self.code.set_scale(v_max)
+        self._send_held(1)
+
+    def _note(self, device: int, error: PluginError | None) -> None:
+        self._devices.failures.note(self._devices.names[device], self.request.round, error)
+        self.took_part[device] = error is None
+        if error:
+            self.failed[device] = error
+
+    def _take(self, device: int, answer: Answer) -> None:
+        self.told[device] = answer.arrays
+        if answer.lit:
+            self._send(LitTones.joined([(device, answer.lit)]) if device else answer.lit)
+        elif self.code and (values := answer.values) is not None:
+            unit = 1.0
+            if self.lacks_scale:
+                self.peaks = np.maximum(self.peaks, self.code.peaks(values))
+            if self.lacks_scale and self._values > _PRECISE_VALUES:
+                unit = float(self.peaks.max()) or 1.0
+                values = (values * (_ROUNDED_DOWN / unit)).astype(np.float32)
+            self._held.append((device, values, unit))
+
+    def _send_held(self, least_tones: int) -> None:
+        code, held, memories = self.code, self._held, self._devices.memories
+        while code and not self.lacks_scale and len(held) * code.tones >= least_tones:
+            count = min(len(held), _TONES_AT_ONCE // code.tones + 1)
+            devices, rows, units = zip(*(held.popleft() for _ in range(count)), strict=True)
+            values = np.array(rows, np.float64) * np.array(units)[:, None]
             try:
-                answer: Answer | PluginError = self._each[device].answer(request)
+                lit = code.encode(values, self.request.round, [memories[n] for n in devices])
             except PluginError as error:
-                answer = error
-            error_or_none = answer if isinstance(answer, PluginError) else None
-            self.failures.note(self.names[device], request.round, error_or_none)
-            yield device, answer
-
-    def signal(self, request: m.Request, present: Bools, model: ChannelModel) -> Signal:
-        """Worked out once, however many pages and retakes it is sent in."""
-        if self._latest is None or self._latest[0] != request:
-            signal = Signal(present.copy())
-            for lit in self._lit(request, signal):
-                part = emulated_sum(lit, self.ids, model, self._settings.seed, request.round)
-                part, signal.symbols = sorted((part, signal.symbols), key=len)
-                signal.symbols[: len(part)] += part
-            self._latest = request, signal
-        return self._latest[1]
-
-    def _lit(self, request: m.Request, signal: Signal) -> Iterator[LitTones]:
-        """The tones, a block of devices at a time. Fills in the rest of `signal`."""
-        if len(self.names) == 1 or serves_all_at_once(request.task.name, self._settings):
-            self._all.present = signal.took_part
-            whole = self.all_at_once.answer(request)
-            signal.arrays |= whole.arrays
-            yield from filter(None, [whole.lit])
-            return
-        block, size, reports = [], 0, []
-        for device, answer in self.one_by_one(request, signal.took_part):
-            if isinstance(answer, PluginError):
-                signal.took_part[device] = False
-                signal.failure = signal.failure or (self.names[device], answer)
-                continue
-            for name, array in answer.arrays.items():
-                if name == "report":
-                    reports.append(array)
-                elif name == "inertia":  # an absent device counts with its last
-                    self._inertias[device] = array
-                else:
-                    signal.arrays[name] = np.add(signal.arrays.get(name, 0), array)
-            if answer.lit:
-                block.append((device, answer.lit))
-                if (size := size + len(answer.lit.tone)) > _LIT_AT_ONCE:
-                    yield LitTones.joined(block)
-                    block, size = [], 0
-        if signal.failure and not signal.took_part.any():
-            raise signal.failure[1]
-        signal.arrays |= {"report": np.array(reports)} if reports else {}
-        signal.arrays |= {"inertia": sum(self._inertias.values())} if self._inertias else {}
-        yield from [LitTones.joined(block)] if block else ()
+                for device in devices:
+                    self._note(device, error)
+            else:
+                self.clipped += code.clipped(values)
+                self._send(dataclasses.replace(lit, device=np.array(devices)[lit.device]))

@@ -29,9 +29,12 @@ class OwnData:
             return Dataset.empty(features, self._devices_without_points(settings))
         if self._read is None:
             return with_features(self._builtin(settings), features)
-        if len(features) < len(self._read.features):
+        label_column = self._data.label_column or settings.data.label_column
+        if len(features) < len(self._read.features) or label_column != self._data.label_column:
             # Rows that lacked only an unused column count again.
-            narrower = msgspec.structs.replace(self._data, columns=features)
+            narrower = msgspec.structs.replace(
+                self._data, columns=features, label_column=label_column
+            )
             return with_features(self._from_file(narrower), features)
         return with_features(self._read, features)
 

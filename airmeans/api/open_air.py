@@ -7,14 +7,13 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from airmeans.api.simulate import settings_and_folder
+from airmeans.api.simulate import require_loadable, settings_and_folder
 from airmeans.experiment import ExperimentSource, keys_for_arrays
 from airmeans.experiment.arrays import dataset_from_arrays
 from airmeans.experiment.defaults import with_air_resolved
 from airmeans.experiment.jobs import dataset_for
 from airmeans.lab.runs import enter_engine
 from airmeans.results.run import load_run
-from common.errors import InputError
 from common.jobs.file_names import REPORT, SUMMARY
 from common.jobs.own_loop import OwnLoop
 from common.jobs.tasks import TASKS
@@ -43,18 +42,10 @@ def open_air(
     "simulate", "testbed" (a process for each node, started here) or "server" (nodes that you
     start). Use the result in a `with` block, or call its `close`.
     """
-    if fidelity not in ("simulate", "testbed", "server"):
-        raise InputError(f"fidelity cannot be {fidelity!r}.", "Use simulate, testbed or server.")
     plugin_flags, keys = load_plugins(plugins), keys_for_arrays(keys, points, devices)
     settings, folder = settings_and_folder(experiment, keys, out, resume, overwrite)
     settings = with_air_resolved(settings)
-    if settings.radio.record and fidelity != "simulate" and out is None:
-        raise InputError("radio.record needs a folder.", "Name one with out.")
-    if fidelity == "testbed" and TASKS[task].file is None:
-        raise InputError(
-            f"The {TASKS[task]} is in no file, so the nodes' processes cannot load it.",
-            "Save it (in a notebook, with %%writefile mine.py), and pass plugins=['mine.py'].",
-        )
+    require_loadable(TASKS[task], settings, fidelity, folder)
     dataset = None if points is None else dataset_from_arrays(settings, points, devices)
     if dataset is None and fidelity != "server":
         dataset = dataset_for(settings, OwnLoop)

@@ -16,9 +16,11 @@ from airmeans.results.run import Run
 from common.arrays import Floats
 from common.data.dataset import numbered_names
 from common.errors import InputError
-from common.phy.sum_code import SumCode, coding_for
+from common.phy.encodings import VOTES
+from common.phy.sum_code import SumCode, coding_for, for_channel
 from common.phy.tone_channel import receive
 from common.plugins.loading import PluginList, load_plugins
+from common.plugins.registry import Plugin
 from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.signals import signals_held
@@ -58,14 +60,35 @@ def simulate(
     if init is not None:
         dataset = dataset or dataset_for(settings)
         first = centroids_from_array(init, dataset.features)
-    control = Control()
-    with signals_held(control.stop) if folder else contextlib.nullcontext():
-        run = run_job(settings, dataset=dataset, init=first, folder=folder, control=control)
+    return run_and_report(settings, "simulate", folder, dataset=dataset, init=first)
+
+
+def run_and_report(
+    settings: Settings, fidelity: str, folder: Destination | None, **parts: Any
+) -> Run:
+    control, has_to_tidy = Control(), folder or fidelity != "simulate"
+    with signals_held(control.stop) if has_to_tidy else contextlib.nullcontext():
+        run = run_job(settings, fidelity, folder=folder, control=control, **parts)
     if folder:
         from airmeans.report import write_report
 
         write_report(run, run._dataset)
     return run
+
+
+def require_loadable(
+    plugin: Plugin[Any], settings: Settings, fidelity: str, folder: Destination | None
+) -> None:
+    """Refuse what the nodes of this fidelity could not do."""
+    if fidelity not in ("simulate", "testbed", "server"):
+        raise InputError(f"fidelity cannot be {fidelity!r}.", "Use simulate, testbed or server.")
+    if settings.radio.record and fidelity != "simulate" and folder is None:
+        raise InputError("radio.record needs a folder.", "Name one with out.")
+    if fidelity == "testbed" and not (plugin.file or plugin.built_in):
+        raise InputError(
+            f"The {plugin} is in no file, so the nodes' processes cannot load it.",
+            "Save it (in a notebook, with %%writefile mine.py), and pass plugins=['mine.py'].",
+        )
 
 
 def settings_and_folder(
@@ -95,6 +118,7 @@ def air_sum(
     seed: int = 0,
     encoding: str = "numerals",
     antennas: int = 1,
+    phase_error_deg: float = 0.0,
     plugins: PluginList = (),
 ) -> Floats:
     """Estimate the column sums of `values` (K devices, Q values) from one use of the air.
@@ -111,14 +135,18 @@ def air_sum(
         plugins=plugins,
         seed=seed,
         numerals={"base": base, "digits": digits, "symbol_energy": symbol_energy},
-        channel={"model": channel, "snr_db": snr_db, "antennas": antennas},
+        channel={
+            "model": channel,
+            "snr_db": snr_db,
+            "antennas": antennas,
+            "phase_error_deg": phase_error_deg,
+        },
     )._settings
     if v_max is None:
         v_max = float(np.abs(matrix).max()) or float(np.finfo(float).tiny)
     coding = coding_for(matrix.shape[1], v_max, encoding)
-    if settings.channel.is_exact:
+    if settings.channel.is_exact and coding.encoding.name not in VOTES:
         return np.asarray(matrix.sum(axis=0))
-    code = SumCode(coding, settings, at_server=True)
-    ids = device_ids(numbered_names(len(matrix)))
-    heard = receive(code.encode(matrix), code.tones, ids, settings.channel, settings.seed, 1)
-    return code.decode(heard, len(matrix))
+    code = SumCode(for_channel(coding, settings.channel), settings)
+    air = code.tones, device_ids(numbered_names(len(matrix))), settings.channel, settings.seed, 1
+    return code.decode(receive(code.encode(matrix), *air, coherent=code.is_coherent), len(matrix))

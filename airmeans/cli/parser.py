@@ -47,10 +47,10 @@ NODE_FLAGS = {
     "--carrier": ("radio.carrier_hz", "HZ", "the only frequency that it may transmit on"),
     "--max-tx-gain": ("radio.max_tx_gain_db", "DB", "a ceiling that the server cannot lift"),
 }
-_ENCODINGS = "numerals (default), two-tone, offset, vote or your own"
+_ENCODINGS = "numerals (default), two-tone, offset, vote, dither or your own"
 _SWEPT = ("simulate", "testbed")
 _SET = _repeatable("--set", "KEY=VALUE", "override any setting")
-_ANY_EXPERIMENT = _experiment("a YAML file, or a built-in name: mall or bench")
+_ANY_EXPERIMENT = _experiment("a YAML file, or a built-in name: mall, bench or digits")
 _DEVICES = _flag("--devices", "K", "the number of devices", type=int)
 _CLUSTERING: Flags = [
     _flag("--columns", "A,B,...", "the features (default: all numeric)"),
@@ -81,7 +81,9 @@ _RUN: Flags = [*_FOLDER, _flag("--watch", None, "also serve the live page")]
 _REMOTE = _flag("--remote", None, "wait for nodes that you start, as `server` does")
 _BENCH: Flags = [*_EXPERIMENT, _REMOTE, *_NETWORK, _OUT, _OVERWRITE]
 _OF_EVERY_COMMAND: Flags = [
-    _repeatable("--plugin", "FILE_OR_MODULE", "load your own jobs, tasks, schemes, radios, ..."),
+    _repeatable(
+        "--plugin", "FILE_OR_MODULE", "load your own models, jobs, tasks, schemes, radios, ..."
+    ),
     # For the testbed's children alone.
     _repeatable("--import-path", "DIR", argparse.SUPPRESS),
     _flag("--follow-parent", None, argparse.SUPPRESS),
@@ -92,6 +94,7 @@ COMMANDS = {
         "run an experiment in one process, on a per-tone model of the air",
         [
             "mall --set channel.model=selective",
+            "digits --set data.split=dirichlet",
             "--data shops.csv --device-column city --columns x,y --clusters 8",
         ],
         _EXPERIMENT + _RUN,

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from common import limits
-from common.arrays import Floats
+from common.arrays import Floats, Ints
 from common.data.dataset import Dataset
 from common.data.sharing import feature_places, shared_out
 from common.errors import InputError
-from common.reading.data import dataset_of
+from common.reading.data import class_name, dataset_of
 from common.reading.formats.named_arrays import column_of, text_of
 from common.reading.table import Column, ReadRequest, Table
 from common.reading.text.cell_columns import Collector
+from common.reading.text.cells import is_missing
 from common.reading.text.rows import Row
 from common.settings.experiment import Data, Settings
 from common.wording import quoted
@@ -25,32 +26,56 @@ _NamedCells = list[tuple[str, NDArray[Any]]]
 
 
 def dataset_from_arrays(
-    settings: Settings, points: ArrayLike, devices: ArrayLike | None
+    settings: Settings,
+    points: ArrayLike,
+    devices: ArrayLike | None,
+    labels: ArrayLike | None = None,
+) -> Dataset:
+    return shared_out(points_from_arrays(settings.data, points, devices, labels), settings)
+
+
+def points_from_arrays(
+    data: Data, points: ArrayLike, devices: ArrayLike | None, labels: ArrayLike | None
 ) -> Dataset:
     """A data frame or record array is read as a file is. A masked value is a missing one."""
-    data, named = settings.data, _named_cells(points)
-    if devices is not None:
-        data = msgspec.structs.replace(data, device_column=None)
-    if named is None and data.device_column:
-        raise InputError(
-            "data.device_column is set, but points has no column names.",
-            "Pass each row's device as `devices`.",
-        )
+    named = _named_cells(points)
+    for name, key, given in (
+        ("device", "device_column", devices),
+        ("label", "label_column", labels),
+    ):
+        if given is not None:
+            data = msgspec.structs.replace(data, **{key: None})
+        elif named is None and getattr(data, key):
+            cause = f"data.{key} is set, but points has no column names."
+            raise InputError(cause, f"Pass each row's {name} as `{name}s`.")
     request = ReadRequest(data, need_labels=devices is None and data.devices is None)
     table = _matrix_table(points, request) if named is None else _frame_table(named, request)
     dataset = dataset_of({"": table}, _LABEL, request, by_file=False)
     if devices is not None:
-        owners = np.ma.asarray(devices).astype(str)
-        if owners.shape != (table.row_count,):
-            raise InputError(
-                f"devices has shape {owners.shape}, but there are {table.row_count} points.",
-                "Give one device name for each point.",
-            )
-        if np.ma.is_masked(owners := owners[dataset.rows - 1]):
-            raise InputError("devices has a masked name.", "Give each point a device.")
-        unique, device = np.unique(owners.data, return_inverse=True)
-        dataset = replace(dataset, device=device, device_names=tuple(unique.tolist()))
-    return shared_out(dataset, settings)
+        unique, device = _for_each_row(devices, "device", table, dataset)
+        dataset = replace(dataset, device=device, device_names=tuple(unique))
+    if labels is not None:
+        unique, codes = _for_each_row(labels, "label", table, dataset)
+        if any(map(is_missing, unique)):
+            raise InputError("labels has a missing one.", "Drop its row.")
+        dataset = replace(dataset, labels=np.array(list(map(class_name, unique)))[codes])
+    return dataset
+
+
+def _for_each_row(
+    given: ArrayLike, what: str, table: Table, used: Dataset
+) -> tuple[list[str], Ints]:
+    """The different names, and each used row's place among them."""
+    names = np.ma.asarray(given).astype(str)
+    if names.shape != (table.row_count,):
+        raise InputError(
+            f"{what}s has shape {names.shape}, but there are {table.row_count} points.",
+            f"Give one {what} name for each point.",
+        )
+    if np.ma.is_masked(names := names[used.rows - 1]):
+        raise InputError(f"{what}s has a masked name.", f"Give each point a {what}.")
+    unique, places = np.unique(names.data, return_inverse=True)
+    return unique.tolist(), places
 
 
 def centroids_from_array(init: ArrayLike, features: tuple[str, ...]) -> Floats:
@@ -162,6 +187,8 @@ def _masked(values: Any) -> Any:
 
 
 def _matrix_table(points: ArrayLike, request: ReadRequest) -> Table:
+    if getattr(points, "ndim", 0) > 2:  # images
+        points = np.asanyarray(points).reshape(np.shape(points)[0], -1)
     if (masked := _masked(points)) is None:
         matrix = as_matrix(points, _LABEL)
     else:

@@ -8,7 +8,8 @@ from typing import Any
 from msgspec.structs import replace
 
 import common.jobs.loops
-import common.kmeans.job  # noqa: F401  Both register their jobs.
+import common.kmeans.job
+import common.learning.job  # noqa: F401  They register their jobs.
 from common.errors import InputError
 from common.jobs.job import JOBS
 from common.settings.experiment import Air, Numerals, Settings

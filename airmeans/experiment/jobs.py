@@ -8,8 +8,8 @@ from common.data.scenarios import builtin_dataset
 from common.data.sharing import default_devices, shared_out
 from common.errors import InputError, log
 from common.jobs.job import JOBS, Job
-from common.reading import read_centroids, read_dataset
-from common.settings.experiment import Settings
+from common.reading import read_centroids, read_dataset, read_test_set
+from common.settings.experiment import LEARN, Settings
 
 
 def load_dataset(settings: Settings) -> Dataset:
@@ -19,7 +19,7 @@ def load_dataset(settings: Settings) -> Dataset:
     if data.file is None:
         raise InputError(
             "The experiment names no data.",
-            "Give a file with --data (data.file), or a built-in experiment: mall or bench.",
+            "Give a file with --data (data.file), or a built-in experiment: mall, bench or digits.",
         )
     return shared_out(read_dataset(data), settings)
 
@@ -44,10 +44,19 @@ def dataset_for(settings: Settings, kind: type[Job] | None = None) -> Dataset:
     return no_points(settings)
 
 
-def job_for(settings: Settings, dataset: Dataset | None, init: Floats | None = None) -> Job:
+def job_for(
+    settings: Settings,
+    dataset: Dataset | None,
+    init: Floats | None = None,
+    test: Dataset | None = None,
+) -> Job:
     @functools.cache
     def init_for(features: tuple[str, ...]) -> Floats | None:
         is_in_file = init is None and settings.init
         return read_centroids(str(settings.init), features)[1] if is_in_file else init
 
-    return JOBS[settings.job].value(settings, dataset, init_for)
+    job = JOBS[settings.job].value(settings, dataset, init_for)
+    if settings.job == LEARN and (test or not job.test):
+        builtin = settings.data.builtin and builtin_dataset(settings.data.builtin, settings.seed)
+        job.test = test or read_test_set(settings.data) or (builtin.test if builtin else None)
+    return job

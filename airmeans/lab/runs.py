@@ -8,12 +8,14 @@ from pathlib import Path
 
 from airmeans.experiment import Experiment
 from airmeans.experiment.defaults import resolved
+from airmeans.experiment.ignored import warn_of_ignored
 from airmeans.experiment.jobs import dataset_for, job_for, load_dataset
 from airmeans.lab.testbed import local_site, radio_choice
 from airmeans.results.run import Run, load_run, run_in_memory
 from airmeans.simulator.link import SimulatedLink
 from common.arrays import Floats
 from common.data.dataset import Dataset
+from common.data.scenarios import builtin_dataset
 from common.data.sharing import devices_by_node
 from common.errors import InputError, log
 from common.jobs.file_names import LEDGERS
@@ -43,6 +45,7 @@ def run_job(
     *,
     dataset: Dataset | None = None,
     init: Floats | None = None,
+    test: Dataset | None = None,
     folder: Destination | None = None,
     control: Control | None = None,
     plugin_flags: Sequence[str] = (),
@@ -53,7 +56,7 @@ def run_job(
         check_job(folder.path, stored_checkpoint(folder.path), settings.job)
     if dataset is None and fidelity != "server":
         dataset = dataset_for(settings)
-    job = job_for(settings, dataset, init)
+    job = job_for(settings, dataset, init, test)
     with contextlib.ExitStack() as stack:
         engine = enter_engine(stack, job, fidelity, folder, control or Control(), plugin_flags)
         if engine and isinstance(job, LoopJob):
@@ -78,6 +81,7 @@ def enter_engine(
     """None if a resume has nothing to ask of the radios. A refusal has changed no file."""
     settings, dataset, site = job.settings, job.dataset, None
     job.check()
+    warn_of_ignored(settings, fidelity)
     devices = dataset.device_names if dataset else ()
     if fidelity == "server":
         needs_data = job.data != "unused"
@@ -118,7 +122,7 @@ def remote_site(
                 "Give their number with --devices, or their names under `nodes`.",
             )
         names = tuple(devices_by_node(settings, load_dataset(settings).device_names))
-    features = data.columns or (("x", "y") if data.builtin else None)
+    features = data.columns or (builtin_dataset(data.builtin, 0).features if data.builtin else None)
     by_key, count = (math.ceil(n / data.devices_per_node) for n in (data.devices or 0, count))
     count = len(settings.nodes) or by_key or len(names) or count
     admission = Admission(

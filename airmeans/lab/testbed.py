@@ -36,6 +36,7 @@ from hardware.backends import AIR_BACKENDS, RADIOS, is_real, radio_of, radio_ope
 from hardware.radio import LEFT_MUTED, NOT_MUTED, RadioChoice
 
 _FREE_PORT = "tcp://127.0.0.1:*"
+_LABELS = "airmeans.labels"  # no feature has this name
 
 
 def radio_choice(settings: Settings, name: str) -> RadioChoice:
@@ -133,9 +134,12 @@ def _hand_over(share: Dataset, path: Path, emulates: bool) -> Data:
     """A node gets a file with its own points, and no others."""
     if not share.features:
         return Data()
-    owners: Any = {"device": np.array(share.device_names)[share.device]} if emulates else {}
-    np.savez(path, points=share.points, features=np.array(share.features), **owners)
-    return Data(file=str(path), columns=share.features)
+    beside: Any = {"device": np.array(share.device_names)[share.device]} if emulates else {}
+    beside |= {} if share.labels is None else {_LABELS: share.labels}
+    np.savez(path, points=share.points, features=np.array(share.features), **beside)
+    return Data(
+        str(path), columns=share.features, label_column=_LABELS if _LABELS in beside else None
+    )
 
 
 def _start_air(

@@ -19,8 +19,10 @@ from common.jobs import file_names as names
 from common.jobs.job import JobState
 from common.kmeans.job import KMeansJob
 from common.kmeans.kernels import PointSet
+from common.learning.job import WEIGHTS
+from common.settings.experiment import LEARN
 from common.settings.experiment_file import load_settings
-from common.storage import check_version
+from common.storage import check_version, under
 from common.wording import from_spreadsheet_text, quietly
 from edge_server.run.engine import SUMMARY_VERSION, Engine
 from edge_server.store.checkpoint import read_checkpoint, stored_checkpoint
@@ -42,6 +44,7 @@ class Run:
     labels: Ints | None = field(repr=False)  # each used row's cluster, where the data was at hand
     folder: Path | None
     _dataset: Dataset | None = field(default=None, repr=False)
+    weights: dict[str, Any] = field(default_factory=dict, repr=False)  # of a learnt model, by name
 
     def _repr_html_(self) -> str:
         """For notebooks."""
@@ -105,14 +108,19 @@ def run_in_memory(engine: Engine) -> Run:
     """Of an engine that has finished with no folder."""
     job, header = engine.job, dict.fromkeys((*engine.columns, *engine.job.curves))
     rounds = _columns(list(header), ([*map(row.get, header)] for row in engine.rows))
-    found = *_clustering(job.state()), rounds, engine.summary, job.labels
-    return Run(Experiment._of(job.settings), *found, None, job.dataset)
+    state = job.state()
+    found = *_clustering(state), rounds, engine.summary, job.labels
+    return Run(Experiment._of(job.settings), *found, None, job.dataset, _weights(state))
 
 
 def _clustering(state: JobState) -> tuple[tuple[str, ...], Floats]:
     """The features and the centroids. Other jobs have none."""
     features = tuple(state.facts.get("features", ()))
     return features, state.arrays["centroids"] if features else np.empty((0, 0))
+
+
+def _weights(state: JobState) -> dict[str, Any]:
+    return under(WEIGHTS, state.arrays) if state.facts.get("job") == LEARN else {}
 
 
 def _columns(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> dict[str, Floats]:
@@ -155,4 +163,6 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
         raise InputError(
             f"Cannot read {path / reading}: {error}", "Restore the file as the run wrote it."
         ) from error
-    return Run(experiment, *_clustering(state), rounds, summary, labels, path)
+    return Run(
+        experiment, *_clustering(state), rounds, summary, labels, path, None, _weights(state)
+    )

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import msgspec
 
 from airmeans.experiment.defaults import load_experiment
-from common.errors import InputError, log, plain
+from common.errors import InputError, plain
 from common.settings.experiment import Settings
 from common.settings.experiment_file import flat_settings, load_settings, parse_value
 from common.wording import quoted
@@ -17,9 +17,6 @@ from common.wording import quoted
 DEFAULT_SEEDS = 8
 MAX_POINTS = 10_000
 MAX_RUNS = 100_000
-
-_ONLY_ON_RADIOS = ("radio", "air", "network", "audit", "telemetry")
-_SIMULATED_ANYWAY = ("network.dropout", "network.quorum")
 
 Fidelity = Literal["simulate", "testbed"]
 Point = dict[str, Any]  # the settings that differ from the experiment's, under their dotted keys
@@ -63,9 +60,7 @@ def grid_from(
         key, checked = _read_axis(axis, experiment)
         if key in values:
             raise InputError(f"--grid names {plain(key)} twice.", "List all its values in one.")
-        values[key], is_of_radios = checked, key.partition(".")[0] in _ONLY_ON_RADIOS
-        if fidelity == "simulate" and is_of_radios and key not in _SIMULATED_ANYWAY:
-            log.warning("This sweep runs `simulate`, on which %s has no effect.", key)
+        values[key] = checked
     if "seed" in values and seeds is not None:
         raise InputError("--seeds and --grid seed=... exclude each other.", "Keep one of the two.")
     listed_seeds = values.pop("seed", None)

@@ -59,9 +59,8 @@ class Orders:
 
     def _read_once(self, data: Data) -> tuple[Dataset, str]:
         # The reader asks only whether the rows will be dealt out, not to how many devices.
-        how = replace(
-            data, devices=data.devices and 1, standardize=False, range=None, devices_per_node=1
-        )
+        how = replace(data, devices=data.devices and 1, standardize=False, range=None)
+        how = replace(how, devices_per_node=1, split="random", alpha=1.0)
         if how not in self._read:
             dataset = read_dataset(data)
             digest = dataset.digest()

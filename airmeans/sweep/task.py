@@ -13,7 +13,7 @@ from airmeans.analysis.baselines import add_baselines
 from airmeans.lab.runs import run_job
 from airmeans.results.run import Run
 from common.arrays import Floats
-from common.data.dataset import Account, Dataset
+from common.data.dataset import Dataset
 from common.data.sharing import shared_out
 from common.errors import InputError, PeerError, PluginError, logging_to
 from common.plugins.loading import load_plugins
@@ -51,16 +51,24 @@ class Result(msgspec.Struct, frozen=True):
 def pack_dataset(dataset: Dataset) -> bytes:
     arrays = (dataset.points.astype("<f8").tobytes(), dataset.device.astype("<i8").tobytes())
     names = (dataset.features, dataset.device_names)
-    return msgspec.msgpack.encode((*arrays, *names, dataset.skipped_rows, dataset.account))
+    labels = None if dataset.labels is None else dataset.labels.tolist()
+    rest = (
+        dataset.skipped_rows,
+        dataset.account,
+        labels,
+        dataset.test and pack_dataset(dataset.test),
+    )
+    return msgspec.msgpack.encode((*arrays, *names, *rest))
 
 
 def _unpack_dataset(packed: bytes) -> Dataset:
-    points, device, features, device_names, skipped_rows, account = msgspec.msgpack.decode(
-        packed, type=tuple[bytes, bytes, tuple[str, ...], tuple[str, ...], int, Account]
+    points, device, features, device_names, skipped_rows, account, labels, test = (
+        msgspec.msgpack.decode(packed)
     )
     table = np.frombuffer(points, "<f8").reshape(-1, len(features)).astype(np.float64)
     owners, rows = np.frombuffer(device, "<i8").astype(np.int64), np.arange(1, len(table) + 1)
-    return Dataset(table, features, owners, device_names, rows, skipped_rows, account)
+    rest = skipped_rows, account, labels and np.array(labels), test and _unpack_dataset(test)
+    return Dataset(table, tuple(features), owners, tuple(device_names), rows, *rest)
 
 
 def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | None) -> bytes:

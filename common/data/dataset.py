@@ -6,7 +6,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from common.arrays import Floats, Ints
+from common.arrays import Floats, Ints, Texts
 from common.randomness import generator
 
 
@@ -35,6 +35,8 @@ class Dataset:
     rows: Ints  # (points,) place among the source's data rows, from 1
     skipped_rows: int = 0  # rows left out for a missing feature
     account: Account = field(default_factory=lambda: Account())
+    labels: Texts | None = None  # (points,) each one's class
+    test: "Dataset | None" = None  # held out, for the server to score a model on
 
     @classmethod
     def empty(cls, features: tuple[str, ...], device_names: tuple[str, ...]) -> "Dataset":
@@ -46,12 +48,24 @@ class Dataset:
         device = generator(seed, "deal").permutation(len(self.points)) % devices
         return replace(self, device=device, device_names=numbered_names(devices))
 
+    def dealt_by_label(self, devices: int, seed: int, alpha: float) -> "Dataset":
+        """Each class's shares of the devices are one Dirichlet draw."""
+        assert self.labels is not None
+        rng, device = generator(seed, "deal by label"), np.zeros(len(self.points), np.int64)
+        order = rng.permutation(len(device))
+        order = order[np.argsort(self.labels[order], kind="stable")]
+        for rows in np.split(order, np.unique(self.labels[order], return_index=True)[1][1:]):
+            ends = len(rows) * rng.dirichlet(np.full(devices, alpha)).cumsum()[:-1]
+            device[rows] = np.searchsorted(ends, np.arange(len(rows)) + 0.5)
+        return replace(self, device=device, device_names=numbered_names(devices))
+
     def share_of(self, *names: str) -> "Dataset":
         """The points of these devices. One that it does not know holds none."""
         places = {name: place for place, name in enumerate(names)}
         device = np.array([places.get(name, -1) for name in self.device_names] or [-1])[self.device]
         own = device >= 0
-        return Dataset(self.points[own], self.features, device[own], names, self.rows[own])
+        share = Dataset(self.points[own], self.features, device[own], names, self.rows[own])
+        return replace(share, labels=None if self.labels is None else self.labels[own])
 
     def sizes(self) -> Ints:
         """How many points each device holds."""
@@ -62,6 +76,10 @@ class Dataset:
         digest = hashlib.sha256(repr((self.features, self.device_names)).encode())
         digest.update(np.ascontiguousarray(self.points).data)
         digest.update(np.ascontiguousarray(self.device).data)
+        if self.labels is not None:
+            digest.update("\n".join(self.labels.tolist()).encode(errors="replace"))
+        if self.test:
+            digest.update(self.test.digest().encode())
         return digest.hexdigest()
 
 

@@ -1,5 +1,6 @@
 """The data of the built-in experiments."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ _BENCH_CROWDS = [
 
 def builtin_dataset(name: str, seed: int) -> Dataset:
     rng = generator(seed, "data")
+    if name == "digits":
+        return _digits(rng)
     if name == "mall":
         points = np.vstack([_mixture(_MALL_CROWDS, 10_000, rng), rng.uniform(0, 100, (100, 2))])
         device, devices = 10 * _strip(points[:, 0], 10) + _strip(points[:, 1], 10), 100
@@ -36,6 +39,21 @@ def builtin_dataset(name: str, seed: int) -> Dataset:
         device, devices = _strip(points[:, 0], 5), 5
     rows = np.arange(1, len(points) + 1)
     return Dataset(points, ("x", "y"), device, numbered_names(devices), rows)
+
+
+def _digits(rng: np.random.Generator) -> Dataset:
+    """scikit-learn's copy of Alpaydin and Kaynak's 8 × 8 digits. A quarter is the test set."""
+    from sklearn.datasets import load_digits
+
+    pixels, digits = load_digits(return_X_y=True)
+    features, order = tuple(f"pixel{n + 1}" for n in range(64)), rng.permutation(len(digits))
+    test, train = (
+        Dataset(
+            pixels[rows] / 16, features, 0 * rows, (), rows + 1, labels=digits[rows].astype(str)
+        )
+        for rows in map(np.sort, np.split(order, [len(order) // 4]))
+    )
+    return replace(train, test=test)
 
 
 def mall_tile_centres() -> Floats:

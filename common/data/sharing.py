@@ -61,8 +61,10 @@ def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
                 "Add it to nodes, or leave data.device_column out to deal the rows to the nodes.",
             )
         log.info("The rows are dealt at random to the %d named nodes.", len(named))
-        return replace(dataset.dealt(len(named), settings.seed), device_names=named)
+        return replace(_dealt(dataset, len(named), settings), device_names=named)
     if count is None and dataset.device_names:
+        if settings.data.split != "random":
+            log.warning("The data names its own devices, so data.split needs --devices.")
         return dataset
     if count is None:
         log.info(
@@ -70,7 +72,15 @@ def shared_out(dataset: Dataset, settings: Settings) -> Dataset:
             "Choose otherwise with --device-column or --devices.",
             default_devices(settings),
         )
-    return dataset.dealt(count or default_devices(settings), settings.seed)
+    return _dealt(dataset, count or default_devices(settings), settings)
+
+
+def _dealt(dataset: Dataset, devices: int, settings: Settings) -> Dataset:
+    if settings.data.split == "random":
+        return dataset.dealt(devices, settings.seed)
+    if dataset.labels is None:
+        raise InputError("data.split is dirichlet, which goes by label.", "Set data.label_column.")
+    return dataset.dealt_by_label(devices, settings.seed, settings.data.alpha)
 
 
 def with_features(dataset: Dataset, features: tuple[str, ...]) -> Dataset:

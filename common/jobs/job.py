@@ -39,6 +39,7 @@ class Job(ABC):
     def __init__(self, settings: Settings, dataset: Dataset | None, init: InitSource) -> None:
         """`dataset` is there if all the points are at hand. On radios it only scores the run."""
         self.settings, self.dataset, self._init = settings, dataset, init
+        self.test = dataset.test if dataset else None
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:

@@ -14,6 +14,7 @@ from common.protocol.wire import pack_arrays
 ValueT = TypeVar("ValueT")
 Sent = Mapping[str, Any]  # arrays by name
 Reader = Callable[[str, Sent], ValueT]  # of a node's name and arrays; may raise `PeerError`
+Send = Callable[[LitTones], None]  # takes a block of the devices' tones
 
 
 @dataclass
@@ -44,20 +45,23 @@ class Outcome:
     told: Mapping[str, Any]  # over the control link, by each node for all its devices
     truth: Any = None  # what simulated devices know beside that. It only scores the round
     weights: Mapping[str, float] | None = None  # on radios: by device, its node's measured power
+    v_max: tuple[float, ...] = ()  # if the call's coding follows the values
+    clipped: int | None = None  # how many values were past v_max, where that is known
 
 
 @dataclass
 class Answers:
-    lit: LitTones
     took_part: Bools | None  # None: all did
     told: Mapping[str, Any]
     truth: Any = None
+    v_max: tuple[float, ...] = ()
+    clipped: int | None = None
 
 
 class Devices(Protocol):
     """All the devices of a simulation."""
 
-    def answer(self, call: Call, roll_calls: Iterator[Bools | None]) -> Answers:
+    def answer(self, call: Call, roll_calls: Iterator[Bools | None], send: Send) -> Answers:
         """By the first roll call at which enough of them can."""
 
 

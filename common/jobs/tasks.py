@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Bools, Floats, Ints
+from common.arrays import Bools, Floats, Ints, Texts
 from common.errors import InputError, PeerError
 from common.limits import MAX_TONES
 from common.phy.tones import LitTones
@@ -28,6 +28,7 @@ class Node:
     state: dict[str, Any] = field(default_factory=dict)  # the task's own, kept between rounds
     settings: Settings = field(default_factory=Settings, repr=False)  # for the built-in tasks
     release: Any = field(default=None, repr=False)  # likewise: its ledger's, in a private run
+    labels: Texts | None = field(default=None, repr=False)  # likewise: each point's class
     # Likewise, since they serve all of a node's devices at once: each point's, and who takes part.
     device: Ints | None = field(default=None, repr=False)
     present: Bools = field(default_factory=lambda: np.ones(1, bool), repr=False)
@@ -40,6 +41,7 @@ class Answer:
     lit: LitTones | None = None
     arrays: Mapping[str, ArrayLike] = field(default_factory=dict)  # for the control link
     labels: Ints | None = None  # one for each point; they stay at the node
+    values: Floats | None = None  # of any other task
 
 
 Task = Callable[[Node, Mapping[str, Any]], ArrayLike | Answer]

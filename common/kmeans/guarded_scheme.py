@@ -8,7 +8,7 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError, log
-from common.kmeans.census import Census
+from common.jobs.census import Census
 from common.kmeans.scheme import Heard, Scheme, Sent, unkept_attributes
 from common.plugins.guard import Guard
 from common.protocol.wire import checked_arrays

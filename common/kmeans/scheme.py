@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from common.arrays import Bools, Floats
 from common.errors import PeerError
+from common.jobs.census import Census
 from common.jobs.link import Sent as Sent
-from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
 from common.phy.tones import SILENCE, LitTones

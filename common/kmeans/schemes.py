@@ -45,11 +45,9 @@ def with_scheme_defaults(settings: Settings) -> Settings:
     return with_options(scheme.with_defaults(settings), "scheme", scheme.Options)
 
 
-def new_scheme(
-    settings: Settings, clusters: int, features: int, *, at_server: bool = False
-) -> BaseScheme:
+def new_scheme(settings: Settings, clusters: int, features: int) -> BaseScheme:
     plugin = scheme_of(settings)
-    guard = Guard(plugin, settings.network, at_server)
+    guard = Guard(plugin, settings.network)
     scheme = guard.call(plugin.value, settings, clusters, features)
     scheme.options = options_of(settings, "scheme", scheme.Options)
     if not plugin.built_in:
@@ -66,7 +64,7 @@ def new_scheme(
 def started_scheme(settings: Settings, start: Start) -> BaseScheme:
     """The server's. `settings` must have been through `with_scheme_defaults`."""
     clusters, features = start.centroids.shape
-    scheme = new_scheme(settings, clusters, features, at_server=True)
+    scheme = new_scheme(settings, clusters, features)
     scheme.centroids = start.centroids.copy()
     scheme.start(start.census, start.devices)
     return scheme

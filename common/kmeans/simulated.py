@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from common.arrays import Bools
 from common.data.dataset import Dataset
-from common.jobs.link import Answers, Call, Devices
+from common.jobs.link import Answers, Call, Devices, Send
 from common.kmeans.kernels import PointSet
 from common.kmeans.private.release import seeded_releaser
 from common.kmeans.scheme import Holding
@@ -30,11 +30,11 @@ class SimulatedDevices:
         is_small = self._scheme.tones() * start.devices <= _MAX_TONES_DRAWN
         self.whole_round = settings.rounds if is_small else 0
 
-    def answer(self, call: Call, roll_calls: Iterator[Bools | None]) -> Answers:
+    def answer(self, call: Call, roll_calls: Iterator[Bools | None], send: Send) -> Answers:
         scheme, sent = self._scheme, call.sent
         sums = self.points.sums(sent["centroids"], utility=scheme.needs_utility(sent))
         inertia = sums.inertia(self._start.scale)
-        answers = self._nodes.answer(call, roll_calls) if self._nodes else None
+        answers = self._nodes.answer(call, roll_calls, send) if self._nodes else None
         present = answers.took_part if answers else next(roll_calls)
         if call.round == self.whole_round:
             sums = sums.with_empty_pairs(self._start.devices, scheme.clusters)
@@ -42,6 +42,7 @@ class SimulatedDevices:
         if answers is None:
             held = Holding(self.points, lambda: sums, self._release)
             lit, report = scheme.encode_all(held, sent, call.round)
-            answers = Answers(lit.only(present), present, {"all": {"report": report}})
+            send(lit.only(present))
+            answers = Answers(present, {"all": {"report": report}})
         answers.truth = inertia, sums.totals(scheme.clusters)
         return answers

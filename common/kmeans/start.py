@@ -7,13 +7,11 @@ import numpy as np
 from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.data.scenarios import mall_tile_centres
-from common.errors import InputError, PeerError, log
+from common.errors import InputError, log
+from common.jobs.census import Census, censuses_of_nodes
 from common.jobs.job import JobState
-from common.jobs.link import Call, Link, Sent
-from common.jobs.tasks import TASKS
-from common.kmeans.census import CENSUS, Census
-from common.limits import MAX_MAGNITUDE, MAX_ROWS
-from common.protocol.wire import floats_in
+from common.jobs.link import Link
+from common.limits import MAX_ROWS
 from common.randomness import generator
 from common.settings.experiment import Settings
 
@@ -71,16 +69,8 @@ def start_for(settings: Settings, dataset: Dataset, init: Floats | None) -> Star
 
 def start_from_nodes(settings: Settings, link: Link, init: Floats | None) -> Start:
     features, nodes = link.features, list(link.points())
-
-    def census_of(name: str, told: Sent) -> Census:
-        mean = floats_in(told, "mean", (len(features),))
-        std = floats_in(told, "std", (len(features),), signed=False)
-        if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
-            raise PeerError("a census out of range")
-        return Census(sum(link.points()[name].values()), mean, std)
-
     if settings.data.range is None:
-        parts = link.query(Call(TASKS[CENSUS].need, 0, {}, read=census_of))
+        parts = censuses_of_nodes(link)
         nodes = list(parts)
     points = [count for name in nodes for count in link.points().get(name, {}).values()]
     # A private node keeps its count to itself, and the private scheme needs none.

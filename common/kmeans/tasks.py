@@ -1,4 +1,4 @@
-"""k-means at a node: its census, its part in a round, and its final labels."""
+"""k-means at a node: its part in a round, and its final labels."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,6 @@ from common import limits
 from common.arrays import Bools, Floats
 from common.errors import InputError, PeerError
 from common.jobs.tasks import Answer, Node, register_task
-from common.kmeans.census import CENSUS as CENSUS
-from common.kmeans.census import Census
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
 from common.kmeans.scheme import Holding, Sent
@@ -20,11 +18,6 @@ from common.settings.experiment import Settings
 
 ROUND, SCORE = "airmeans.kmeans", "airmeans.score"
 FEATURE_SCALE = "airmeans.feature_scale"  # nodes divide their points by it
-
-
-def take_census(node: Node, sent: Sent) -> Answer:
-    census = Census.of(node.points)
-    return Answer(arrays={"mean": census.mean, "std": census.std})
 
 
 def play_round(node: Node, sent: Sent) -> Answer:
@@ -53,7 +46,7 @@ def play_round(node: Node, sent: Sent) -> Answer:
 
 def serves_all_at_once(task: str, settings: Settings) -> bool:
     """A plug-in sees one device's points at a time."""
-    return task in (CENSUS, SCORE) or (task == ROUND and scheme_of(settings).built_in)
+    return task == ROUND and scheme_of(settings).built_in
 
 
 def score(node: Node, sent: Sent) -> Answer:
@@ -93,6 +86,5 @@ def _prepared(node: Node, sent: Sent) -> tuple[PointSet, Floats]:
     return node.state["set"], centroids
 
 
-register_task(CENSUS, take_census)
 register_task(ROUND, play_round)
 register_task(SCORE, score)

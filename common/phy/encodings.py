@@ -105,7 +105,59 @@ class Offset:
         return 2 * energy - devices
 
 
+class Dither:
+    """One tone a value. `SumCode` turns the values by common signs, and keeps what is left over."""
+
+    def tones(self, size: int) -> int:
+        return size
+
+    def encode(self, values: Floats) -> Floats:
+        return np.maximum(values, 0)
+
+    def decode(self, energy: Floats, devices: int) -> Floats:
+        return energy
+
+
+class Inversion:
+    """Coherent, so complex symbols take the place of energies. Two values share a tone."""
+
+    def tones(self, size: int) -> int:
+        return math.ceil(size / 2)
+
+    def encode(self, values: Floats) -> ArrayLike:
+        return np.pad(values, ((0, 0), (0, values.shape[1] % 2))).view(np.complex128)
+
+    def decode(self, energy: Floats, devices: int) -> Floats:
+        return energy.view(np.float64)
+
+
+class Obda(Inversion):
+    """Two signs as one QPSK symbol, and the majority as for `Vote`."""
+
+    def encode(self, values: Floats) -> ArrayLike:
+        return super().encode(np.sign(values))
+
+    def decode(self, energy: Floats, devices: int) -> Floats:
+        return devices * np.sign(super().decode(energy, devices))
+
+
+COHERENT, VOTES = ("inversion", "obda"), ("vote", "obda")
+
+
+def refuse_coherent(encoding: str) -> None:
+    """On radios."""
+    if str(encoding).lower() in COHERENT:
+        raise InputError(
+            f"The encoding {encoding!r} is coherent: each device must know the phase of its "
+            "channel, which stock radios cannot.",
+            "Use it in `simulate`, or choose two-tone, dither or vote.",
+        )
+
+
 register_encoding("numerals", NumeralEncoding(experiment.Numerals()))
 register_encoding("two-tone", TwoTone())
 register_encoding("offset", Offset())
 register_encoding("vote", Vote())
+register_encoding("dither", Dither())
+register_encoding("inversion", Inversion())
+register_encoding("obda", Obda())

@@ -34,6 +34,10 @@ def _foreign_part(stack: traceback.StackSummary) -> traceback.StackSummary:
     return traceback.StackSummary.from_list(frames)
 
 
+class Hung(PluginError):
+    """A call was given up."""
+
+
 class Abandoned(BaseException):
     """Raised in a call that was given up: an endless loop would take the processor for ever."""
 
@@ -116,7 +120,7 @@ class Deadline:
         frame = sys._current_frames().get(worker.ident or 0)
         stack = _foreign_part(traceback.extract_stack(frame)).format() if frame else []
         trace = "".join(["Traceback (most recent call last):\n", *stack])
-        return PluginError(f"{self._subject} has not returned in {waited_s:g} s", "", trace, cure)
+        return Hung(f"{self._subject} has not returned in {waited_s:g} s", "", trace, cure)
 
 
 def _next_within(outcomes: queue.SimpleQueue[ResultT], seconds: float) -> ResultT | None:

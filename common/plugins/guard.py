@@ -16,11 +16,11 @@ _SLOW_CURE = "If it only needs longer, raise network.deadline_s."
 
 
 class Guard:
-    def __init__(self, plugin: Plugin[Any], network: Network, at_server: bool = False) -> None:
-        """The server names a slow call and waits for it. A node must answer in time."""
+    def __init__(self, plugin: Plugin[Any], network: Network) -> None:
+        """A slow call is named after the deadline, and given up when the patience ends."""
         self._plugin, self._subject = plugin, f"The {plugin}"
         self._deadline = Deadline(self._subject, _SLOW_CURE)
-        self._times_s = network.deadline_s, network.patience_s * at_server
+        self._times_s = network.deadline_s, network.patience_s
 
     def call(self, function: Callable[..., ResultT], *arguments: Any) -> ResultT:
         if self._plugin.built_in:

@@ -1,4 +1,4 @@
-"""Tasks, encodings, schemes, radios and jobs by name. Looking a name up never loads anything."""
+"""Plug-ins of each kind, by name. Looking a name up never loads anything."""
 
 import contextlib
 import hashlib
@@ -17,7 +17,7 @@ from common.settings.experiment import PLUGIN_NAME, PluginName
 from common.wording import nearest, quoted
 
 ValueT = TypeVar("ValueT")
-Kind = Literal["task", "encoding", "scheme", "radio", "job"]
+Kind = Literal["task", "encoding", "scheme", "radio", "job", "model"]
 
 BUILT_IN = "built-in"
 _HOME = Path(__file__).resolve().parents[2]

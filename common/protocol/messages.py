@@ -20,6 +20,8 @@ Signed = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Text = Annotated[str, Meta(max_length=2000)]
 Rows = Annotated[int, Meta(ge=0, le=limits.MAX_ROWS)]
 BackoffDb = Annotated[float, Meta(ge=0, le=100)]
+Scale = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+Count = Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
 Symbols = Annotated[int, Meta(ge=2, le=1024, multiple_of=2)]
 Features = Annotated[tuple[Text, ...], Meta(max_length=limits.MAX_FEATURES)]
 
@@ -89,6 +91,8 @@ class Ready(Message, frozen=True):
     faults: Annotated[tuple[Text, ...], Meta(max_length=8)] = ()
     absent: bytes = b""  # a mask of its devices
     needs_backoff_db: BackoffDb = 0.0  # if it does not play, since its devices' sum would clip
+    peaks: tuple[Amount, ...] = ()  # to a request whose coding `follows`
+    clipped: Counter | None = None  # telemetry: values that were past v_max
 
 
 class Leaving(Message, frozen=True):
@@ -119,9 +123,15 @@ class Coding(Part, frozen=True):
     """How the plain values that a task returns go on tones."""
 
     encoding: Need
-    size: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
-    v_max: Annotated[float, Meta(gt=0, le=sys.float_info.max)]
-    repeats: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)]
+    size: Count
+    v_max: Scale | tuple[Scale, ...]  # for all values, or for each run of them. (): it `follows`
+    repeats: Count
+    runs: tuple[Count, ...] = ()  # their lengths
+
+    @property
+    def follows(self) -> bool:
+        """The devices first tell each run's peak, and the largest of those is its v_max."""
+        return self.v_max == ()
 
 
 class Request(Part, frozen=True):
@@ -190,6 +200,7 @@ class Transmit(Order, frozen=True):
     start_s: Signed | None  # None: loop
     backoff_db: BackoffDb = 0.0  # of the payload's samples, which the gain makes up for
     response: Annotated[tuple[Amount, ...], Meta(max_length=4096)] = ()  # of its path, to undo
+    v_max: tuple[Scale, ...] = ()  # that has followed the peaks
 
 
 class Mute(Order, frozen=True):

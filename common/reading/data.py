@@ -1,21 +1,27 @@
 """The points in a data file, or in a folder of them."""
 
 import os
+import re
+from dataclasses import replace
 from functools import reduce
 from itertools import islice
 from pathlib import Path
+from typing import Any, cast
 
+import msgspec
 import numpy as np
 
-from common.arrays import Floats
+from common.arrays import Floats, Texts
 from common.data.dataset import Dataset
 from common.errors import InputError, log
 from common.reading.account import MOST_KEPT
 from common.reading.devices import device_column, device_files, devices_of
 from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
+from common.reading.names import trimmed
 from common.reading.no_reading import no_reading_doubts
 from common.reading.table import ReadRequest, Table, check_limits
+from common.reading.text.cells import is_missing
 from common.settings.experiment import Data
 from common.wording import label_of, listed, quoted
 
@@ -39,7 +45,13 @@ def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
         rows += table.row_count
         values += table.row_count * sum(column.values is not None for column in table.columns)
         check_limits(label, rows=rows, values=values)
-    return dataset_of(tables, label, request, by_file)
+    dataset = dataset_of(tables, label, request, by_file)
+    return replace(dataset, test=read_test_set(data)) if need_devices else dataset
+
+
+def read_test_set(data: Data) -> Dataset | None:
+    own = {"file": data.test_file, "test_file": None, "device_column": None, "devices": 1}
+    return read_dataset(msgspec.structs.replace(data, **own)) if data.test_file else None
 
 
 def dataset_of(named: dict[str, Table], label: str, request: ReadRequest, by_file: bool) -> Dataset:
@@ -51,6 +63,8 @@ def dataset_of(named: dict[str, Table], label: str, request: ReadRequest, by_fil
     if not (tables := tables or [table for table in named.values() if table.columns][:1]):
         return Dataset.empty(request.options.columns or (), ())
     for table in tables:
+        if name := request.options.label_column:
+            table.classes = table.require(name, "Name the classes' column with data.label_column.")
         table.owner = device_column(table, request)
     features, first = choose_features(tables, request, label), tables[0]
     source = "" if first.has_header else " (no header)"
@@ -68,7 +82,22 @@ def dataset_of(named: dict[str, Table], label: str, request: ReadRequest, by_fil
     elif all(table.owner for table in tables):
         device, names = devices_of(tables, label, request)
     rows = np.flatnonzero(np.concatenate([[False], *(table.kept for table in tables)]))
-    return Dataset(points, features, device, names, rows, total - used, request.ledger.tell(used))
+    labels = np.concatenate([_classes(table) for table in tables]) if first.classes else None
+    account = request.ledger.tell(used)
+    return Dataset(points, features, device, names, rows, total - used, account, labels)
+
+
+def _classes(table: Table) -> Texts:
+    codes, names = cast(Any, table.classes).labels
+    for code in (code for code, name in enumerate(names) if is_missing(name)):
+        for row in np.flatnonzero((codes == code) & table.kept)[:1]:
+            raise InputError(f"{table.place(row)}: the label is missing.", "Delete the row.")
+    return np.asarray(np.array([class_name(name) for name in names], str)[codes[table.kept]])
+
+
+def class_name(text: str) -> str:
+    """A label of 3.0 is the class 3."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", trimmed(text))
 
 
 def _keep_whole_rows(tables: list[Table], label: str, request: ReadRequest) -> tuple[int, int]:

@@ -46,7 +46,8 @@ def device_column(table: Table, request: ReadRequest) -> Column | None:
     if request.options.device_column:
         cure = "Choose among those with --device-column, or deal the rows out with --devices."
         return table.require(request.options.device_column, cure)
-    labelled = [column for column in table.columns if column.labels and not column.is_declared]
+    others = (column for column in table.columns if column is not table.classes)
+    labelled = [column for column in others if column.labels and not column.is_declared]
     if labelled[1:]:
         raise InputError(f"{table.label} has several device columns.", "Rename all but one.")
     return labelled[0] if labelled else None

@@ -37,6 +37,8 @@ def choose_features(tables: list[Table], request: ReadRequest, label: str) -> tu
     if names[1:] and not request.options.columns and _counts_rows(tables[0]):
         doubt = f"{label}: the feature {quoted(names[0])} only counts the rows."
         request.ledger.doubt(f"{doubt} To leave it out, use --columns.")
+    if tables[0].classes in tables[0].features:
+        raise InputError(f"{label}: data.label_column is among the features.", "Leave it out.")
     names = tuple(column.name for column in tables[0].features)  # as the file spells them
     for name, count in Counter(names).items():
         column = f"{label}: the column {quoted(name)}"
@@ -49,7 +51,7 @@ def choose_features(tables: list[Table], request: ReadRequest, label: str) -> tu
 
 def pass_over_columns(tables: list[Table], request: ReadRequest) -> str:
     """Enter every other column in the ledger, once for all files. Returns their names."""
-    used = {c for t in tables for c in (*t.features, t.owner)}
+    used = {c for t in tables for c in (*t.features, t.owner, t.classes)}
     filled = (c for t in tables[::-1] for c in t.columns if c.is_named or c.number_count or c.flaw)
     others = {column.name: column for column in filled if column not in used}
     for name, column in others.items():
@@ -82,7 +84,7 @@ def _numeric_names(tables: list[Table], request: ReadRequest, label: str) -> tup
         for column in table.columns:
             if _is_saved_index(column, table):
                 column.left_out = "a saved index"
-            if not column.left_out:
+            if not (column.left_out or column is table.classes):
                 groups.setdefault(known.get(name_key(column.name), column.name), []).append(column)
     rows, names = sum(table.row_count for table in tables), []
     for name, (first, *_) in groups.items():

@@ -44,7 +44,11 @@ class ReadRequest:
         return name_key(self.options.device_column or DEVICE_COLUMN)
 
     def wants_labels(self, name: str) -> bool:
-        return self.need_labels and name_key(name) == self.device_key
+        return self.names_classes(name) or (self.need_labels and name_key(name) == self.device_key)
+
+    def names_classes(self, name: str) -> bool:
+        column = self.options.label_column
+        return column is not None and name_key(name) == name_key(column)
 
     def wants_numbers(self, name: str) -> bool:
         keys = self.column_keys
@@ -88,6 +92,7 @@ class Table:
     features: list[Column] = field(default_factory=list)  # once they are chosen
     kept: Bools = field(default_factory=lambda: np.empty(0, bool))  # rows that have them all
     owner: Column | None = None  # names each row's device
+    classes: Column | None = None  # names each row's class
 
     @property
     def has_header(self) -> bool:

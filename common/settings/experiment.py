@@ -11,7 +11,7 @@ from msgspec import Meta, field
 from common import limits
 
 FORMAT_VERSION = 1
-KMEANS = "kmeans"
+KMEANS, LEARN = "kmeans", "learn"
 
 Name = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
 Positive = Annotated[float, Meta(gt=0, le=limits.MAX_MAGNITUDE)]
@@ -34,7 +34,7 @@ class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class Data(Section, frozen=True):
     file: str | None = None
-    builtin: Literal["mall", "bench"] | None = None
+    builtin: Literal["mall", "bench", "digits"] | None = None
     device_column: Name | None = None
     devices: Annotated[int, Meta(ge=1, le=limits.MAX_DEVICES)] | None = None
     columns: Annotated[tuple[Name, ...], Meta(min_length=1)] | None = None
@@ -46,6 +46,10 @@ class Data(Section, frozen=True):
     header: bool | None = None
     table: str | None = None
     devices_per_node: Annotated[int, Meta(ge=1, le=limits.MAX_DEVICES)] = 1
+    label_column: Name | None = None
+    test_file: str | None = None
+    split: Literal["random", "dirichlet"] = "random"
+    alpha: Annotated[float, Meta(ge=1e-3, le=1e6)] = 0.3
 
 
 class Numerals(Section, frozen=True):
@@ -67,6 +71,19 @@ class Adaptive(Section, frozen=True):
     early_stop: bool = False
 
 
+class Learn(Section, frozen=True):
+    model: PluginName = "softmax"
+    method: Literal["fedavg", "vote"] | None = None
+    encoding: PluginName | None = None
+    repeats: Annotated[int, Meta(ge=1, le=limits.MAX_TONES)] = 1
+    learning_rate: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    decay: Annotated[float, Meta(ge=0, le=2)] = 0.0
+    batch_size: Annotated[int, Meta(ge=1, le=limits.MAX_ROWS)] = 64
+    local_steps: Annotated[int, Meta(ge=1, le=1_000_000)] | None = None
+    abstain_below: Annotated[float, Meta(ge=0, le=limits.MAX_MAGNITUDE)] = 0.0
+    test_every: Annotated[int, Meta(ge=1, le=limits.MAX_ROUNDS)] | None = None
+
+
 class Privacy(Section, frozen=True):
     epsilon: Epsilon | None = None
     delta: Annotated[float, Meta(ge=1e-30, le=0.1)] = DEFAULT_DELTA
@@ -76,6 +93,7 @@ class Channel(Section, frozen=True):
     model: ChannelModel = "awgn"
     snr_db: Annotated[float, Meta(ge=-60)] = 20.0
     antennas: Annotated[int, Meta(ge=1, le=1024)] = 1
+    phase_error_deg: Annotated[float, Meta(ge=0, le=360)] = 0.0
 
     @property
     def is_exact(self) -> bool:
@@ -188,6 +206,7 @@ class Settings(Section, frozen=True):
     nodes: dict[Name, NodeRadio] = field(default_factory=dict)
     job: PluginName = KMEANS  # new keys go last: a pickled `AirKMeans` has them by place
     jobs: dict[PluginName, dict[Name, Any]] = field(default_factory=dict)
+    learn: Learn = field(default_factory=Learn)
 
 
 SectionT = TypeVar("SectionT", bound=Section)

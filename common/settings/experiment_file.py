@@ -27,8 +27,14 @@ BUILTIN_EXPERIMENTS: dict[str, dict[str, Any]] = {
         "update": {"first_v_max": 300.0, "reinit_std": 1.0},
     },
     "bench": {"clusters": 6, "rounds": 100, "data": {"builtin": "bench"}},
+    "digits": {
+        "job": "learn",
+        "rounds": 200,
+        "data": {"builtin": "digits", "devices": 10},
+        "learn": {"batch_size": 16},
+    },
 }
-INPUT_KEYS = ("data.file", "init", "radio.calibration", "air.interference")
+INPUT_KEYS = ("data.file", "data.test_file", "init", "radio.calibration", "air.interference")
 PATH_KEYS = (*INPUT_KEYS, "network.keys")
 _RIVALS = (("file", "builtin"), ("devices", "device_column"))  # keys of `data`
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".npy", ".npz", ".mat")

@@ -34,7 +34,15 @@ class Admission:
     def shared_settings(self) -> Settings:
         """The experiment without the server's paths and addresses."""
         own, replace = self.settings, msgspec.structs.replace
-        shared = ("builtin", "devices", "range", "devices_per_node")
+        shared = (
+            "builtin",
+            "devices",
+            "range",
+            "devices_per_node",
+            "split",
+            "alpha",
+            "label_column",
+        )
         data = Data(**{key: getattr(own.data, key) for key in shared})
         return replace(
             own,
@@ -47,7 +55,7 @@ class Admission:
         )
 
     def choose_features(self, offers: list[tuple[str, ...]]) -> None:
-        offered = sorted(offer for offer in offers if offer)
+        offered = sorted(self._without_label(offer) for offer in offers if offer)
         if offers and not offered:
             self.features = ()
         elif offered:
@@ -64,12 +72,17 @@ class Admission:
 
     def check_features(self, hello: m.Hello) -> None:
         if self.features and hello.features:
-            wanted, offered = _folded(self.features), _folded(hello.features)
+            wanted, offered = _folded(self.features), _folded(self._without_label(hello.features))
             if not wanted <= offered or (wanted != offered and not self.settings.data.columns):
                 raise PeerError(
                     f"it has the features {list(hello.features)}, but the run has "
                     f"{list(self.features)}; choose with --columns"
                 )
+
+    def _without_label(self, features: tuple[str, ...]) -> tuple[str, ...]:
+        """A node that was not told of the labels offers them as a feature."""
+        label = (self.settings.data.label_column or "").casefold()
+        return tuple(name for name in features if name.casefold() != label)
 
     def check_joined(self, facts: m.Joined, server: RadioInfo, serials: dict[str, str]) -> None:
         if owner := (serials | {server.serial: "the server"}).get(facts.serial or "?"):

@@ -126,11 +126,6 @@ class FrameCapturer:
     ) -> tuple[dict[str, m.Ready], CapturedFrame | None]:
         """As `PageCapturer.take`."""
         receiver, alignment = self._receiver, self._alignment
-        if payload and not all(self._orders.holds(name, payload) for name in names):
-            # A task may take any time, and the rotations must foresee the capture's.
-            names = list(answers := self._orders.start(dict.fromkeys(names), payload))
-            if len(answers) < at_least:
-                return answers, None
         layout, plan = self._lay_out(names, payload, wanted)
         is_new = self._is_cyclic and not (
             alignment.symbols == self.symbols and alignment.holds(names)

@@ -40,7 +40,7 @@ class LinkTest:
 
 def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "numerals") -> LinkTest:
     """It ends early on a bench that gives no sum."""
-    code = SumCode(coding_for(values, 1.0, encoding), link.settings, at_server=True)
+    code = SumCode(coding_for(values, 1.0, encoding), link.settings)
     devices = sum(len(node.devices) for node in link.nodes.values())
     if link.shared.account() and devices * values > _MOST_SHARED_VALUES:
         cause = f"The error law of {devices} devices with {values} values each is too much to draw."
@@ -92,6 +92,7 @@ class _Trials:
         self.unusable = self._used = 0
         self._laws: list[list[list[Floats]]] = []
         self._noise_powers: list[float] = []
+        self._memories: dict[str, dict[str, Any]] = collections.defaultdict(dict)
 
     def run_one(self) -> None:
         link, code, trial = self._link, self._code, len(self.estimates) + 1
@@ -99,7 +100,8 @@ class _Trials:
         call = Call(TASKS[LINKTEST].need, trial, sent, code.tones, code.coding)
         summed = sum_over_air(link, call, keep_faulty=True)
         names, noise_power = list(summed.devices), max(summed.reception.noise_power, 1e-30)
-        lit = code.encode(known_values(link.settings.seed, trial, names, code.coding.size))
+        values = known_values(link.settings.seed, trial, names, code.coding.size)
+        lit = code.encode(values, trial, [self._memories[name] for name in names])
         faded = dataclasses.replace(lit, energy=lit.energy * self._pilot_powers(summed, lit))
         snr_db = link.calibration.snr_db
 
@@ -108,10 +110,10 @@ class _Trials:
             channel = Channel(model, snr_db, len(link.receiver.antennas.live))
             ids = device_ids(names)
             heard = (receive(lit, code.tones, ids, channel, draw, trial) for draw in range(draws))
-            return [code.decode(each, len(names)) for each in heard]
+            return [code.decode(each, len(names), trial) for each in heard]
 
         self.true_sums += law(lit, "exact", snr_db, 1)
-        self.estimates.append(code.decode(summed.reception, len(names)))
+        self.estimates.append(code.decode(summed.reception, len(names), trial))
         self._laws.append(
             [
                 law(faded, "selective", -10 * math.log10(noise_power), self._draws),

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from common.errors import InputError
 from common.limits import MAX_RADIO_ANTENNAS
-from common.settings.experiment import Settings
+from common.phy.encodings import refuse_coherent
+from common.settings.experiment import LEARN, Settings
 from edge_server.control.admission import CANNOT_BURST, max_nodes
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.calibration import OFFSET_TOLERANCE, read_calibration
@@ -28,6 +29,8 @@ def check_for_radios(settings: Settings, nodes: int) -> None:
             f"channel.snr_db is {settings.channel.snr_db:g}; pilots need {_LOWEST_SNR_DB} or more.",
             "Raise it, or use `airmeans simulate`.",
         )
+    if settings.job == LEARN:
+        refuse_coherent(settings.learn.encoding or "")
     require_carrier(radio.carrier_hz, *filter(None, backends))
     if radio.framing == "burst" and backends & {"pluto", "virtual-pluto"}:
         raise InputError(f"A Pluto {CANNOT_BURST}.")

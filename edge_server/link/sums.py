@@ -11,6 +11,7 @@ from common.arrays import Bools, Ints
 from common.errors import PeerError, log
 from common.jobs.link import Call
 from common.phy.frames import MAX_FRAME_SAMPLES
+from common.phy.sum_code import scales_for
 from common.phy.tones import Reception
 from common.protocol import messages as m
 from edge_server.link.frames import CapturedFrame
@@ -45,6 +46,8 @@ class RadioSum:
     answers: dict[str, Any]  # of exactly the nodes whose signal is in every page
     devices: dict[str, str]  # those that took part, with their nodes
     backoff_db: float
+    v_max: tuple[float, ...]  # as in `Outcome`, and the next too
+    clipped: int | None
     pages: list[Take]
     rejected: list[Take]  # the last few
     faults: collections.Counter[str]
@@ -125,6 +128,9 @@ class _Collector:
             )
             self._link.readmit_all()
             return None
+        if len(names := self._worked_out(names)) < quorum:
+            self._call_again()
+            return None
         pages: list[Take] = []
         first_answers: dict[str, m.Ready] = {}
         progress = _Progress(self._call)
@@ -137,11 +143,7 @@ class _Collector:
             capturer = self._link.frames if in_frames else self._link.pages
             answers, take = capturer.take(names, payload, wanted, len(names) if pages else quorum)
             if take is None:
-                payload.call += 1
-                if payload.call % _CALLS_BEFORE_WAITING == 0:
-                    self._wait(
-                        "Too few nodes answer each call.", "Lower network.quorum or dropout."
-                    )
+                self._call_again()
                 return None
             names = list(answers)
             erased = take.reception.erased
@@ -155,12 +157,15 @@ class _Collector:
             self._faults_in_a_row = 0
             first_answers = first_answers if pages else answers
             pages.append(take)
+        clipped = [payload.clipped[name] for name in first_answers]
         backoff_db, nodes = self._link.calibration.backoff_db, self._link.nodes
         return RadioSum(
             Reception.of_pages([(page.layout.tones, page.reception) for page in pages], backoff_db),
             {name: payload.told[name] for name in first_answers},
             {device: name for name in first_answers for device in nodes[name].present},
             backoff_db,
+            payload.v_max,
+            None if None in clipped else sum(filter(None, clipped)),
             pages,
             list(self._rejected),
             self._faults,
@@ -169,6 +174,22 @@ class _Collector:
             self._link.receiver.airtime_s - self._airtime_s,
             self._link.receiver.bench_clock_s() - self._began_s,
         )
+
+    def _worked_out(self, names: list[str]) -> list[str]:
+        """Tasks run first where v_max follows them, and before frames, whose time is foreseen."""
+        payload, link, coding = self._payload, self._link, self._call.coding
+        lacks_scale = coding and coding.follows and not payload.v_max
+        is_due = not all(link.orders.holds(name, payload) for name in names)
+        if lacks_scale or (is_due and link.frames.suits(self._call.tones, names)):
+            names = list(link.orders.start(dict.fromkeys(names), payload))
+        if lacks_scale and len(names) >= self._dispatcher.quorum:
+            payload.v_max = scales_for(payload.peaks)
+        return names
+
+    def _call_again(self) -> None:
+        self._payload.call += 1
+        if self._payload.call % _CALLS_BEFORE_WAITING == 0:
+            self._wait("Too few nodes answer each call.", "Lower network.quorum or dropout.")
 
     def _gives_in(self) -> bool:
         return self._keep_faulty and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN

@@ -7,6 +7,7 @@ from typing import Any
 
 from common.errors import PeerError, PluginError
 from common.jobs.link import Reader
+from common.limits import MAX_MAGNITUDE
 from common.phy.ofdm import most_backoff_db
 from common.phy.tone_grid import ToneGrid, unpack_mask
 from common.protocol import messages as m
@@ -28,6 +29,9 @@ class Payload:
     failed: set[str] = field(default_factory=set)
     told: dict[str, Any] = field(default_factory=dict)
     holders: dict[str, int] = field(default_factory=dict)  # the stay in which each got the request
+    peaks: list[tuple[float, ...]] = field(default_factory=list)
+    v_max: tuple[float, ...] = ()  # once it has followed those
+    clipped: dict[str, int | None] = field(default_factory=dict)
 
 
 class Transmissions:
@@ -73,15 +77,18 @@ class Transmissions:
         start_s: float | None,
     ) -> m.Order:
         node, round, call, request = self._calibration.nodes[name], 0, 0, None
+        levels = (
+            self._calibration.backoff_db,
+            tuple(node.response) * self._dispatcher.nodes[name].emulates,
+        )
         if payload:
             round, call = payload.request.round, payload.call
             request = None if self.holds(name, payload) else payload.request
         if start_s is not None:
             start_s -= (node.delay_samples or 0) / self._grid.radio.sample_rate_hz
         output = node.gain_db, correction_hz(self._grid, node), start_s
-        response = tuple(node.response) if self._dispatcher.nodes[name].emulates else ()
         return m.Transmit(
-            round, call, request, part, *output, self._calibration.backoff_db, response
+            round, call, request, part, *output, *levels, payload.v_max if payload else ()
         )
 
     def _note(self, payload: Payload | None, name: str, ready: m.Ready) -> None:
@@ -107,7 +114,12 @@ class Transmissions:
             if not node.present:
                 raise PeerError("an answer of no device")
             payload.told[name] = payload.read(name, unpack_arrays(ready.arrays))
+            if (coding := payload.request.coding) and coding.follows:
+                if len(ready.peaks) != (len(coding.runs) or 1) or max(ready.peaks) > MAX_MAGNITUDE:
+                    raise PeerError("peaks that do not fit its values")
+                payload.peaks.append(ready.peaks)
             payload.holders[name] = node.stays
+        payload.clipped[name] = ready.clipped
 
 
 def _has_failed(ready: m.Ready) -> bool:

@@ -14,6 +14,7 @@ from common.arrays import Floats
 from common.errors import InputError, PluginError, log
 from common.jobs.own_loop import OwnLoop
 from common.limits import MAX_METRICS, MAX_NAME_LENGTH
+from common.phy.sum_code import coding_for
 from common.signals import Stopped, program_has_failed, signals_held
 from common.wording import quoted
 from edge_server.run.engine import Engine
@@ -29,6 +30,8 @@ class Sum:
     round: int  # from 1
     tones: int  # of payload, repeats included
     weights: dict[str, float] = field(default_factory=dict)  # by name, as measured; 1 is whole
+    v_max: float | Floats = math.nan  # as given, or as it followed the values
+    clipped: float | None = None  # the share of the values that were cut; None if not known
 
     @property
     def devices(self) -> int:
@@ -59,7 +62,7 @@ class AirLink:
     def sum(
         self,
         size: int,
-        v_max: float,
+        v_max: ArrayLike | None = None,
         *,
         send: Mapping[str, ArrayLike] | None = None,
         encoding: str = "two-tone",
@@ -68,10 +71,11 @@ class AirLink:
         """One round: broadcast `send`, and sum the `size` values that each node's task returns.
 
         Each value is clipped to ±`v_max`, and travels `repeats` times, on tones of its own.
+        Without `v_max`, the devices first tell their largest value, and none is clipped.
         """
         self._require_open()
         job, engine = self._job, self._engine
-        job.ask(size, v_max, send, encoding, repeats)
+        job.ask(coding_for(size, v_max, encoding, repeats), send)
         try:
             with signals_held(engine.control.stop):
                 self._settle()
@@ -83,7 +87,9 @@ class AirLink:
             self.__exit__(Stopped, stopped, None)
             raise
         tones = int(engine.rows[-1]["tones"] or 0)
-        return Sum(job.total, tuple(job.weights), engine.round, tones, job.weights)
+        return Sum(
+            job.total, tuple(job.weights), engine.round, tones, job.weights, job.v_max, job.clipped
+        )
 
     def log(self, /, **metrics: float | None) -> None:
         """Add numbers to the last round's row. Each name is a column, and gets a curve."""

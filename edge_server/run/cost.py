@@ -18,6 +18,8 @@ _PAYLOAD_SHARE = 7 / 8  # of a page
 def bill(tally: Tally, call: Call, devices: int) -> None:
     tally.payload += call.tones
     tally.broadcast_numbers += sum(map(np.size, call.sent.values()))
+    if call.coding and isinstance(call.coding.v_max, tuple):
+        tally.broadcast_numbers += len(call.coding.runs) or 1
     tally.link_numbers += call.reported * devices
 
 

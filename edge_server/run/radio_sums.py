@@ -132,7 +132,8 @@ class RadioSums(EngineLink):
         total, devices = sum(held.values()), summed.devices
         share = sum(held[name] for name in devices) / total if total else len(devices) / len(held)
         weights = {device: self._weights[node] for device, node in devices.items()}
-        return Outcome(summed.reception, list(devices), share, summed.answers, None, weights)
+        told = summed.answers, None, weights, summed.v_max, summed.clipped
+        return Outcome(summed.reception, list(devices), share, *told)
 
     def account(self, notes: Callable[[], dict[str, Any]]) -> Figures:
         assert self._last is not None

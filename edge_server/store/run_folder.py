@@ -100,7 +100,9 @@ def claim(
     """Hold the folder for one run. Without a `job`, it is a check of the bench."""
     with locked(destination.path):
         folder = _inspect(destination, settings, fidelity, job)
-        with logging_to(functools.partial(_log_event, folder.path / names.EVENTS)):
+        # Python shows warnings by itself only while there is no handler, and ours would be one.
+        shown = None if log.hasHandlers() else logging.lastResort
+        with logging_to(functools.partial(_log_event, folder.path / names.EVENTS, shown)):
             if not (folder.resumed or folder._replaced):
                 folder.begin(settings)
             try:
@@ -161,7 +163,9 @@ def _inspect(
     return RunFolder(path, None, in_the_way, (path / names.EVENTS).stat().st_size)
 
 
-def _log_event(path: Path, record: logging.LogRecord) -> None:
+def _log_event(path: Path, shown: logging.Handler | None, record: logging.LogRecord) -> None:
+    if shown and record.levelno >= shown.level:
+        shown.handle(record)
     with path.open("a", encoding="utf-8") as file:
         when = logging.Formatter().formatTime(record)
         file.write(f"{when} {record.levelname} {log_text(record)}\n")

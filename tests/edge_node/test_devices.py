@@ -18,6 +18,7 @@ from common.protocol import messages as m
 from common.settings.experiment import Data
 from common.settings.experiment_file import load_settings
 from edge_node.devices import Devices
+from edge_node.node_signal import NodeSignal
 from edge_node.own_data import OwnData
 from edge_server.link.linktest import run_linktest
 from tests.support.memory_lab import MemoryLab, replayed
@@ -34,9 +35,8 @@ def symbols(model, devices, round=1, size=4000):
     settings, names = load_settings(None), numbered_names(devices)
     call = Call(TASKS[LINKTEST].need, round, {"count": float(size)})
     call.coding = coding_for(size, 1.0, "offset")
-    signal = Devices(settings, Dataset.empty((), names)).signal(
-        call.request(), np.ones(devices, bool), model
-    )
+    own = Devices(settings, Dataset.empty((), names))
+    signal = NodeSignal(own, call.request(), np.ones(devices, bool), model)
     return signal.symbols, (known_values(0, round, names, size) + 1) / 2
 
 

@@ -185,7 +185,7 @@ PUBLIC = {
 }
 WITHHELD = {
     "Joined": {"points", "digest", "skipped_rows", "devices"},
-    "Ready": {"arrays", "papr_db", "failure"},
+    "Ready": {"arrays", "papr_db", "failure", "peaks", "clipped"},
     "Failure": {"detail", "trace"},
 }
 

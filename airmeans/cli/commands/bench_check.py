@@ -17,7 +17,7 @@ from airmeans.results.run import load_run
 from common.data.sharing import devices_by_node
 from common.errors import InputError, plain
 from common.jobs import file_names as names
-from common.phy.encodings import ENCODINGS
+from common.phy.encodings import ENCODINGS, refuse_coherent
 from common.signals import Stopped
 from common.storage import write_csv, write_json
 from edge_server.link.diagnosis import node_figures, node_troubles
@@ -43,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
         )
     settings, control = resolved(settings_from(args)), Control(args.stop)
     needs = (ENCODINGS[args.encoding].need,) if is_test else ()
+    refuse_coherent(args.encoding if is_test else "")
     destination = destination_from(args, args.command)
     try:
         with claim(destination, settings, args.command) as folder, contextlib.ExitStack() as stack:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.census import Census
+from common.jobs.census import Census
 
 # How many looks the past counts for: at the start, beside a move, and at rest.
 _FIRST_MEMORY, _STIRRED_MEMORY, _RESTING_MEMORY = 1.0, 3.0, 30.0

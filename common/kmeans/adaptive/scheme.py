@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from common.arrays import Floats
 from common.errors import log
+from common.jobs.census import Census
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.decoder import MAX_LOOKS, SILENCE, Decoder, Reading
 from common.kmeans.adaptive.device import AdaptiveDevice
@@ -13,7 +14,6 @@ from common.kmeans.adaptive.search import Search
 from common.kmeans.adaptive.survey.server import Survey, counting_rounds
 from common.kmeans.adaptive.survey.tones import SurveyDevice
 from common.kmeans.adaptive.tone_map import USUAL_BUDGET, adaptive_numerals
-from common.kmeans.census import Census
 from common.kmeans.local_sums import LocalSums, Totals
 from common.kmeans.scheme import Heard, Holding, Sent, SumsScheme
 from common.phy.tones import LitTones

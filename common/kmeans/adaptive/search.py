@@ -6,11 +6,11 @@ from dataclasses import astuple
 import numpy as np
 
 from common.arrays import Floats
+from common.jobs.census import Census
 from common.kmeans.adaptive import moves
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.referee import Referee
 from common.kmeans.adaptive.schedule import Schedule
-from common.kmeans.census import Census
 from common.randomness import generator
 
 _DOUBT = 0.5  # how wrong a move's forecast may be, as a share of its gain plus its cost

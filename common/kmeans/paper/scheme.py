@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from common.arrays import Bools, Floats
 from common.errors import PeerError, log
-from common.kmeans.census import Census
+from common.jobs.census import Census
 from common.kmeans.local_sums import LocalSums, Totals
 from common.kmeans.scheme import Heard, SumsScheme
 from common.phy.encodings import NumeralEncoding

@@ -7,10 +7,10 @@ import numpy as np
 
 from common.arrays import Floats
 from common.errors import InputError
+from common.jobs.census import Census
 from common.kmeans.adaptive.scheme import AdaptiveScheme
 from common.kmeans.adaptive.survey.tones import averaged, lit_by_slot, pull_looks
 from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, USUAL_BUDGET
-from common.kmeans.census import Census
 from common.kmeans.private.plan import Plan, noise_of_counts, releases_for
 from common.kmeans.private.release import MOST_VALUES, Question
 from common.kmeans.scheme import BaseScheme, Heard, Holding, Sent, scales_in

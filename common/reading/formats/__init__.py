@@ -8,7 +8,7 @@ from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
 from common.errors import InputError, missing_package, plain
-from common.reading.formats.array_files import read_npy, read_npz, read_parquet
+from common.reading.formats.array_files import read_idx, read_npy, read_npz, read_parquet
 from common.reading.formats.matlab import read_matlab
 from common.reading.formats.workbook import read_workbook
 from common.reading.table import ReadRequest, Table, check_limits
@@ -81,6 +81,8 @@ def _read_binary(path: Path, label: str, request: ReadRequest) -> Table | None:
     for start, what, cure in _FOREIGN_BYTES:
         if re.match(start, inner.decode("latin-1")):
             raise InputError(f"{label} is {what}.", cure)
+    if re.match(rb"\0\0[\x08\x09\x0b-\x0e][\x01-\x04]", inner):  # these often come compressed
+        return read_idx(path, label, request)
     readers = {rb"\x93NUMPY": read_npy, rb"PK(\x03\x04|\x05\x06)": _read_archive}
     readers |= {rb"PAR1[\x00-\x1f]": read_parquet, rb"MATLAB .*MAT-file": read_matlab}
     if path.suffix.lower() == ".mat":  # version 4 has no signature

@@ -1,6 +1,7 @@
-"""Files of named arrays: NumPy's .npy and .npz, without pickle, and Parquet."""
+"""Files of named arrays: NumPy's .npy and .npz, without pickle; Parquet; and MNIST's IDX."""
 
 import math
+import struct
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,10 @@ from numpy.lib import format as npy
 from common.errors import InputError
 from common.reading.formats.named_arrays import POINTS, StoredArray, table_of
 from common.reading.table import ReadRequest, Table
+from common.reading.text.text_file import open_bytes
 from common.wording import quoted
+
+_IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
 def read_npy(path: Path, label: str, request: ReadRequest) -> Table:
@@ -49,6 +53,34 @@ def read_parquet(path: Path, label: str, request: ReadRequest) -> Table:
         return table_of(arrays, label, request, has_main=False)
     except pl.exceptions.PanicException as panic:  # which is no Exception
         raise ValueError(str(panic)) from None
+
+
+def read_idx(path: Path, label: str, request: ReadRequest) -> Table:
+    """The labels are in a file of their own, which is named alike."""
+    arrays = {request.options.table or POINTS: _idx_array(path)}
+    if column := request.options.label_column:
+        beside = path.with_name(path.name.replace("images", "labels").replace("idx3", "idx1"))
+        if beside == path or not beside.is_file():
+            cure = "Keep both, named like train-images-idx3-ubyte and train-labels-idx1-ubyte."
+            raise InputError(f"{label} has no file of labels beside it.", cure)
+        arrays[column] = _idx_array(beside)
+    return table_of(arrays, label, request)
+
+
+def _idx_array(path: Path) -> StoredArray:
+    with open_bytes(path) as file:
+        _, kind, axes = struct.unpack(">HBB", file.read(4))
+        shape, dtype = struct.unpack(f">{axes}I", file.read(4 * axes)), np.dtype(_IDX_TYPES[kind])
+
+    def load() -> Any:
+        with open_bytes(path) as file:
+            file.seek(4 + 4 * axes)
+            data = file.read(size := math.prod(shape) * dtype.itemsize)
+        if len(data) < size:
+            raise EOFError(f"{path.name} ends before its last value")
+        return np.frombuffer(data, dtype).reshape(shape)
+
+    return StoredArray(shape, load)
 
 
 def _stored(opener: Callable[[], IO[bytes]], size: int, place: str) -> StoredArray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from common.errors import InputError
+from common.errors import InputError, log
 from common.reading.table import Column, Flaw, ReadRequest, Table, check_limits, choose_part
 from common.wording import quoted
 
@@ -29,9 +29,11 @@ def table_of(arrays: Arrays, label: str, request: ReadRequest, has_main: bool = 
     asked = [] if main else list(filter(request.wants_numbers, vectors))
     beside = [n for n in arrays if n in asked or (request.wants_labels(n) and n != main)]
     lead, used = main or (asked or vectors)[0], {main}
-    if len(shape := arrays[lead].shape) not in (1, 2):
+    if not (shape := arrays[lead].shape):
         cure = "It needs two axes: a row for each point, and a column for each feature."
         raise InputError(f"{label}: the array {quoted(lead)} has the shape {shape}.", cure)
+    if len(shape) > 2:
+        log.info("%s: %d images of the shape %s are flattened.", label, shape[0], shape[1:])
     rows, width = shape[0], math.prod(shape[1:]) if main else len(beside)
     table = Table(label, row_count=rows)
     check_limits(label, columns=width, rows=rows, values=rows * width)
@@ -72,7 +74,9 @@ def _main_array(arrays: Arrays, vectors: list[str], label: str, request: ReadReq
         return POINTS
     if 0 < len(request.column_keys) <= sum(map(request.wants_numbers, vectors)):
         return None
-    if tables := [name for name, a in arrays.items() if len(a.shape) == 2]:
+    if tables := [
+        name for name, a in arrays.items() if len(a.shape) > 1 and not request.names_classes(name)
+    ]:
         return choose_part(label, "array", tables, request)
     if not arrays:
         raise InputError(f"{label} holds no array.", 'Save a matrix named "points" in it.')

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats, Ints
+from common.jobs.census import Census
 from common.kmeans.adaptive.survey.grid import CUTS, CellGrid, Cells, unsqueezed
-from common.kmeans.census import Census
 
 _LOOKS_PER_CELL, _FIRST_LOOKS = 12, 8
 _FINE_ENOUGH = 0.02  # the variance within the cells, over that within the clusters

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Floats
+from common.jobs.census import Census
 from common.kmeans.adaptive.survey import clustering
 from common.kmeans.adaptive.survey.density import Density
 from common.kmeans.adaptive.survey.polish import Polish
 from common.kmeans.adaptive.survey.tones import averaged
-from common.kmeans.census import Census
 from common.kmeans.scheme import Heard
 from common.randomness import generator
 from common.settings.experiment import Settings

@@ -6,6 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats
+from common.errors import PeerError
+from common.jobs.link import Call, Link, Sent
+from common.jobs.tasks import TASKS, Answer, Node, register_task
+from common.limits import MAX_MAGNITUDE
+from common.protocol.wire import floats_in
 
 CENSUS = "airmeans.census"  # the task that takes it
 
@@ -52,3 +57,22 @@ class Census:
     def spread(self) -> float:
         """The typical distance of a point from the mean, per feature; 1 if all points are equal."""
         return float(np.sqrt(np.mean(self.std**2))) or 1.0
+
+
+def take_census(node: Node, sent: Sent) -> Answer:
+    census = Census.of(node.points)
+    return Answer(arrays={"mean": census.mean, "std": census.std})
+
+
+register_task(CENSUS, take_census)
+
+
+def censuses_of_nodes(link: Link) -> dict[str, Census]:
+    def census_of(name: str, told: Sent) -> Census:
+        mean = floats_in(told, "mean", (len(link.features),))
+        std = floats_in(told, "std", (len(link.features),), signed=False)
+        if np.abs([mean, std]).max(initial=0) > 2 * MAX_MAGNITUDE:
+            raise PeerError("a census out of range")
+        return Census(sum(link.points()[name].values()), mean, std)
+
+    return link.query(Call(TASKS[CENSUS].need, 0, {}, read=census_of))

@@ -1,0 +1,1 @@
+"""Federated learning of a classifier, as a job."""

@@ -1,0 +1,64 @@
+"""What a node sends in one round for all its devices: on the air, and over the control link."""
+
+from typing import Any
+
+import numpy as np
+
+from common.arrays import Bools, Symbols
+from common.errors import PeerError
+from common.kmeans.tasks import serves_all_at_once
+from common.phy.tone_channel import emulated_sum
+from common.phy.tones import LitTones
+from common.protocol import messages as m
+from common.settings.experiment import ChannelModel
+from edge_node.devices import Devices, Turn
+
+
+class NodeSignal:
+    """Worked out once, however many pages and retakes it is sent in."""
+
+    def __init__(
+        self, devices: Devices, request: m.Request, present: Bools, model: ChannelModel
+    ) -> None:
+        self._devices, self._model, self._v_max = devices, model, tuple[float, ...]()
+        self.symbols: Symbols = np.zeros(0, np.complex128)  # by tone
+        self.turn = turn = Turn(devices, request, self._add)
+        if turn.code and turn.code.is_coherent:
+            raise PeerError("a coherent encoding")
+        self._is_one = len(present) == 1 or serves_all_at_once(request.task.name, devices.settings)
+        if self._is_one:
+            turn.ask_all_at_once(present)
+        else:
+            turn.ask_each(present)
+        self.set_scale(())
+
+    def is_for(self, request: m.Request, v_max: tuple[float, ...]) -> bool:
+        return request == self.turn.request and self._v_max in ((), v_max)
+
+    def set_scale(self, v_max: tuple[float, ...]) -> None:
+        """Raises the first device's failure, if none is left."""
+        if v_max and self.turn.lacks_scale:
+            self.turn.set_scale(v_max)
+            self._v_max = v_max
+        if not self.turn.took_part.any():
+            raise next(iter(self.turn.failed.values()))
+
+    def arrays(self) -> dict[str, Any]:
+        """The devices' reports as rows, and their scores added up."""
+        told, memories, merged = self.turn.told, self._devices.memories, dict[str, Any]()
+        if self._is_one:
+            return dict(told[0])
+        for name in next(iter(told.values())):
+            each = [arrays[name] for arrays in told.values()]
+            merged[name] = np.array(each) if name == "report" else sum(each)
+        if "inertia" in merged:  # an absent device counts with its last
+            for device, arrays in told.items():
+                memories[device]["inertia"] = arrays["inertia"]
+            merged["inertia"] = sum(memory.get("inertia", 0) for memory in memories.values())
+        return merged
+
+    def _add(self, lit: LitTones) -> None:
+        devices, round = self._devices, self.turn.request.round
+        part = emulated_sum(lit, devices.ids, self._model, devices.settings.seed, round)
+        part, self.symbols = sorted((part, self.symbols), key=len)
+        self.symbols[: len(part)] += part
