@@ -1,13 +1,20 @@
 """Options and markers for the tests that need a vendor's library, or real radios."""
 
 import functools
+import importlib.util
 
 import pytest
 
 from common.errors import RadioError
 from hardware.vendor_libraries import load_iio, load_uhd
 
-LOADERS = {"pluto": load_iio, "usrp": load_uhd}
+
+def find_torch():
+    if not importlib.util.find_spec("torch"):
+        raise ImportError('needs PyTorch: pip install ".[learn]"')
+
+
+LOADERS = {"pluto": load_iio, "usrp": load_uhd, "torch": find_torch}
 
 
 def pytest_addoption(parser):
@@ -20,13 +27,14 @@ def pytest_addoption(parser):
     parser.addoption(
         "--require-drivers",
         action="store_true",
-        help="fail, rather than skip, each test whose libiio or UHD is missing",
+        help="fail, rather than skip, each test whose libiio, UHD or PyTorch is missing",
     )
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "pluto: needs libiio")
     config.addinivalue_line("markers", "usrp: needs UHD's Python module")
+    config.addinivalue_line("markers", "torch: needs PyTorch")
     config.addinivalue_line("markers", "slow: takes over 15 s, and runs only with --slow")
     config.addinivalue_line("markers", "lab: needs the radios of a lab file, given with --lab")
     if config.getoption("--lab") and config.getoption("numprocesses", None):
@@ -37,7 +45,7 @@ def pytest_configure(config):
 def why_missing(marker):
     try:
         LOADERS[marker]()
-    except RadioError as error:
+    except (RadioError, ImportError) as error:
         return " ".join(str(error).split())
     return None
 

@@ -61,6 +61,7 @@ def run_script(script, folder):
     ("page", "count"),
     [
         ("first-run.md", None),
+        ("learning.md", 1),
         ("own-scheme.md", None),
         ("network.md", 1),
         pytest.param("lab.md", 1, marks=pytest.mark.pluto),
@@ -98,7 +99,9 @@ def test_experiment_files_load(page, tmp_path):
         )
 
 
-@pytest.mark.parametrize("module", ["airmeans.api.simulate", "airmeans.experiment"])
+@pytest.mark.parametrize(
+    "module", ["airmeans.api.simulate", "airmeans.api.learn", "airmeans.experiment"]
+)
 def test_docstring_examples_hold(module):
     results = doctest.testmod(importlib.import_module(module))
     assert results.attempted
