@@ -194,7 +194,7 @@ def test_warnings_of_runs_are_shown_once(capsys):
     assert sweep(*QUICK, *starved, "--grid", "radio.periods=8,16") == 0
     said = capsys.readouterr().err
     assert said.count("No cluster has 9999 points") == 1
-    assert "radio.periods has no effect" in said
+    assert said.count('ignores "radio.periods"') == 1
 
 
 def test_a_failed_run_spares_the_others_and_is_tried_again(tmp_path, capsys):

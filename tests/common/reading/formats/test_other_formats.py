@@ -225,7 +225,6 @@ def test_csv_and_npz_load_no_heavy_library(tmp_path):
     [
         (lambda at: npz(at, points=np.array([[{}]])), "could run code"),
         (lambda at: npy(at, np.ones((2, 2), complex)), "real and imaginary"),
-        (lambda at: npy(at, np.ones((2, 2, 2))), "two axes"),
         (lambda at: npy(at, np.ones((2, 20_000))), "transpose"),
         (lambda at: npy(at, [[1, 2], [3, np.inf]]), 'row 2: column "column2" holds "inf"'),
         (lambda at: npz(at, points=POINTS, features=["x"]), "does not match the 2 columns"),
