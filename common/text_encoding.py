@@ -9,6 +9,7 @@ from common.errors import InputError, log
 
 # UTF-32's mark can begin like UTF-16's, so it comes first.
 _MARKS = {rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32", rb"\xff\xfe|\xfe\xff": "utf-16"}
+_MARKS[codecs.BOM_UTF8] = "utf-8-sig"
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
 STRAY_BYTES = "airmeans.stray_bytes"  # the `errors` that reads them as Windows-1252
 
@@ -22,13 +23,16 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(STRAY_BYTES, _as_windows_1252)
 
 
+def marked_encoding(head: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS.items() if re.match(mark, head)), None)
+
+
 def detect_encoding(blocks: Iterable[bytes], label: str, cure: str) -> str:
     """The encoding that the file marks; else UTF-8 if most accents fit it; else Windows-1252."""
     blocks = iter(blocks)
     head = next(blocks, b"")
-    for mark, encoding in (*_MARKS.items(), (codecs.BOM_UTF8, "utf-8-sig")):
-        if re.match(mark, head):
-            return encoding
+    if encoding := marked_encoding(head):
+        return encoding
     even_zeros, odd_zeros = head[::2].count(0), head[1::2].count(0)
     if max(even_zeros, odd_zeros) > len(head) / 8 + 4 * min(even_zeros, odd_zeros):
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"

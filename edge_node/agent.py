@@ -1,6 +1,5 @@
 """A node's side of the protocol: one answer to each message. No sockets, clocks or files."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -70,11 +69,21 @@ class Agent:
         self._consent, self._failures = consent, Failures()
         self._ids = device_ids([hello.name])
         self._joined: _Membership | None = None
+        self._unlabelled: tuple[_Membership, m.Request] | None = None
         self.dismissed = self._plays = False
         self.may_quote_data = False  # in the reason that it gives for leaving
 
     def hello(self) -> m.Hello:
-        return replace(self._hello, run=self._joined.run if self._joined else 0)
+        return replace(self._hello, run=self._joined.run if self._joined else 0, features=None)
+
+    def label_in_private(self) -> None:
+        """Call once the server can no longer time it."""
+        if self._unlabelled:
+            joined, request = self._unlabelled
+            devices = Devices(joined.settings, joined.dataset)
+            labels = devices.all_at_once(request, np.ones(len(devices.ids), bool)).labels
+            assert labels is not None
+            self._on_labels(joined.dataset, labels)
 
     def forget_run(self) -> None:
         self._joined = None
@@ -82,7 +91,10 @@ class Agent:
     def handle(self, message: m.ServerMessage) -> m.NodeMessage | None:
         """Raises `PeerError` at a message that makes no sense, before it reaches the radio."""
         if isinstance(message, m.Hold):
-            return None
+            if not message.wants_features:
+                return None
+            self._consent.check_without_noise()
+            return replace(self.hello(), features=self._hello.features or ())
         if isinstance(message, m.Welcome):
             return self._join(message)
         if isinstance(message, m.Refusal):
@@ -125,11 +137,12 @@ class Agent:
             self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
             time_s = self._transmitter.radio.wait_for_pps()
         elif isinstance(order, m.Query):
-            answer = joined.devices.all_at_once(
-                order.request, np.ones(len(joined.devices.ids), bool)
-            )
+            everyone = np.ones(len(joined.devices.ids), bool)
+            answer = joined.devices.all_at_once(order.request, everyone)
             arrays = pack_arrays(answer.arrays)
-            if answer.labels is not None:
+            if answer.labels is not None and joined.settings.privacy.epsilon:
+                self._unlabelled = joined, order.request
+            elif answer.labels is not None:
                 self._on_labels(joined.dataset, answer.labels)
         self.dismissed = isinstance(order, m.Goodbye)
         return m.Ready(order.run, order.token, arrays=arrays, time_s=time_s)
@@ -230,12 +243,16 @@ class Agent:
             require(need)
         dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
         info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
-        names, sizes = dataset.device_names, (dataset.sizes() * terms.tells_count).tolist()
+        names, seen, release = dataset.device_names, dataset, None
+        if terms.is_private:  # so that no task can show a point, or take longer for it
+            seen = Dataset.empty(dataset.features, names)
+            account = welcome.series, self._hello.name, settings.privacy
+            release = self._consent.releaser(*account, dataset)
+        sizes = (seen.sizes() * terms.tells_count).tolist()
         emulates = settings.data.devices_per_node > 1 or names != (self._hello.name,)
-        release = terms.release and functools.partial(terms.release, accounts=names * emulates)
         own_s = _OWN_SHARE_OF_DEADLINE * settings.network.deadline_s
         hasty = replace(settings.network, deadline_s=own_s, patience_s=own_s)
-        devices = Devices(replace(settings, network=hasty), dataset, terms.check, release)
+        devices = Devices(replace(settings, network=hasty), seen, terms.check, release)
         self._joined = _Membership(welcome.run, settings, grid, dataset, devices, emulates)
         log.info(
             "Joined the run%s.", f" with {len(dataset.points)} points" * bool(welcome.features)
@@ -243,7 +260,7 @@ class Agent:
         return m.Joined(
             run=welcome.run,
             points=len(dataset.points) * terms.tells_count,
-            digest=dataset.digest() * terms.tells_count,
+            digest=seen.digest() * terms.tells_count,
             serial=info.serial,
             sample_rate_hz=info.sample_rate_hz,
             min_gain_db=info.tx_gains_db[0],

@@ -1,21 +1,25 @@
 """What a run takes from a node, and whether the node's owner allows it."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from msgspec.structs import replace
 
-from common.arrays import Ints
+from common.arrays import Floats, Ints
+from common.data.dataset import Dataset
 from common.errors import log, missing_package
 from common.jobs.census import CENSUS
 from common.jobs.tasks import LINKTEST
 from common.kmeans import tasks
+from common.kmeans.private.release import Question
 from common.learning.tasks import CLASSES, UPDATE
-from common.privacy.mechanism import rho_for
+from common.privacy.guarantee import LEFT_OUT
+from common.privacy.mechanism import epsilon_of, rho_for
 from common.protocol import messages as m
-from common.settings.experiment import Settings
-from edge_node.ledger import Ledger, NotAllowed
+from common.reading.names import trimmed
+from common.settings.experiment import DEFAULT_DELTA, Privacy, Settings
+from edge_node.ledger import Account, Ledger, NotAllowed
 from edge_node.settings import PERMISSIONS
 
 # What each permission lets out, and how an experiment does without it.
@@ -43,8 +47,8 @@ class Terms:
     tells_count: bool
     tasks: tuple[str, ...] | None  # None: any that is not `barred`
     barred: tuple[str, ...]
-    release: Callable[..., Ints] | None = None  # a `Releaser`, once it has its `accounts`
     tells_peaks: bool = True
+    is_private: bool = False  # its tasks get no points, only `Consent.releaser`
 
     def check(self, request: m.Request) -> None:
         name = request.task.name
@@ -70,12 +74,8 @@ class Consent:
             return Terms(quiet, False, None, ())
         own_tasks = [need.name for need in welcome.needs if need.kind == "task"]
         if settings.privacy.epsilon and not own_tasks and settings.scheme == "adaptive":
-            return self._agree_in_private(welcome.series, silent)
-        if settings.privacy.epsilon or self.ledger.max_epsilon is not None:
-            raise NotAllowed(
-                "This node can account for private runs alone, and this run adds no noise.",
-                "Set privacy.epsilon and data.range, with the adaptive scheme.",
-            )
+            return Terms(silent, False, _PRIVATE_TASKS, (), is_private=True)
+        self.check_without_noise(is_announced=bool(settings.privacy.epsilon))
         k_means, learns = not own_tasks, own_tasks == [UPDATE]
         wanted = {
             "audit": settings.audit and k_means,
@@ -107,18 +107,40 @@ class Consent:
         barred += () if learns else (CLASSES, UPDATE) + (CENSUS,) * (not k_means)
         return Terms(settings, tells_count, None, barred, tells_peaks="sizes" in self.allowed)
 
-    def _agree_in_private(self, series: int, settings: Settings) -> Terms:
-        epsilon, delta = settings.privacy.epsilon or 0, settings.privacy.delta
+    def check_without_noise(self, is_announced: bool = False) -> None:
+        if is_announced or self.ledger.max_epsilon is not None:
+            raise NotAllowed(
+                "This node can account for private runs alone, and this run adds no noise.",
+                "Set privacy.epsilon and data.range, with the adaptive scheme.",
+            )
+
+    def releaser(
+        self, series: int, node: str, privacy: Privacy, dataset: Dataset
+    ) -> Callable[[Floats, Question], Ints]:
+        """The only way to a private node's points. It takes the run's units, and a question."""
         try:
-            rho = rho_for(epsilon, delta)
+            rho = rho_for(privacy.epsilon or 0, privacy.delta)
         except ModuleNotFoundError as error:
             raise NotAllowed(str(missing_package(error, "A node in a private run"))) from None
-        self.ledger.check_room(series, rho)
+        devices = tuple(map(trimmed, dataset.device_names))
+        self.ledger.open(account := Account(series, node, dataset.split, devices, rho))
         log.info(
             "This run takes only counts and sums to which the node adds noise: "
-            "(ε = %g, δ = %g)-differential privacy for each point.",
-            epsilon,
-            delta,
+            "(ε = %g, δ = %g)-differential privacy for each point. %s",
+            privacy.epsilon,
+            privacy.delta,
+            LEFT_OUT,
         )
-        release = functools.partial(self.ledger.release, series, rho)
-        return Terms(settings, False, _PRIVATE_TASKS, (), release)
+        if self.ledger.max_epsilon is None:
+            log.warning(
+                "Without --max-epsilon, the server chooses ε and δ, and no total over runs is "
+                "enforced. This run takes ε = %.3g at δ = %g.",
+                epsilon_of(rho, DEFAULT_DELTA),
+                DEFAULT_DELTA,
+            )
+
+        def exact(scale: Floats, question: Question) -> Ints:
+            with np.errstate(over="ignore"):  # the question's box takes an infinity in
+                return question.exact(dataset.points / scale, dataset.device, len(devices))
+
+        return lambda scale, asked: self.ledger.release(account, asked, lambda: exact(scale, asked))

@@ -16,6 +16,7 @@ from common.protocol.sockets import Security
 from common.protocol.wire import VersionError
 from common.randomness import stream_key
 from common.storage import write_csv
+from common.wording import explaining_os_errors
 from edge_node.agent import Agent, TurnedAway
 from edge_node.connection import ServerConnection, connect_to_server
 from edge_node.consent import Consent
@@ -38,8 +39,11 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
     if settings.labels:
         _check_labels_path(Path(settings.labels), settings.data.file)
     security = Security(read_keys(settings.keys), settings.insecure)
-    data = OwnData(name, settings.data, settings.devices)
-    consent = Consent(Ledger(_ledger_path(settings), settings.max_epsilon), settings.allow)
+    if file := settings.data.file:  # or a misspelt name would get a ledger
+        with explaining_os_errors(Path(file)):
+            Path(file).stat()
+    ledger = Ledger(_ledger_path(settings), settings.max_epsilon)
+    data = OwnData(name, settings.data, settings.devices, may_guess=ledger.max_epsilon is None)
     choice = RadioChoice(name, radio.backend, radio.address, radio.clock_source, radio.time_source)
     limits = TransmitLimits(radio.carrier_hz, radio.max_tx_gain_db, radio.max_sample_rate_hz)
 
@@ -48,13 +52,19 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
             write_csv(Path(settings.labels), label_rows(dataset, labels))
 
     with (
+        contextlib.ExitStack() as once_gone,
+        contextlib.closing(ledger),
         connect_to_server(settings.server, security) as connection,
         radio_opener(choice, security) as open_radio,
         contextlib.closing(Transmitter(open_radio, limits)) as transmitter,
     ):
         transmitter.radio  # noqa: B018  Opens it, so that a wrong address shows at once.
         hello = m.Hello(name, secrets.randbits(63), 0, data.features)
-        agent = Agent(hello, data.for_run, transmitter, consent, keep_labels)
+        agent = Agent(
+            hello, data.for_run, transmitter, Consent(ledger, settings.allow), keep_labels
+        )
+        if settings.labels:
+            once_gone.callback(agent.label_in_private)
         log.info("Waiting for the server at %s.", settings.server)
         try:
             _Loop(settings, connection, agent, transmitter).run(stop)
@@ -126,6 +136,7 @@ class _Loop:
                     continue  # a slow node must not play into someone else's capture
                 if reply := self._agent.handle(message):
                     self._say(reply)
+                if isinstance(reply, m.Joined | m.Ready):
                     self._bad_messages = 0
                     self._radio_has_worked, self._radio_is_down = True, False
                 if isinstance(message, m.Order):

@@ -4,6 +4,7 @@ Those named `-1` are of release 0.1, and `-2` of 0.2. The keys in `lab-1`
 are throwaway examples, and protect nothing.
 """
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -101,14 +102,22 @@ def test_a_folder_of_open_air_opens_replays_and_resumes(stored, name):
 
 def test_a_killed_private_run_resumes_on_its_ledgers_and_pays_once(stored):
     folder = stored / "testbed-private-killed-2"
-    before = [path.read_bytes() for path in sorted((folder / "ledgers").glob("*.ledger"))]
+
+    def paid():
+        books = (json.loads(path.read_text()) for path in sorted(folder.glob("ledgers/*.ledger")))
+        return [[(x["rho"], x["answer"]) for x in book["releases"].values()] for book in books]
+
+    before = paid()
     held = airmeans.load_run(folder).summary["rounds"]
     control = Control()
     control.on_round = lambda round, curves: round == held + 3 and control.stop.set()
     settings = airmeans.Experiment(folder / "experiment.yaml")._settings
     run = run_job(settings, "testbed", folder=Destination(folder, resume=True), control=control)
     assert run.rounds["round"].tolist() == list(range(1, held + 4))
-    assert [path.read_bytes() for path in sorted((folder / "ledgers").glob("*.ledger"))] == before
+    assert paid() == before
+    run_job(settings, "testbed", folder=Destination(folder, resume=True))
+    for old, new in zip(before, paid(), strict=True):
+        assert (new[: len(old)], len(new)) == (old, 4)
 
 
 def test_a_finished_private_run_keeps_its_guarantee(stored):

@@ -9,6 +9,8 @@ import numpy as np
 from common.arrays import Floats, Ints, Texts
 from common.randomness import generator
 
+BY_FILE = "By file"  # a column's key has no capital
+
 
 class PassedOver(TypedDict):
     what: str  # line, row, column, time, sheet, array or file
@@ -37,6 +39,7 @@ class Dataset:
     account: Account = field(default_factory=lambda: Account())
     labels: Texts | None = None  # (points,) each one's class
     test: "Dataset | None" = None  # held out, for the server to score a model on
+    split: str = ""  # what in the source names each row's device: a column's key, or `BY_FILE`
 
     @classmethod
     def empty(cls, features: tuple[str, ...], device_names: tuple[str, ...]) -> "Dataset":

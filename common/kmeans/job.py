@@ -25,6 +25,7 @@ from common.kmeans.simulated import SimulatedDevices
 from common.kmeans.start import Start, start_for, start_from_nodes
 from common.kmeans.tasks import FEATURE_SCALE, ROUND, SCORE
 from common.phy.tones import Reception
+from common.privacy.guarantee import with_statement
 from common.protocol.wire import floats_in
 from common.settings.experiment import KMEANS, Settings, filled
 from common.storage import under
@@ -154,7 +155,7 @@ class KMeansJob(Job):
         if self.dataset:
             summary |= self._final_scores(self.dataset, tables)
         if guarantee := scheme.guarantee():
-            summary["privacy"] = _with_statement(guarantee, link.is_simulated, bool(self.dataset))
+            summary["privacy"] = with_statement(guarantee, link.is_simulated, bool(self.dataset))
             summary["points"] = summary["points"] or guarantee["points_estimate"]
         if heard and not heard.exact:
             energy = np.maximum(heard.energy + heard.noise_power, 0)
@@ -249,19 +250,6 @@ JOBS.add_built_in(KMEANS, KMeansJob)
 def _reports(outcome: Outcome) -> Floats:
     rows = [told["report"] for told in outcome.told.values()]
     return np.array(rows, ndmin=2) if len(rows) == 1 and rows[0].ndim == 1 else np.vstack(rows)
-
-
-def _with_statement(guarantee: dict[str, Any], simulated: bool, scored: bool) -> dict[str, Any]:
-    terms = f"(ε = {guarantee['epsilon']:g}, δ = {guarantee['delta']:g})-differential privacy"
-    statement = f"All that left each node has {terms}, for adding or removing one point."
-    if simulated:
-        statement = f"This shows the quality under {terms}, but protects nothing"
-        statement += ": its noise follows from the seed."
-    elif scored:
-        statement += (
-            " The scores, labels and pictures here come from the data itself, and have none."
-        )
-    return guarantee | {"protects": not simulated, "statement": statement}
 
 
 def _warn_of_few_points(points: Floats, clusters: int) -> None:

@@ -10,7 +10,6 @@ from common.kmeans.private.release import seeded_releaser
 from common.kmeans.scheme import Holding
 from common.kmeans.schemes import new_scheme
 from common.kmeans.start import Start
-from common.randomness import device_ids
 from common.settings.experiment import Settings
 
 _MAX_TONES_DRAWN = 2_000_000
@@ -23,8 +22,8 @@ class SimulatedDevices:
         """A plug-in's scheme sees one node's points at a time, and so needs `nodes`."""
         self._start, self._nodes = start, nodes
         self._scheme = new_scheme(settings, *start.centroids.shape)
-        self._release = seeded_releaser(settings.seed, device_ids(dataset.device_names))
         self.points = PointSet(dataset.points / start.scale, dataset.device)
+        self._release = seeded_releaser(settings.seed, self.points, len(dataset.device_names))
         # A device with no point in a cluster can only light tones of weight 0. Those change no
         # sum, so they are left out, except from the round whose tones are kept.
         is_small = self._scheme.tones() * start.devices <= _MAX_TONES_DRAWN

@@ -37,7 +37,8 @@ def play_round(node: Node, sent: Sent) -> Answer:
 
     scores = _scores(node, sums, sent, present)  # first: a plug-in may change what it is given
     broadcast = {name: array for name, array in sent.items() if name != FEATURE_SCALE}
-    held = Holding(points, lambda: sums().only(present), node.release)
+    release = node.release and functools.partial(node.release, sent[FEATURE_SCALE])
+    held = Holding(points, lambda: sums().only(present), release)
     lit, report = scheme.encode_all(held, broadcast, node.round)
     lit = lit.only(present)
     audit = {"tones": lit.summed(scheme.tones())} if node.settings.audit else {}

@@ -49,7 +49,7 @@ class Hello(Message, frozen=True):
     name: Name
     instance: Counter  # new for each process, to tell a restart from a reconnection
     run: Counter  # the run that the node has joined; 0 for none
-    features: Features  # empty if it has no file
+    features: Features | None  # None unless a `Hold` wants them; empty if it has no file
 
 
 class Joined(Message, frozen=True):
@@ -112,6 +112,8 @@ class Welcome(Message, frozen=True):
 
 class Hold(Message, frozen=True):
     """Answers a heartbeat."""
+
+    wants_features: bool = False  # never in a private run: a node has guessed them from its rows
 
 
 class Refusal(Message, frozen=True):

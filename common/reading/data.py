@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from itertools import islice
@@ -12,23 +13,24 @@ import msgspec
 import numpy as np
 
 from common.arrays import Floats, Texts
-from common.data.dataset import Dataset
+from common.data.dataset import BY_FILE, Dataset
 from common.errors import InputError, log
 from common.reading.account import MOST_KEPT
 from common.reading.devices import device_column, device_files, devices_of
 from common.reading.features import choose_features, pass_over_columns
 from common.reading.formats import read_table
-from common.reading.names import trimmed
+from common.reading.names import name_key, trimmed
 from common.reading.no_reading import no_reading_doubts
 from common.reading.table import ReadRequest, Table, check_limits
 from common.reading.text.cells import is_missing
 from common.settings.experiment import Data
 from common.wording import label_of, listed, quoted
 
+Reader = Callable[[Path, ReadRequest], Table]
 _CACHED_VALUES = 2**15  # turning columns into rows is fastest in blocks
 
 
-def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
+def read_dataset(data: Data, *, need_devices: bool = True, read: Reader = read_table) -> Dataset:
     """Read `data.file`. A node passes `need_devices=False`: it may hold no points at all.
 
     `device_names` is empty unless a column or a folder's files name the devices.
@@ -38,10 +40,11 @@ def read_dataset(data: Data, *, need_devices: bool = True) -> Dataset:
     path = Path(data.file)
     label, is_folder = label_of(path), os.path.isdir(path)
     by_file = is_folder and data.device_column is None and data.devices is None
-    request = ReadRequest(data, data.devices is None and not by_file, is_node=not need_devices)
+    need_labels = bool(data.device_column) or (data.devices is None and not by_file)
+    request = ReadRequest(data, need_labels, is_node=not need_devices)
     tables, rows, values = {}, 0, 0
     for name, file in (device_files(path, request) if is_folder else {"": path}).items():
-        tables[name] = table = read_table(file, request)
+        tables[name] = table = read(file, request)
         rows += table.row_count
         values += table.row_count * sum(column.values is not None for column in table.columns)
         check_limits(label, rows=rows, values=values)
@@ -84,7 +87,10 @@ def dataset_of(named: dict[str, Table], label: str, request: ReadRequest, by_fil
     rows = np.flatnonzero(np.concatenate([[False], *(table.kept for table in tables)]))
     labels = np.concatenate([_classes(table) for table in tables]) if first.classes else None
     account = request.ledger.tell(used)
-    return Dataset(points, features, device, names, rows, total - used, account, labels)
+    split = BY_FILE if by_file else name_key(first.owner.name) if first.owner else ""
+    return Dataset(
+        points, features, device, names, rows, total - used, account, labels, None, split
+    )
 
 
 def _classes(table: Table) -> Texts:

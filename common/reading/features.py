@@ -69,7 +69,8 @@ def pass_over_columns(tables: list[Table], request: ReadRequest) -> str:
 
 def _name_in_order(table: Table, request: ReadRequest) -> None:
     """With no header, --columns may give a name to each column of numbers."""
-    numeric, names = [c for c in table.columns if _is_numeric([c])], request.options.columns or ()
+    names = request.options.columns or ()
+    numeric = [column for column in table.columns if _is_numeric([column])]
     if len(numeric) == len(names) and request.column_keys.isdisjoint(c.name for c in table.columns):
         for column, name in zip(numeric, names, strict=True):
             column.name = name

@@ -1,5 +1,6 @@
 """A file's columns, whatever its format."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
@@ -33,6 +34,7 @@ class ReadRequest:
     need_labels: bool = True  # of the device column
     is_init: bool = False
     is_node: bool = False  # it may hold no points, and has little memory
+    by_line: Callable[..., "Table"] | None = None  # reads rows in the place of all guessing
     ledger: InputLedger = field(default_factory=InputLedger)
 
     @cached_property

@@ -31,6 +31,13 @@ class Admission:
     known: dict[str, KnownData] = field(default_factory=dict)  # by name, from a checkpoint
     series: int = field(default_factory=lambda: secrets.randbits(62))  # a resumed run keeps it
 
+    def __post_init__(self) -> None:
+        if self.features is None and self.settings.privacy.epsilon:
+            self.features = tuple(self.settings.data.range or ())
+
+    def wants_features(self, hello: m.Hello) -> bool:
+        return hello.features is None and self.features != () and not self.settings.privacy.epsilon
+
     def shared_settings(self) -> Settings:
         """The experiment without the server's paths and addresses."""
         own, replace = self.settings, msgspec.structs.replace

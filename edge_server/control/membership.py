@@ -98,14 +98,15 @@ class Membership:
             self._transport.send(incoming.peer, encode(m.Hold()))
             return
         if not (node.facts and (node.peer, self.run) == (incoming.peer, hello.run)):
+            if hello.features is None and node.hello and node.hello.instance == hello.instance:
+                hello = msgspec.structs.replace(hello, features=node.hello.features)
             self._remove(node)
             self._names[incoming.peer], self.nodes[node.name] = node.name, node
             node.hello, node.peer, node.heard_s = hello, incoming.peer, self._transport.now_s()
             node.on("hello")
-            if self.admission.features is not None:
-                self._welcome(node)
-                return
-        self.send(hello.name, m.Hold())
+            self._welcome(node)
+        else:
+            self.send(hello.name, m.Hold())
 
     def _has_died(self, holder: NodeRecord, newcomer: m.Hello) -> bool:
         """Tell a restart from a duplicate. False: too early to say."""
@@ -120,8 +121,11 @@ class Membership:
 
     def _welcome(self, node: NodeRecord) -> None:
         assert node.hello is not None
+        if (wants := self.admission.wants_features(node.hello)) or self.admission.features is None:
+            self.send(node.name, m.Hold(wants))
+            return
         self.admission.check_features(node.hello)
-        settings, features = self.admission.shared_settings(), self.admission.features or ()
+        settings, features = self.admission.shared_settings(), self.admission.features
         needs, series = self.admission.needs, self.admission.series
         self.send(node.name, m.Welcome(self.run, settings, features, needs, series))
 

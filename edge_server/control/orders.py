@@ -54,8 +54,9 @@ class Dispatcher:
         while len(self.joined()) < admission.count and not self.nodes.having(data_has_changed=True):
             late = self.now_s() >= end_s
             hellos = {name: node.hello for name, node in self.nodes.items() if node.hello}
-            if admission.features is None and (late or len(hellos) >= admission.count):
-                admission.choose_features([hello.features for hello in hellos.values()])
+            offers = [hello.features for hello in hellos.values() if hello.features is not None]
+            if admission.features is None and (late or len(offers) >= admission.count):
+                admission.choose_features(offers)
                 if admission.features is not None:
                     membership.welcome_all()
                     end_s = max(end_s, self.now_s() + self.settings.network.deadline_s)

@@ -38,6 +38,7 @@ def node_rows(round_: int, summed: RadioSum, weights: dict[str, float]) -> list[
 
 
 def add_sum(tally: Tally, summed: RadioSum, grid: ToneGrid) -> None:
+    tally.heard = sorted({*tally.heard, *summed.answers})
     for fault, count in summed.faults.items():
         tally.retakes[fault] = tally.retakes.get(fault, 0) + count
     for page in summed.pages:
@@ -74,6 +75,7 @@ def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
         "pages_with_background_subtracted": int(tally.subtracted),
         "pages_with_packets_cut": int(tally.cut),
         "erased_tones": int(tally.erased),
+        "unheard_nodes": sorted(link.nodes.known().keys() - tally.heard) if tally.heard else [],
         "nodes": {
             name: {
                 key: getattr(node, key) for key in ("offset_ppm", "gain_db", "power_db", "fading")

@@ -41,6 +41,7 @@ class Tally(msgspec.Struct):
     papr_db: float = 0
     papr_without_phases_db: float = 0
     retakes: dict[str, float] = {}
+    heard: list[str] = []  # the nodes that have been in a sum
 
 
 class Checkpoint(msgspec.Struct):

@@ -142,9 +142,9 @@ def test_each_device_adds_its_own_noise_and_has_its_own_account(tmp_path):
     releases = book["releases"].values()
     assert book["format_version"] == 2
     assert sum(each["rho"] for each in releases) == pytest.approx(rho_for(4, 1e-6), rel=1e-4)
-    assert {tuple(each["accounts"]) for each in releases} == {numbered_names(6)}
-    counts = max(releases, key=lambda each: len(each["accounts"]["d1"]))
-    spread = np.std(list(counts["accounts"].values()), axis=0, ddof=1)
+    assert [tuple(each["devices"]) for each in book["accounts"]] == [numbered_names(6)]
+    counts = max(releases, key=lambda each: len(each["answer"]))
+    spread = np.reshape(counts["answer"], (6, -1)).std(axis=0, ddof=1)
     assert np.median(spread) == pytest.approx(deviation_for(counts["rho"]), rel=0.35)
 
 

@@ -11,7 +11,9 @@ import pytest
 from scipy import optimize, stats
 
 import airmeans
+from common.data.dataset import Dataset
 from common.errors import AirmeansError, PluginError
+from common.jobs.census import CENSUS
 from common.jobs.tasks import Node
 from common.kmeans import tasks
 from common.kmeans.adaptive.survey.tones import averaged, pull_looks
@@ -37,11 +39,12 @@ POINTS = np.random.default_rng(0).uniform(40, 60, (20, 2))
 def runner(folder, points, epsilon, max_epsilon=None, series=1):
     """A node that has just started and joined."""
     settings = load_settings(None, RANGE | {"privacy.epsilon": epsilon, "adaptive.tone_budget": 4})
-    welcome = m.Welcome(1, settings, ("x", "y"), (), series)
-    terms = Consent(Ledger(folder / "ledger", max_epsilon)).agree(welcome, settings)
-    return TaskRunner(
-        Node("a", points, ("x", "y"), settings=terms.settings, release=terms.release), terms.check
-    )
+    consent, none = Consent(Ledger(folder / "ledger", max_epsilon)), np.zeros(len(points), int)
+    terms = consent.agree(m.Welcome(1, settings, ("x", "y"), (), series), settings)
+    held = Dataset(points, ("x", "y"), none, ("a",), none)
+    release = consent.releaser(series, "a", settings.privacy, held)
+    node = Node("a", points[:0], ("x", "y"), settings=terms.settings, release=release)
+    return TaskRunner(node, terms.check)
 
 
 def ask(node, question, round=1):
@@ -122,15 +125,15 @@ def test_no_orders_restarts_or_new_runs_get_past_the_limit(tmp_path):
                 series,
             )
         except (NotAllowed, PluginError) as error:
-            assert "past its limit" in str(error) or "that it announced" in str(error)  # noqa: PT017
+            assert "past its limit" in str(error) or "it announced" in str(error)  # noqa: PT017
     assert 0.6 * limit < spent(tmp_path / "ledger") <= limit
     question, first, series = answers[max(answers, key=lambda key: answers[key][2])]
     assert ask(runner(tmp_path, POINTS, 1, 2, series), question, round=9) == first
 
 
-@pytest.mark.parametrize("task", [tasks.CENSUS, "mine"])
+@pytest.mark.parametrize("task", [CENSUS, "mine"])
 def test_a_private_node_refuses_a_task_that_it_cannot_account_for(tmp_path, task):
-    request = request_for(tasks.CENSUS, 1, {})
+    request = request_for(CENSUS, 1, {})
     request = msgspec.structs.replace(
         request, task=msgspec.structs.replace(request.task, name=task)
     )
@@ -147,11 +150,12 @@ def test_a_damaged_ledger_is_not_taken_for_an_empty_one(tmp_path):
 SPENDER = """
 import os, pathlib, sys, numpy as np
 from common.kmeans.private.release import Question
-from edge_node.ledger import Ledger
+from edge_node.ledger import Account, Ledger
 ledger = Ledger(pathlib.Path(sys.argv[1]), 1.0)
 while True:
     question = Question(np.array([[0.0], [1]]), np.random.rand(300, 1), None, 5e-4)
-    answer = ledger.release(os.getpid(), 1.0, question, np.zeros((1, 1)), np.zeros(1, int))
+    ledger.open(account := Account(int.from_bytes(os.urandom(7)), "a", "", ("a",), 5e-4))
+    answer = ledger.release(account, question, lambda: np.zeros(300, int))
     print(answer[0].tolist(), flush=True)
 """
 

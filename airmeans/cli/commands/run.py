@@ -20,6 +20,7 @@ from airmeans.results.run import Run, load_run
 from common.errors import AirmeansError, plain
 from common.jobs.file_names import SUMMARY
 from common.signals import Stopped
+from common.wording import listed
 from edge_server.run.engine import Control
 
 
@@ -62,6 +63,8 @@ def conclude(command: str, run: Run) -> None:
         lines += [f"{name}: {x:.6g}" for name, x in summary["metrics"].items() if x is not None]
     if sharing := summary.get("radio", {}).get("sharing"):
         lines.insert(1, sharing["statement"])
+    if unheard := summary.get("radio", {}).get("unheard_nodes"):
+        lines.insert(1, f"That counts {listed(unheard)}, which joined but took part in no round.")
     lines.append(f"Report: {page}")
     if summary["status"] == "stopped":
         lines.append(

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from common.arrays import Floats, Ids, Ints
+from common.arrays import Floats, Ints
 from common.errors import PeerError
-from common.kmeans.kernels import PointSet
+from common.kmeans.kernels import PointSet, plain
 from common.kmeans.scheme import Sent, scales_in
 from common.privacy.mechanism import LEAST_RHO, MOST_RHO, deviation_for
 from common.protocol.wire import floats_in
@@ -62,10 +62,13 @@ class Question:
         parts = [(name, array.shape, array.tobytes()) for name, array in self.arrays().items()]
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def exact(self, points: Floats, device: Ints, devices: int) -> Ints:
+    def exact(self, points: Floats, device: Ints, devices: int, *, at_a_node: bool = True) -> Ints:
         """(devices, size) sums of what each point gives by itself, in whole numbers."""
         points = np.clip(points, *self.box)
-        site = PointSet(points, 0 * device).labels(self.sites)
+        if at_a_node:  # the server could time the count from which a compiled kernel loads
+            site = plain.nearest(points, self.sites, False)[0]
+        else:
+            site = PointSet(points, 0 * device).labels(self.sites)
         if self.radii is None:
             return np.bincount(device * self.size + site, minlength=devices * self.size).reshape(
                 devices, -1
@@ -95,18 +98,13 @@ class Question:
         return np.asarray(np.where(gated[:, None], values * stands_out, values))
 
 
-# From a question, and the points with their devices, to each device's noisy answer.
-Releaser = Callable[[Question, Floats, Ints], Ints]
-
-
-def seeded_releaser(seed: int, ids: Ids) -> Releaser:
+def seeded_releaser(seed: int, held: PointSet, devices: int) -> Callable[[Question], Ints]:
     """For the simulator alone. Whoever knows the seed can take this noise out again."""
 
-    def release(question: Question, points: Floats, device: Ints) -> Ints:
-        exact = question.exact(points, device, len(ids))
+    def release(question: Question) -> Ints:
+        exact = question.exact(held.points, held.device, devices, at_a_node=False)
         noise = generator(seed, f"noise of {question.key}").standard_normal(exact.shape)
-        return exact + np.rint(noise * deviation_for(question.rho, question.sensitivity)).astype(
-            np.int64
-        )
+        noise *= deviation_for(question.rho, question.sensitivity)
+        return exact + np.rint(noise).astype(np.int64)
 
     return release

@@ -69,8 +69,7 @@ class PrivateScheme(BaseScheme):
         question = Question.of(sent)
         scales = scales_in(sent, "value_scales", (question.size,))
         if self._answered[0] != question.key:
-            answers = held.release(question, held.points.points, held.points.device)
-            self._answered = question.key, question.to_send(answers)
+            self._answered = question.key, question.to_send(held.release(question))
         values = self._answered[1]
         energy = np.minimum(np.abs(values), MAX_TONE_ENERGY * scales) / scales
         slot = 2 * np.arange(question.size) + (values > 0)

@@ -97,10 +97,12 @@ def _read_text(path: Path, label: str, request: ReadRequest) -> Table:
     with open_text(path, label, request) as (file, line_count):
         head = file.read(2**18).strip() + "\n"
         file.seek(0)
+        is_arff = bool(re.match(_ARFF, head, re.IGNORECASE))
+        if request.by_line:
+            return request.by_line(Table(label, line_word="line"), request, file, is_arff)
         for start, what, cure in _FOREIGN_TEXT:
             if re.match(start, head, re.IGNORECASE):
                 raise InputError(f"{label} is {what}.", cure)
-        is_arff = bool(re.match(_ARFF, head, re.IGNORECASE))
         return DelimitedText(file, label, request).read(line_count, is_arff)
 
 

@@ -26,6 +26,8 @@ def read_workbook(path: Path, label: str, request: ReadRequest) -> Table:
         sheet = _choose_sheet(book, label, request)
         table = Table(f"{label}, sheet {quoted(sheet.title)}" if book.worksheets[1:] else label)
         rows = _rows(sheet, mark, label)
+        if request.by_line:
+            return request.by_line(table, request, rows)
         sample = list(islice(rows, SAMPLE_ROWS))
         width = max((len(row.cells) for row in sample), default=0)
         sample = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in sample]
@@ -42,6 +44,7 @@ def _choose_sheet(book: Any, label: str, request: ReadRequest) -> Any:
         shown = [name for name in names if book[name].sheet_state == "visible"] or names[:1]
         most = max(min(2, numeric_rows[name]) for name in shown)
         names = [name for name in shown if numeric_rows[name] >= most] if most else shown[:1]
+        names = shown if request.by_line else names
     chosen = choose_part(label, "sheet", names, request)
     for name in (name for name in numeric_rows if name != chosen):
         is_doubtful = numeric_rows[name] > 1 and not request.options.table

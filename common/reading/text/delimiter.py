@@ -19,12 +19,17 @@ _JUDGED_CHARACTERS = 40_000
 _CLOSE_CALL = 0.3  # between two scores
 
 
-def find_delimiter(lines: list[str], request: ReadRequest, label: str) -> str:
+def given_delimiter(request: ReadRequest) -> str | None:
     if (given := request.options.delimiter) is not None:
         given = _BY_NAME.get(given.lower(), given)
         if len(given) != 1 or given in '"\r\n':
             cure = "It must be one character, or one of tab, space, comma, semicolon."
             raise InputError(f"data.delimiter cannot be {quoted(given)}.", cure)
+    return given
+
+
+def find_delimiter(lines: list[str], request: ReadRequest, label: str) -> str:
+    if given := given_delimiter(request):
         return given
     if lines and (declared := SEP_LINE.fullmatch(lines[0])):
         return declared[1]

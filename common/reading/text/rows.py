@@ -44,7 +44,9 @@ class Row(NamedTuple):
         return is_marked or bool(self.cells and _COMMENT.match(self.cells[0]))
 
     def split_by(self, delimiter: str) -> "Row":
-        return self._replace(cells=next(split_lines([self.text[:100_000]], delimiter)))
+        """A sheet's row has no text, and keeps its cells."""
+        cells = next(split_lines([self.text[:100_000]], delimiter)) if self.text else self.cells
+        return Row(self.line, cells, self.text)
 
 
 class Shape:

@@ -13,7 +13,7 @@ import numpy as np
 from common.errors import InputError
 from common.reading.table import ReadRequest, check_limits
 from common.reading.text.rows import SAMPLE_ROWS
-from common.text_encoding import STRAY_BYTES, detect_encoding
+from common.text_encoding import STRAY_BYTES, detect_encoding, marked_encoding
 from common.wording import quoted
 
 _PACKINGS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
@@ -50,6 +50,9 @@ def open_text(path: Path, label: str, request: ReadRequest) -> Iterator[tuple[IO
             yield block
 
     with open_bytes(path) as file:
+        errors = "replace" if request.by_line else "strict" if given else STRAY_BYTES
+        if request.by_line:
+            given = given or marked_encoding(file.read(4)) or "utf-8"
         encoding = detect_encoding(counted_blocks(), label, cure) if given is None else given
         all(counted_blocks(file.tell()))  # counts the rest
         file.seek(0)
@@ -59,6 +62,6 @@ def open_text(path: Path, label: str, request: ReadRequest) -> Iterator[tuple[IO
             cure = "It must be a text encoding, such as utf-8, utf-16, cp1252 or shift_jis."
             raise InputError(f"data.encoding cannot be {quoted(encoding)}.", cure) from None
         try:
-            yield io.TextIOWrapper(file, codec, "strict" if given else STRAY_BYTES), lines
+            yield io.TextIOWrapper(file, codec, errors), lines
         except UnicodeError:
             raise InputError(f"{label} is not text in the encoding {encoding}.", cure) from None
