@@ -107,17 +107,22 @@ def test_a_killed_private_run_resumes_on_its_ledgers_and_pays_once(stored):
         books = (json.loads(path.read_text()) for path in sorted(folder.glob("ledgers/*.ledger")))
         return [[(x["rho"], x["answer"]) for x in book["releases"].values()] for book in books]
 
-    before = paid()
+    before, control, seen = paid(), Control(), []
     held = airmeans.load_run(folder).summary["rounds"]
-    control = Control()
-    control.on_round = lambda round, curves: round == held + 3 and control.stop.set()
+
+    def stop_at_a_new_release(round, curves):
+        seen.append(paid())
+        if seen[-1] != before:
+            control.stop.set()
+
+    control.on_round = stop_at_a_new_release
     settings = airmeans.Experiment(folder / "experiment.yaml")._settings
     run = run_job(settings, "testbed", folder=Destination(folder, resume=True), control=control)
-    assert run.rounds["round"].tolist() == list(range(1, held + 4))
-    assert paid() == before
-    run_job(settings, "testbed", folder=Destination(folder, resume=True))
+    assert run.rounds["round"].tolist() == list(range(1, run.summary["rounds"] + 1))
+    assert run.summary["rounds"] > held + 3
+    assert seen[:3] == [before] * 3
     for old, new in zip(before, paid(), strict=True):
-        assert (new[: len(old)], len(new)) == (old, 4)
+        assert new[:-1] == old
 
 
 def test_a_finished_private_run_keeps_its_guarantee(stored):
