@@ -2,10 +2,14 @@
 
 import contextlib
 import logging
+import re
 from collections.abc import Callable, Iterator
 
 log = logging.getLogger("airmeans")
+# For trouble that may soon be over. Any other warning holds for as long as its run.
+events = logging.LoggerAdapter(log, {"is_event": True})
 
+_SPELT_SPACE = re.compile(r"\\(xa0|u200[0-9a]|u202f|u3000)")  # harmless, though `repr` spells them
 _PACKAGE_OF_MODULE = {"sklearn": "scikit-learn", "yaml": "pyyaml", "zmq": "pyzmq"}
 
 
@@ -42,7 +46,7 @@ class PluginError(AirmeansError):
         """Only once, whoever catches it first."""
         if not self.logged and (self.trace or lead):
             text = f"{lead}{self}".replace("\n", " ") + (f"\n{self.trace}" if with_trace else "")
-            log.warning("%s", text.strip(), extra={"has_trace": True})
+            log.warning("%s", text.strip(), extra={"has_trace": True, "is_event": True})
         self.logged = True
 
 
@@ -65,7 +69,8 @@ def missing_package(error: ModuleNotFoundError, purpose: str) -> InputError:
 
 def plain(text: str) -> str:
     """Spell out control characters, so that users' text cannot steer a terminal or forge a line."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    spelt = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return _SPELT_SPACE.sub(lambda space: chr(int(space[1][1:], 16)), spelt)
 
 
 def log_text(record: logging.LogRecord) -> str:

@@ -50,8 +50,11 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 
 def write_json(path: Path, value: object) -> None:
-    encode = msgspec.json.Encoder(enc_hook=lambda numpy_scalar: numpy_scalar.item()).encode
-    write_text(path, msgspec.json.format(encode(value)).decode() + "\n")
+    write_text(path, msgspec.json.format(encode_json(value)).decode() + "\n")
+
+
+def encode_json(value: object) -> bytes:
+    return msgspec.json.encode(value, enc_hook=lambda numpy_scalar: numpy_scalar.item())
 
 
 def read_json(path: Path, kind: type[StoredT], supported: int) -> StoredT:

@@ -33,6 +33,15 @@ def listed(names: Sequence[str], most: int = 20) -> str:
     return ", ".join(quoted(name) for name in names[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def natural_key(name: str) -> list[str | int]:
+    """Sorts d2 before d10."""
+    return [int(x) if n % 2 else x for n, x in enumerate(re.split(r"([0-9]+)", name))]
+
+
 def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
     by_lower = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(word[:200].lower(), by_lower, n=1, cutoff=cutoff)

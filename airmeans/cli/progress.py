@@ -1,6 +1,5 @@
 """Show a run's progress: a live table on a terminal, plain lines anywhere else."""
 
-import collections
 import contextlib
 import sys
 import time
@@ -15,46 +14,46 @@ from rich.text import Text
 from common.errors import plain
 from common.jobs.job import Figures
 from edge_server.run.engine import Control
-from edge_server.store.air_log import NodeStatus
+from edge_server.store.status import ON_AIR, Status
 
-_LINE_EVERY_S = 10.0
+_LINE_EVERY_S, _MOST_TROUBLES = 10.0, 3
 
 
 class _View:
     def __init__(self, control: Control, rounds: int, console: Console) -> None:
         self._control, self._rounds, self._console = control, rounds, console
-        self._round = 0
-        self._curves: Figures = {}
         self._printed_s = time.monotonic()
 
     def note(self, round: int, curves: Figures) -> None:
-        self._round, self._curves = round, curves
         if self._console.is_terminal:
             return
         now_s = time.monotonic()
         if round % max(self._rounds // 10, 1) == 0 or now_s - self._printed_s > _LINE_EVERY_S:
             self._printed_s = now_s
             with contextlib.suppress(OSError):  # a closed pipe must not end the run
-                print(self._headline(self._control.nodes()), file=sys.stderr, flush=True)
+                print(self._headline(self._control.current()), file=sys.stderr, flush=True)
 
-    def _headline(self, nodes: list[NodeStatus]) -> str:
-        parts = [f"round {self._round}/{self._rounds}"]
-        parts += [f"{plain(name)} {x:.6g}" for name, x in self._curves.items() if x is not None]
-        if states := collections.Counter(node.state for node in nodes):
-            parts.append("nodes: " + ", ".join(f"{count} {s}" for s, count in states.items()))
-        return "  ".join(parts)
+    def _headline(self, status: Status) -> str:
+        parts = [f"round {status.round}/{self._rounds}", status.phase * (status.phase != "running")]
+        parts += [f"{plain(name)} {x:.6g}" for name, x in status.latest.items() if x is not None]
+        return "  ".join(filter(None, [*parts, status.node_count()]))
 
     def __rich__(self) -> RenderableType:
-        nodes = sorted(self._control.nodes(), key=lambda node: node.state == "on air")
-        top = Group(Text(self._headline(nodes)), ProgressBar(self._rounds, self._round, width=50))
+        status = self._control.current()
+        nodes, troubles = status.nodes(), status.troubles()[:_MOST_TROUBLES] * status.is_live
+        top = Group(
+            Text(self._headline(status)),
+            ProgressBar(self._rounds, status.round, width=50),
+            *(Text(f"\n{text}", "yellow", end="") for text in troubles),
+        )
         if not nodes:
             return top
-        room = max(self._console.height - 7, 3)
+        room = max(self._console.height - 7 - 2 * len(troubles), 3)
         table = Table("node", "state", "power, dB", "offset, ppm", box=None)
         for node in nodes[:room]:
             figures = ["" if x is None else f"{x:+.2f}" for x in (node.power_db, node.offset_ppm)]
-            state = Text(node.state, "green" if node.state == "on air" else "yellow")
-            table.add_row(Text(plain(node.name)), state, *figures)
+            colour = "yellow" if node.is_troubled else "green" * (node.state == ON_AIR)
+            table.add_row(Text(plain(node.name)), Text(node.state, colour), *figures)
         if len(nodes) > room:
             table.add_row(f"and {len(nodes) - room} more")
         return Group(top, Text(""), table)

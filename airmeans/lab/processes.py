@@ -1,4 +1,4 @@
-"""Child processes that never outlive their parent."""
+"""Child processes that are told when their parent is gone."""
 
 import os
 import subprocess
@@ -16,6 +16,7 @@ class Child:
     title: str
     process: subprocess.Popen[bytes]
     log: Path
+    arguments: list[str]
 
     @classmethod
     def start(cls, title: str, arguments: list[str], log: Path, *, talks: bool = False) -> "Child":
@@ -30,7 +31,7 @@ class Child:
                 env=os.environ | _ONE_THREAD,
                 start_new_session=True,  # Ctrl-C is the parent's to handle, in the right order
             )
-        return cls(title, process, log)
+        return cls(title, process, log, arguments)
 
     def last_words(self) -> str:
         text = self.log.read_text(errors="replace")

@@ -36,6 +36,7 @@ from edge_server.run.radio_sums import Site, radio_sums
 from edge_server.store.checkpoint import stored_checkpoint
 from edge_server.store.resume_rules import check_job
 from edge_server.store.run_folder import Destination, claim
+from edge_server.store.status import keeping_status
 from hardware.backends import radio_opener
 
 
@@ -81,7 +82,6 @@ def enter_engine(
     """None if a resume has nothing to ask of the radios. A refusal has changed no file."""
     settings, dataset, site = job.settings, job.dataset, None
     job.check()
-    warn_of_ignored(settings, fidelity)
     devices = dataset.device_names if dataset else ()
     if fidelity == "server":
         needs_data = job.data != "unused"
@@ -90,11 +90,15 @@ def enter_engine(
         check_for_radios(settings, len(devices_by_node(settings, devices)))
     held = claim(destination, settings, fidelity, job) if destination else contextlib.nullcontext()
     folder = stack.enter_context(held)
+    if fidelity != "simulate" and folder and job.stops_at_rounds and folder.is_complete(settings):
+        return None
+    control.status.command, control.status.job = fidelity, job.name
+    if folder:
+        stack.enter_context(keeping_status(folder, control.status, control.current))
+    warn_of_ignored(settings, fidelity)
     if fidelity == "simulate":
         assert dataset is not None
         return stack.enter_context(Engine(job, SimulatedLink(dataset), fidelity, folder, control))
-    if folder and job.stops_at_rounds and folder.is_complete(settings):
-        return None
     if site is None:
         assert dataset is not None
         ledgers = folder.path / LEDGERS if folder else None

@@ -18,7 +18,7 @@ from airmeans.simulator.link import SimulatedNodes
 from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.data.sharing import devices_by_node
-from common.errors import AirmeansError, InputError, log
+from common.errors import AirmeansError, InputError, events, log, plain
 from common.jobs.link import Call
 from common.plugins.registry import Need
 from common.protocol.attendance import quorum_of
@@ -37,6 +37,7 @@ from hardware.radio import LEFT_MUTED, NOT_MUTED, RadioChoice
 
 _FREE_PORT = "tcp://127.0.0.1:*"
 _LABELS = "airmeans.labels"  # no feature has this name
+_MOST_RESTARTS = 3  # of each node
 
 
 def radio_choice(settings: Settings, name: str) -> RadioChoice:
@@ -117,7 +118,7 @@ def local_site(
             settings, len(names), names, only_named=True, features=dataset.features, needs=needs
         )
         open_radio = stack.enter_context(radio_opener(choices[0], Security()))
-        with _watching(air, nodes, quorum_of(settings, len(names)), control):
+        with _minding(air, nodes, admission, control):
             yield Site(router, open_radio, admission, tones_of)
 
 
@@ -167,26 +168,44 @@ def _start_air(
 
 
 @contextlib.contextmanager
-def _watching(
-    air: list[Child], nodes: list[Child], quorum: int, control: Control
+def _minding(
+    air: list[Child], nodes: list[Child], admission: Admission, control: Control
 ) -> Iterator[None]:
-    """Stop the run if the air dies, a node dies before all have joined, or too few are left."""
-    over, dead = threading.Event(), list[Child]()
+    """Start again a node that dies.
+
+    Stop the run if the air dies, a node dies before all have joined, or too few are left.
+    """
+    over, dead, status = threading.Event(), list[Child](), control.status
+    quorum, names = quorum_of(admission.settings, len(nodes)), admission.names
+    restarts = [0] * len(nodes)
+
+    def cure_for(name: str) -> str:
+        if status.phase == "starting" or name not in names:
+            return "The testbed is starting its nodes." * (status.phase == "starting")
+        if restarts[number := names.index(name)] == _MOST_RESTARTS:
+            return f"It was started again {_MOST_RESTARTS} times. To try again, stop and resume."
+        process = nodes[number].process.pid
+        return f"The testbed starts it again if it ends. If it hangs, kill its process, {process}."
 
     def watch() -> None:
         while not (dead or over.wait(0.2)):
-            living = sum(node.process.poll() is None for node in nodes)
-            vital = air if control.gathered and living >= quorum else air + nodes
+            ended = [node for node in nodes if node.process.poll() is not None]
             # A node that the server has dismissed ends with status 0.
-            dead.extend(
-                c
-                for c in vital
-                if c.process.poll() is not None
-                and (c in air or c.process.returncode or not control.gathered)
-            )
+            failed = [x for x in ended if x.process.returncode or status.phase == "starting"]
+            dead.extend(child for child in air if child.process.poll() is not None)
+            if status.phase == "starting" or len(nodes) - len(ended) < quorum:
+                dead.extend(failed)
+            for node in failed if status.phase == "running" and not dead else ():
+                if restarts[number := nodes.index(node)] < _MOST_RESTARTS:
+                    events.warning("Starting a node again. %s", node.last_words())
+                    stop_all([node])
+                    nodes[number] = Child.start(node.title, node.arguments, node.log)
+                    restarts[number] += 1
         if dead:
+            status.failure = plain(dead[0].last_words().replace("\n", " "))
             control.stop.set()
 
+    admission.cure_for = cure_for
     thread = threading.Thread(target=watch, daemon=True)
     thread.start()
     try:

@@ -50,7 +50,7 @@ def _air_of(folder: Path, settings: Settings, rounds: int) -> AirState | None:
     log = AirLog(ToneGrid(settings.radio))
     for round in range(max(rounds - _RECORDED_ROUNDS_SHOWN, 0) + 1, rounds + 1):
         log.note(read_round(folder / names.RECORDING, round, settings).views)
-    return log.state([])
+    return log.state()
 
 
 def _node_rows(path: Path, rounds: int) -> tuple[dict[str, Floats], int]:
@@ -93,7 +93,7 @@ def write_replay_page(
     changes: list[str],
 ) -> list[str]:
     """Returns a line for each detector."""
-    figures, lines = air_plots.air_figures(air_log.state([])), []
+    figures, lines = air_plots.air_figures(air_log.state()), []
     if rows:
         figures["detectors"] = air_plots.detectors_figure({n: np.array(x) for n, x in rows.items()})
     for name, table in rows.items():

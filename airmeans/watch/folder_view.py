@@ -102,6 +102,8 @@ class FolderView:
 
     def _air(self) -> dict[str, Any]:
         air = self._json(names.AIR)
+        with contextlib.suppress(*_UNREADABLE):
+            air |= self._json(names.STATUS)["link"]
         return {
             "air": {key: value for key, value in air.items() if key not in ("errors", "example")}
         }

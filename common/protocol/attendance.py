@@ -55,6 +55,10 @@ class Failures:
             error.log(f"Round {round}: node {name!r} is muted. ", with_trace=is_new)
             self._shown.append(error.trace)
 
+    def present(self) -> list[str]:
+        """The first few that have not taken part since."""
+        return [f"Node {name!r} is muted. {error}" for name, error in [*self._latest.items()][:5]]
+
     def require_quorum(self, failed: Collection[str], nodes: int, quorum: int) -> None:
         """Waiting would not help: the same code would get the same broadcast."""
         if failed and nodes - len(failed) < quorum:

@@ -11,7 +11,7 @@ import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from common.errors import InputError, log
+from common.errors import InputError, events, log
 from common.limits import MAX_MESSAGE_BYTES
 from common.protocol.keys import Keys
 from common.protocol.messages import SERVER_RADIO
@@ -111,7 +111,7 @@ class _Doorkeeper(threading.Thread):
         self._said_s = {text: s for text, s in self._said_s.items() if now_s - s < _QUIET_S}
         if whom not in self._said_s and len(self._said_s) < _MOST_WARNINGS:
             self._said_s[whom] = now_s
-            log.warning("Turned away %s", whom)
+            events.warning("Turned away %s", whom)
 
 
 @contextlib.contextmanager

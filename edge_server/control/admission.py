@@ -2,6 +2,7 @@
 
 import collections
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import msgspec
@@ -18,6 +19,7 @@ CANNOT_BURST = (
     "cannot start on time, which radio.framing: burst needs. A stock Pluto has no timed "
     "transmission, and a USRP needs a shared PPS (radio.time_source). Use radio.framing: cyclic"
 )
+_START_THEM = "Check that each node runs, and its --server address. It then joins by itself."
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Admission:
     only_named: bool = False
     features: tuple[str, ...] | None = None  # None: as most nodes have; (): no data is needed
     needs: tuple[Need, ...] = ()
+    # By an absent node's name. Whoever starts the nodes knows it best.
+    cure_for: Callable[[str], str] = lambda name: _START_THEM
     known: dict[str, KnownData] = field(default_factory=dict)  # by name, from a checkpoint
     series: int = field(default_factory=lambda: secrets.randbits(62))  # a resumed run keeps it
 

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import msgspec
 
-from common.errors import PeerError, log
+from common.errors import PeerError, events, log
 from common.protocol import messages as m
 from common.protocol.wire import encode
 from edge_server.control.admission import Admission
@@ -82,7 +82,8 @@ class Membership:
     def fall_silent(self, name: str, why: str) -> None:
         if (node := self.nodes.get(name)) and node.presence == "joined":
             node.on("no answer")
-            log.warning("Node %r %s; going on without it.", name, why)
+            cure = self.admission.cure_for(name)
+            events.warning("%s", f"Node {name!r} {why}; going on without it. {cure}".strip())
             self.send(name, m.Mute(run=self.run))
 
     def _note_life(self, node: NodeRecord) -> None:
@@ -131,7 +132,8 @@ class Membership:
 
     def _from_member(self, node: NodeRecord, message: m.Joined | m.Ready | m.Leaving) -> None:
         if isinstance(message, m.Leaving):
-            self._warn(f"Node {node.name!r} left: {message.reason.rstrip('.')}.")
+            cure = self.admission.cure_for(node.name)
+            self._warn(f"Node {node.name!r} left: {message.reason.rstrip('.')}. {cure}".strip())
             node.departure = message.reason.rstrip(".")[:300]
             self._remove(node)
         elif isinstance(message, m.Ready):
@@ -180,7 +182,9 @@ class Membership:
         self._transport.send(peer, encode(m.Refusal(reason[:2000])))
         _remember(self._turned_away, peer, None)
         if peer in self._names:
-            self._remove(self.nodes[self._names[peer]])
+            node = self.nodes[self._names[peer]]
+            node.departure = f"turned away, as {reason}"[:300]
+            self._remove(node)
 
     def _remove(self, node: NodeRecord) -> None:
         self._names.pop(node.peer, None)
@@ -196,7 +200,7 @@ class Membership:
         now_s = self._transport.now_s()
         if text not in self._said_s or now_s - self._said_s[text] > 60:
             _remember(self._said_s, text, now_s)
-            log.warning("%s", text[:2000])
+            events.warning("%s", text[:2000])
 
 
 def _remember(table: dict[KeyT, ValueT], key: KeyT, value: ValueT) -> None:

@@ -1,21 +1,24 @@
 """Talk to the nodes together: wait for them to join, give orders, and gather the answers."""
 
+import collections
 import threading
 from collections.abc import Callable, Iterable, Mapping
 
 import msgspec
 
-from common.errors import PeerError, changed_since_start, log
+from common.errors import PeerError, changed_since_start, events, log
 from common.jobs.link import Reader, ValueT
 from common.protocol import messages as m
 from common.protocol.attendance import quorum_of
 from common.protocol.wire import unpack_arrays
 from common.signals import Stopped
+from common.wording import natural_key
 from edge_server.control.membership import Membership
 from edge_server.control.router import Transport
 
 _POLL_S = 0.1
 _REMINDER_S = 15.0
+_MOST_NAMED = 12
 
 
 class Dispatcher:
@@ -39,12 +42,24 @@ class Dispatcher:
 
     def missing(self, present: Iterable[str]) -> str:
         """Name those who are not among `present`."""
+        return ", ".join(self._absent(present).values())
+
+    def absences(self, lead: str = "No answer from") -> list[str]:
+        """Who has not joined, in a line for each cure."""
+        here, by_cure = self.joined(), collections.defaultdict(list)
+        for name, said in self._absent(here).items() if len(here) < self.size else ():
+            by_cure[self.membership.admission.cure_for(name)].append(said)
+        return [f"{lead} {', '.join(whom)}. {cure}".strip() for cure, whom in by_cure.items()]
+
+    def _absent(self, present: Iterable[str]) -> dict[str, str]:
+        """What to say of each, by name; and under no name, of the rest."""
         here, known = set(present), {*self.membership.admission.names, *self.nodes.known()}
         left = {n: f" (it left: {x.departure})" for n, x in self.nodes.items() if x.departure}
-        absent = [f"{name!r}{left.get(name, '')}" for name in sorted({*known, *left} - here)]
-        if (unnamed := self.size - len(here) - len(absent)) > 0:
-            absent.append(f"{unnamed} that never connected")
-        return ", ".join(absent)
+        names = sorted({*known, *left} - here, key=natural_key)
+        absent = {name: f"{name!r}{left.get(name, '')}" for name in names[:_MOST_NAMED]}
+        if (rest := max(self.size - len(here), len(names)) - len(absent)) > 0:
+            absent[""] = f"{rest} {'more' if len(names) > _MOST_NAMED else 'that never connected'}"
+        return absent
 
     def gather(self) -> None:
         """Wait for every node. When the time is up, a quorum will do."""
@@ -76,7 +91,9 @@ class Dispatcher:
                     f"After {timeout_s:g} s, no answer from {missing}.",
                     "Start them and check their --server, or raise network.join_timeout_s.",
                 )
-            log.warning("After %g s, no answer from %s. They may join later.", timeout_s, missing)
+            events.warning(
+                "After %g s, no answer from %s. They may join later.", timeout_s, missing
+            )
 
     def ask(
         self,

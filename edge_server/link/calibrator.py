@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from msgspec.structs import replace
 
-from common.errors import log
+from common.errors import events
 from common.phy.ofdm import modulate, probe_spectrum
 from common.phy.tone_grid import MAX_OFFSET_PPM
 from common.protocol import messages as m
@@ -56,7 +56,7 @@ class Calibrator:
         if self._grid.radio.framing == "burst":
             node.delay_samples = self._delay(name, node)
         if trouble := self.level_trouble(node.power_db, node.gain_db, facts):
-            log.warning("Node %r %s.", name, trouble)
+            events.warning("Node %r %s.", name, trouble)
         return node
 
     def level_trouble(self, power_db: float, gain_db: float, facts: m.Joined) -> str | None:

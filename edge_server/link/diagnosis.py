@@ -46,18 +46,16 @@ def node_figures(link: RadioLink, name: str, powers: Sequence[float]) -> dict[st
 
 def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[str]:
     """Each cause, with its cure."""
-    radio, dispatcher = link.settings.radio, link.dispatcher
-    causes = [f"Node {name!r} is left out: {why}." for name, why in link.nodes.troubles().items()]
-    causes += [STILL_ON_AIR % name for name in link.nodes.frozen()]
+    radio, here, left_out = link.settings.radio, link.dispatcher.joined(), link.nodes.troubles()
+    causes = [f"Node {name!r} is left out: {left_out[name]}." for name in here if name in left_out]
+    causes += link.dispatcher.absences()
+    causes += [STILL_ON_AIR % name for name in link.nodes.frozen() if name not in here]
     causes += [DEAD_ANTENNA % (n + 1) for n in np.flatnonzero(link.receiver.antennas.noise == 0)]
-    causes += filter(
-        None, [link.shared.shortfall] * (link.shared.shortfall_db > LEVEL_TOLERANCE_DB)
-    )
-    if absent := dispatcher.missing(dispatcher.joined()):
-        causes.append(f"No answer from {absent}. Start them, and check their --server address.")
+    if link.shared.shortfall and link.shared.shortfall_db > LEVEL_TOLERANCE_DB:
+        causes.append(link.shared.shortfall)
     for name, figures in nodes.items():
         spacings, power_db = abs(figures["residual_spacings"]), figures["power_db"]
-        if name in link.nodes.troubles() or not (facts := link.nodes[name].facts):
+        if name in left_out or not (facts := link.nodes[name].facts):
             continue
         if spacings > OFFSET_TOLERANCE:
             cure = CURES["drifted"]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from common.arrays import Bools, Ints
-from common.errors import log
+from common.errors import events
 from common.phy.frames import MAX_FRAME_SAMPLES, PILOTS, FrameLayout, payload_width, symbol_samples
 from common.phy.tone_grid import pack_mask
 from common.phy.tones import Reception
@@ -78,6 +78,7 @@ class FrameCapturer:
         self._alignment = Alignment(dispatcher, receiver, calibration.nodes)
         self._nodes, self._is_cyclic = dispatcher.nodes, self._grid.radio.framing == "cyclic"
         self._failures, self._rests_until, self._said = 0, 0, ""
+        self.trouble = ""  # why the last long payload went in pages
         self.symbols = LEAST_SYMBOLS
 
     def hindrance(self, names: list[str]) -> str:
@@ -104,9 +105,11 @@ class FrameCapturer:
         """Whether this payload is to go in frames. If so, their length is chosen for it."""
         if tones <= _LEAST_PAGES * len(self._grid.usable) * 7 // 8:
             return False
-        if (why := self.hindrance(names)) and why != self._said and self._longest() > 1:
+        why = self.hindrance(names)
+        self.trouble = _PAGES % why if why and self._longest() > 1 else ""
+        if self.trouble and why != self._said:
             self._said = why
-            log.warning(_PAGES, why)
+            events.warning("%s", self.trouble)
         if why:
             return False
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from common.errors import RadioError, log
+from common.errors import RadioError, events, log
 from common.phy.tone_grid import FULL_LOAD_RMS
 from edge_server.control.orders import Dispatcher
 from edge_server.link.receiver import Receiver
@@ -109,7 +109,7 @@ class NoiseMeter:
         gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
         if gain_db < receiver.gain_db and 8 * receiver.converter_noise < calibration.noise_floor:
             receiver.gain_db = calibration.rx_gain_db = gain_db
-            log.warning("Captures clip: the receive gain is now %g dB.", gain_db)
+            events.warning("Captures clip: the receive gain is now %g dB.", gain_db)
 
     def lacks_gain(self) -> bool:
         receiver = self._receiver

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Ints
-from common.errors import log
+from common.errors import events
 from common.phy.tone_grid import pack_mask
 from common.phy.tones import Reception
 from common.protocol import messages as m
@@ -116,7 +116,7 @@ class PageCapturer:
             pilots = np.array([take.layout.pilots[name] for name in verdict.readings], np.int64)
             antennas, clear = self._receiver.antennas, pilots[~take.found.hit[pilots]]
             for antenna in antennas.newly_dead(take.found.spectrum, clear, take.expected.noise):
-                log.warning(DEAD_ANTENNA, antenna + 1)
+                events.warning(DEAD_ANTENNA, antenna + 1)
         for name in verdict.readings:
             node, captures = self._nodes[name], self._receiver.captures
             node.seen_pilots, node.seen_at, node.searches = take.layout.pilots[name], captures, 0

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from common.errors import log
+from common.errors import events, log
 from common.protocol import messages as m
 from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
@@ -25,7 +25,7 @@ from edge_server.phy.tracking import set_gain, stepped_gain
 
 STILL_ON_AIR = (
     "The radio of node %r is frozen and still on the air. Its signal is subtracted, but adds "
-    "noise. Restart that node, or silence its radio with `airmeans mute`."
+    "noise until the node is back, or `airmeans mute` silences it."
 )
 _TRACK_EVERY_CAPTURES = 10  # those already done drift while the others take their turns
 _LOST_AFTER_CAPTURES, _LOST_AFTER_S = 60, 15.0  # crystals wander while nobody listens
@@ -49,6 +49,7 @@ class RadioLink:
         self._antennas = len(receiver.antennas.live)
         self._openings, self._used_s = 0, dispatcher.now_s()
         self._common_gain_db: float | None = None
+        self.waits_for = ""  # what holds a sum up, and its cure
         if settings.radio.calibration:
             self._adopt(read_calibration(Path(settings.radio.calibration)))
 
@@ -82,7 +83,7 @@ class RadioLink:
     def leave_out(self, name: str, why: str, *, passing: bool = False) -> None:
         """Leave a node out for a while."""
         if (node := self.nodes[name]).trouble != why:
-            log.warning("Node %r is left out: %s.", name, why)
+            events.warning("Node %r is left out: %s.", name, why)
         node.trouble, node.searches = why, 0
         node.left_out_until = self.receiver.captures + _LEFT_OUT_CAPTURES[passing]
         node.on("pilots lost")
@@ -125,7 +126,7 @@ class RadioLink:
             self.calibration.background = level
             for node in (self.nodes[name] for name in suspects):
                 if not node.frozen_for:
-                    log.warning(STILL_ON_AIR, node.name)
+                    events.warning(STILL_ON_AIR, node.name)
                 node.frozen_for = FROZEN_CAPTURES
 
     def _start_over(self) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats, Samples
-from common.errors import RadioError, log
+from common.errors import RadioError, events
 from common.phy.tone_grid import ToneGrid
 from edge_server.phy.antennas import Antennas
 from edge_server.phy.detector import Spectrum, periods_of, spectra
@@ -59,6 +59,7 @@ class Receiver:
         self.pause: Callable[[float], None] = lambda seconds: None
         self.show: Callable[[list[View]], None] = lambda views: None
         self.captures = self.openings = 0
+        self.trouble = ""  # while its radio is down
         self.resources = 0  # tones that nodes were told to use; whoever tells them adds to it
         self.airtime_s, self.antennas = 0.0, Antennas(antennas)
         self._open()
@@ -71,7 +72,7 @@ class Receiver:
         except BaseException:
             self.close()
             raise
-        self.openings += 1
+        self.openings, self.trouble = self.openings + 1, ""
 
     def limit_gain(self, gain_db: float) -> float:
         lowest, top = self.info.rx_gains_db
@@ -137,7 +138,8 @@ class Receiver:
             return clock()
 
     def _reopen(self, error: RadioError) -> None:
-        log.warning("The server's radio failed: %s Trying to open it again.", error)
+        self.trouble = f"The server's radio failed: {error} Trying to open it again."
+        events.warning("%s", self.trouble)
         self.close()
         for _ in range(max(round(self._patience_s / _REOPEN_EVERY_S), 1)):
             self.pause(_REOPEN_EVERY_S)

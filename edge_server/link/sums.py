@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Bools, Ints
-from common.errors import PeerError, log
+from common.errors import PeerError, events, log
 from common.jobs.link import Call
 from common.phy.frames import MAX_FRAME_SAMPLES
 from common.phy.sum_code import scales_for
 from common.phy.tones import Reception
 from common.protocol import messages as m
+from common.wording import counted
 from edge_server.link.frames import CapturedFrame
 from edge_server.link.noise import QUIETER
 from edge_server.link.pages import CapturedPage
@@ -32,7 +33,7 @@ Take = CapturedPage | CapturedFrame
 CURES = {
     "short": "Check the server's USB cable; lower radio.sample_rate_hz, or raise radio.lead_s.",
     "clipped": "Put an attenuator before the server's radio, or find the strong signal nearby.",
-    "stale": "Restart that node, or silence its radio with `airmeans mute`.",
+    "stale": "Silence that node's radio with `airmeans mute`.",
     "missing": "Check the nodes' antennas and cables with `airmeans linktest`.",
     "drifted": "Let the radios warm up, or lower radio.fft_size for wider tones.",
     "underflow": "Take its USB hub out, lower radio.sample_rate_hz, or raise radio.lead_s.",
@@ -79,6 +80,7 @@ def sum_over_air(link: RadioLink, call: Call, *, keep_faulty: bool = False) -> R
             pass
         return summed
     finally:
+        link.waits_for = ""
         link.dispatcher.release()
 
 
@@ -113,7 +115,6 @@ class _Collector:
         self._faults: collections.Counter[str] = collections.Counter()
         self._faults_in_a_row = 0
         self._waiting_since_s: float | None = None
-        self._complaint = ""
 
     def attempt(self) -> RadioSum | None:
         """None if the set of nodes changed, since pages of different sets cannot be joined."""
@@ -122,7 +123,7 @@ class _Collector:
         names = [name for name in self._link.ready_nodes() if name not in payload.failed]
         if len(names) < quorum:
             self._wait(
-                f"Only {len(names)} nodes can take part, and the quorum is {quorum}. "
+                f"Only {counted(len(names), 'node')} can take part, and the quorum is {quorum}. "
                 f"Missing: {self._dispatcher.missing(names)}.",
                 self._common_trouble() or "Bring them back, or lower network.quorum.",
             )
@@ -154,7 +155,7 @@ class _Collector:
                     return None
                 continue
             progress.note(take.layout.tones, erased & (not take.verdict.fault))
-            self._faults_in_a_row = 0
+            self._faults_in_a_row, self._link.waits_for = 0, ""
             first_answers = first_answers if pages else answers
             pages.append(take)
         clipped = [payload.clipped[name] for name in first_answers]
@@ -206,7 +207,7 @@ class _Collector:
             log.info("Round %d: a capture is taken again: %s%s.", round, verdict.fault, who)
         if verdict.fault == "stale":
             for name in set(verdict.culprits).intersection(link.nodes.frozen()):
-                log.warning(STILL_ON_AIR, name)
+                events.warning(STILL_ON_AIR, name)
         if waits := self._faults_in_a_row > _FAULTS_BEFORE_WAITING:
             self._wait(f"No capture passes its check: {verdict.fault}{who}.", CURES[verdict.fault])
         link.forget(verdict.lost)
@@ -233,8 +234,9 @@ class _Collector:
             self._waiting_since_s = self._dispatcher.now_s()
         if self._dispatcher.now_s() - self._waiting_since_s > patience_s:
             raise PeerError(f"Stopped after waiting {patience_s:g} s. {complaint}", cure)
-        if complaint != self._complaint:
-            self._complaint = complaint
-            log.warning("%s Waiting for up to %g s. %s", complaint, patience_s, cure)
+        said = f"{complaint} Waiting for up to {patience_s:g} s. {cure}"
+        if said != self._link.waits_for:
+            self._link.waits_for = said
+            events.warning("%s", said)
         self._dispatcher.release()
         self._dispatcher.pause(_PAUSE_S)

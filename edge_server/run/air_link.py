@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -52,6 +53,7 @@ class AirLink:
         self._stack: contextlib.ExitStack | None = stack
         self.state: dict[str, Any] = {name: x.copy() for name, x in self._job.kept.items()}
         self.features: tuple[str, ...] = engine.link.features  # the names of the points' columns
+        engine.control.status.idle_since = time.time()
         atexit.register(self._close_at_exit)
 
     @property
@@ -76,6 +78,7 @@ class AirLink:
         self._require_open()
         job, engine = self._job, self._engine
         job.ask(coding_for(size, v_max, encoding, repeats), send)
+        engine.control.status.idle_since = None
         try:
             with signals_held(engine.control.stop):
                 self._settle()
@@ -86,6 +89,8 @@ class AirLink:
         except Stopped as stopped:  # if a process of the testbed has died, closing says which
             self.__exit__(Stopped, stopped, None)
             raise
+        finally:
+            engine.control.status.idle_since = time.time()
         tones = int(engine.rows[-1]["tones"] or 0)
         return Sum(
             job.total, tuple(job.weights), engine.round, tones, job.weights, job.v_max, job.clipped

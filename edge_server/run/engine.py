@@ -15,10 +15,10 @@ from common.signals import Stopped, StopRequest
 from common.storage import write_csv, write_json
 from edge_server.nodes import KnownData
 from edge_server.run.cost import bill, cost_of
-from edge_server.store.air_log import SAVE_EVERY_S, NodeStatus
 from edge_server.store.checkpoint import Checkpoint, Tally, write_checkpoint
 from edge_server.store.round_table import RoundTable
 from edge_server.store.run_folder import RunFolder
+from edge_server.store.status import SAVE_EVERY_S, LinkStatus, Status
 
 SUMMARY_VERSION = 1
 
@@ -29,8 +29,12 @@ class Control:
 
     stop: StopRequest = field(default_factory=StopRequest)
     on_round: Callable[[int, Figures], None] = lambda round, curves: None
-    nodes: Callable[[], list[NodeStatus]] = list  # set by the server, for a live view
-    gathered: bool = False  # set by the server once its nodes have joined
+    status: Status = field(default_factory=Status)
+    link_status: Callable[[], LinkStatus] = LinkStatus  # set by a link on radios
+
+    def current(self) -> Status:
+        """Any thread may call this."""
+        return self.status.as_of_now(self.link_status())
 
 
 class EngineLink(Link):
@@ -90,6 +94,7 @@ class Engine:
         if self.round:
             log.info("Resuming after round %d.", self.round)
         self._save()
+        control.status.round, control.status.phase = self.round, "running"
 
     def run(self) -> None:
         while not self.job.is_done(self.round):
@@ -112,6 +117,8 @@ class Engine:
             self._table.append(row)
             self.rows.clear()
         self.rows.append(row)
+        self.control.status.devices = len(outcome.devices)
+        self._show(row)
 
     def log(self, figures: Figures) -> None:
         """Add to the last round's row."""
@@ -119,12 +126,13 @@ class Engine:
             self._table.amend(figures)
         for row in self.rows[-1:]:
             row.update(figures)
+        self._show(figures)
 
     def settle(self) -> None:
         """The job's state now goes with the last round, so a checkpoint may confirm that."""
         if self._settled < self.round:
             self._settled = self.round
-            self.control.on_round(self.round, {n: self.rows[-1].get(n) for n in self.job.curves})
+            self.control.on_round(self.round, self.control.status.latest)
         if self.job.must_save or time.monotonic() - self._saved_s > SAVE_EVERY_S:
             self._save()
 
@@ -142,6 +150,11 @@ class Engine:
     def _has_converged(self) -> bool:
         job = self.job
         return job.stops_at_rounds and job.is_done(self.round) and self.round < job.settings.rounds
+
+    def _show(self, figures: Figures) -> None:
+        status = self.control.status
+        news = {name: x for name in self.job.curves if (x := figures.get(name)) is not None}
+        status.round, status.latest = self.round, status.latest | news
 
     def _save(self) -> None:
         if self._path and self._table:
@@ -165,6 +178,7 @@ class Engine:
 
     def _finish(self) -> None:
         job, is_done = self.job, self.job.is_done(self.round)
+        self.control.status.phase = "finishing"
         of_link = self.link.wind_up(self.round)
         of_job, tables = job.finish(self.link)
         self.summary = {

@@ -22,6 +22,7 @@ from edge_server.control.admission import CANNOT_BURST, Admission
 from edge_server.control.membership import Membership
 from edge_server.control.orders import Dispatcher
 from edge_server.control.router import Transport
+from edge_server.link.diagnosis import node_figures, node_troubles
 from edge_server.link.preconditions import require_frequency_lock
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.receiver import Receiver
@@ -29,10 +30,11 @@ from edge_server.link.sums import RadioSum, sum_over_air
 from edge_server.nodes import KnownData
 from edge_server.run import radio_account
 from edge_server.run.engine import Control, EngineLink
-from edge_server.store.air_log import NodeStatus, logging_air
+from edge_server.store.air_log import logging_air
 from edge_server.store.checkpoint import Checkpoint, Tally
 from edge_server.store.recording import write_round
 from edge_server.store.round_table import NODE_COLUMNS, RADIO_COLUMNS, RoundTable
+from edge_server.store.status import ON_AIR, LinkStatus, NodeStatus
 from hardware.guard import RadioOpener
 
 
@@ -66,9 +68,9 @@ def radio_sums(site: Site, control: Control, saved: Checkpoint | None) -> Iterat
         dispatcher = Dispatcher(site.transport, membership, control.stop)
         stack.callback(dispatcher.release)
         link = RadioSums(site, dispatcher, receiver, stack)
-        receiver.pause, control.nodes = dispatcher.pause, link.statuses
+        receiver.pause, control.link_status = dispatcher.pause, link.status
         dispatcher.gather()
-        link.features, control.gathered = admission.features or (), True
+        link.features, control.status.phase = admission.features or (), "calibrating"
         yield link
 
 
@@ -84,7 +86,7 @@ class RadioSums(EngineLink):
         self._settings, self.series = dispatcher.settings, site.admission.series
         self._folder: Path | None = None
         self._last: tuple[Call, RadioSum] | None = None
-        self._illustrates = False
+        self._illustrates, self._status = False, LinkStatus()
 
     def calibrate(self) -> RadioLink:
         log.info("Calibrating %d nodes.", len(self._dispatcher.joined()))
@@ -104,9 +106,7 @@ class RadioSums(EngineLink):
         self._count_the_air()
         if folder:
             self._node_table = RoundTable(folder / names.NODES, NODE_COLUMNS, round)
-            self._air_log = self._stack.enter_context(
-                logging_air(folder, self.radios, self.statuses)
-            )
+            self._air_log = self._stack.enter_context(logging_air(folder, self.radios))
             write_json(folder / names.CALIBRATION, self.radios.calibration)
 
     def points(self, *, present: bool = False) -> dict[str, dict[str, int]]:
@@ -158,6 +158,7 @@ class RadioSums(EngineLink):
 
     def wind_up(self, rounds: int) -> dict[str, Any]:
         self._dispatcher.stop = threading.Event()  # the last orders go out even after Ctrl-C
+        self._site.admission.cure_for = lambda name: ""  # it is too late for any
         if self._folder:
             write_json(self._folder / names.CALIBRATION, self.radios.calibration)
         if self._folder and self._last and self._illustrates and self._site.tones_of:
@@ -176,14 +177,30 @@ class RadioSums(EngineLink):
     def dismiss(self) -> None:
         self._dispatcher.dismiss()
 
-    def statuses(self) -> list[NodeStatus]:
-        """Called from the live view's thread, so it works on copies."""
-        nodes = self._dispatcher.nodes.copy()
-        measured = self.radios.calibration.nodes.copy() if hasattr(self, "radios") else {}
+    def status(self) -> LinkStatus:
+        """Called from other threads, which may find a table changing. They get the last one."""
+        with contextlib.suppress(RuntimeError, KeyError):
+            self._status = self._status_now()
+        return self._status
+
+    def _status_now(self) -> LinkStatus:
+        nodes, link = self._dispatcher.nodes, getattr(self, "radios", None)
         states = dict.fromkeys(self._site.admission.names, "absent")
         states |= {name: node.status for name, node in nodes.items() if node.data or node.hello}
-        figures = {name: (node.power_db, node.offset_ppm) for name, node in measured.items()}
-        return [NodeStatus(n, states[n], *figures.get(n, (None, None))) for n in sorted(states)]
+        if link is None:
+            waiting = [NodeStatus(name, state) for name, state in states.items()]
+            return LinkStatus(waiting, self._dispatcher.absences("Waiting for"))
+        figures = {name: node_figures(link, name, []) for name in link.calibration.nodes}
+        rows = []
+        for name, state in states.items():
+            power_db, offset_ppm = map(figures.get(name, {}).get, ("power_db", "offset_ppm"))
+            is_troubled = state not in ("joined", ON_AIR)
+            rows.append(NodeStatus(name, state, power_db, offset_ppm, is_troubled))
+        holdups = [*filter(None, (self._receiver.trouble, link.waits_for))]
+        troubles = [*holdups, *node_troubles(link, figures), *link.orders.failures.present()]
+        troubles += filter(None, [link.frames.trouble])
+        sharing = link.shared.account().get("sharing", {}).get("statement", "")
+        return LinkStatus(rows, troubles, bool(holdups), sharing)
 
     def _is_audited(self, call: Call) -> bool:
         """A task that chooses its own tones then tells them too."""

@@ -2,8 +2,7 @@
 
 import collections
 import contextlib
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import msgspec
@@ -13,23 +12,16 @@ from common.arrays import Floats
 from common.jobs import file_names as names
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
-from common.storage import read_json, write_text
+from common.storage import read_json
 from edge_server.link.radio_link import RadioLink
 from edge_server.phy.interference import View
+from edge_server.store.status import kept_fresh
 
 FORMAT_VERSION = 1
-SAVE_EVERY_S = 0.5  # also of the checkpoint
 ROLES = {"u": "unused", "e": "empty", "d": "payload", "x": "erased", "p": "pilots"}
 LOWEST_DB = -60
 _WATERFALL_ROWS, _WATERFALL_COLUMNS = 150, 256
 _MOST_ERRORS, _EXAMPLE_TONES, _EXAMPLE_NODES = 400, 60, 8
-
-
-class NodeStatus(msgspec.Struct):
-    name: str
-    state: str
-    power_db: float | None
-    offset_ppm: float | None
 
 
 class Example(msgspec.Struct):
@@ -50,10 +42,8 @@ class AirState(msgspec.Struct):
     spectrum_db: list[float] = []  # of the last capture
     roles: str = ""  # a letter of `ROLES` for each of its bins
     waterfall: list[bytes] = []  # a row for each capture; a byte is its level over `LOWEST_DB`
-    nodes: list[NodeStatus] = []
     errors: list[tuple[int, float, float]] = []  # with audit: round, the sum's error, its law
     example: Example | None = None
-    sharing: str = ""  # how devices share the radios, if they do
 
 
 class AirLog:
@@ -95,10 +85,10 @@ class AirLog:
         if len(self._errors) > _MOST_ERRORS:
             self._errors, self._every = self._errors[1::2], 2 * self._every
 
-    def state(self, nodes: list[NodeStatus]) -> AirState:
+    def state(self) -> AirState:
         """Any thread may call this."""
         grid = self._grid
-        state = AirState(FORMAT_VERSION, grid.carrier_hz, grid.radio.sample_rate_hz, nodes=nodes)
+        state = AirState(FORMAT_VERSION, grid.carrier_hz, grid.radio.sample_rate_hz)
         state.errors, state.example = self._errors, self._example
         for view in self._last.copy():
             roles, payload = np.full(grid.size, "u"), view.payload
@@ -114,31 +104,11 @@ class AirLog:
 
 
 @contextlib.contextmanager
-def logging_air(
-    folder: Path, link: RadioLink, nodes: Callable[[], list[NodeStatus]]
-) -> Iterator[AirLog]:
-    """Writes from a thread of its own, so that the file stays fresh while the run waits."""
-    log, over = AirLog(link.grid), threading.Event()
+def logging_air(folder: Path, link: RadioLink) -> Iterator[AirLog]:
+    log = AirLog(link.grid)
     link.receiver.show = log.note
-
-    def write() -> None:
-        state = log.state(nodes())
-        state.sharing = link.shared.account().get("sharing", {}).get("statement", "")
-        with contextlib.suppress(OSError):  # the run's own writes will report a full disk
-            write_text(folder / names.AIR, msgspec.json.encode(state).decode())
-
-    def keep_writing() -> None:
-        while not over.wait(SAVE_EVERY_S):
-            write()
-
-    thread = threading.Thread(target=keep_writing, daemon=True)
-    thread.start()
-    try:
+    with kept_fresh(folder / names.AIR, log.state):
         yield log
-    finally:
-        over.set()
-        thread.join()
-        write()
 
 
 def read_air(path: Path) -> AirState:

@@ -70,6 +70,7 @@ class RunFolder:
     resumed: Checkpoint | None
     _replaced: list[str]  # an earlier run's files, kept until this one is sure to start
     _old_events_bytes: int
+    has_begun = False
 
     def begin(self, settings: Settings) -> None:
         """Clear away what would contradict the rounds to come, and write the settings."""
@@ -82,7 +83,7 @@ class RunFolder:
         if self._old_events_bytes:
             events = self.path / names.EVENTS
             events.write_bytes(events.read_bytes()[self._old_events_bytes :])
-        self._replaced, self._old_events_bytes = [], 0
+        self._replaced, self._old_events_bytes, self.has_begun = [], 0, True
         note = "# Every default is spelled out. To change scheme or air.preset, use --set.\n"
         write_text(self.path / names.EXPERIMENT, note + dump_settings(settings))
 
@@ -102,13 +103,17 @@ def claim(
         folder = _inspect(destination, settings, fidelity, job)
         # Python shows warnings by itself only while there is no handler, and ours would be one.
         shown = None if log.hasHandlers() else logging.lastResort
-        with logging_to(functools.partial(_log_event, folder.path / names.EVENTS, shown)):
+        log_event = functools.partial(_log_event, folder.path / names.EVENTS)
+        with logging_to(functools.partial(log_event, shown)):
             if not (folder.resumed or folder._replaced):
                 folder.begin(settings)
             try:
                 yield folder
-            except PluginError as error:
-                error.log()
+            except AirmeansError as error:
+                if isinstance(error, PluginError):
+                    error.log()
+                if folder.has_begun:  # the caller shows it; a later resume's pages need it too
+                    log_event(None, logging.makeLogRecord({"msg": error, "levelname": "ERROR"}))
                 raise
 
 

@@ -28,6 +28,7 @@ from edge_server.run.engine import Control
 from edge_server.run.radio_sums import radio_sums
 from edge_server.store.air_log import logging_air
 from edge_server.store.run_folder import claim
+from edge_server.store.status import keeping_status
 
 _MAX_VALUES, _MAX_SUMS = 400_000, 10_000_000
 
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> int:
     destination = destination_from(args, args.command)
     try:
         with claim(destination, settings, args.command) as folder, contextlib.ExitStack() as stack:
+            control.status.command = args.command
+            stack.enter_context(keeping_status(folder, control.status, control.current))
             if args.remote:
                 site = remote_site(settings, needs, 0, needs_data=False)
             else:
@@ -57,9 +60,11 @@ def run(args: argparse.Namespace) -> int:
                 radio_sums(stack.enter_context(site), control, None)
             ).calibrate()
             folder.begin(settings)
-            with logging_air(folder.path, link, control.nodes):
+            control.status.phase = "running"
+            with logging_air(folder.path, link):
                 causes = _test(link, args, folder.path) if is_test else _show(link)
             write_json(folder.path / names.CALIBRATION, link.calibration)
+            stack.close()  # the report is of a test that has ended
             if is_test:
                 write_report(load_run(folder.path), None)
     except Stopped:
