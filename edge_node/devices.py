@@ -10,21 +10,28 @@ import numpy as np
 
 from common.arrays import Bools, Floats
 from common.data.dataset import Dataset
-from common.errors import PluginError
+from common.errors import PluginError, log
 from common.jobs.link import Send
-from common.jobs.tasks import Answer, Node
+from common.jobs.tasks import TASKS, Answer, Node
 from common.phy.sum_code import SumCode
 from common.phy.tones import LitTones
 from common.plugins.deadline import Hung
+from common.plugins.registry import BUILT_IN
+from common.plugins.shared_state import fingerprints
 from common.protocol import messages as m
 from common.protocol.attendance import Failures
 from common.randomness import device_ids
 from common.settings.experiment import Settings
+from common.wording import listed
 from edge_node.task_runner import TaskRunner, lack_as_failure
 
 _TONES_AT_ONCE = 2**16  # a block that stays in the cache
 _PRECISE_VALUES, _MOST_HELD_VALUES = 2**24, 2**29  # that wait for their scale
 _ROUNDED_DOWN = 1 - 2**-23  # so that single precision lifts no value past its peak
+_SHARED = (
+    "The %s changes %s, which the devices of one process share, and nodes of their own do not. "
+    "So the sum may differ between `simulate` and `testbed`. Keep a device's own in node.state."
+)
 
 
 class Devices:
@@ -42,12 +49,25 @@ class Devices:
         self._all = Node(self.names[0], dataset.points, dataset.features, settings=settings)
         self._all.release, self._all.device = release, dataset.device
         self._all.labels = dataset.labels
-        self._at_once = TaskRunner(self._all, check)
+        self._at_once, self._calls, self._shares_state = TaskRunner(self._all, check), 0, False
 
     def all_at_once(self, request: m.Request, present: Bools) -> Answer:
         """For a task that can, and for a lone device."""
         self._all.present = present
         return self._at_once.answer(request)
+
+    def answer(self, device: int, request: m.Request) -> Answer:
+        """Ever more rarely, this checks that the task leaves nothing for the next device."""
+        self._calls += 1
+        is_due = self._calls.bit_count() == 1 and len(self.names) > 1 and not self._shares_state
+        if not (is_due and request.task.version != BUILT_IN and request.task.name in TASKS):
+            return self.each[device].answer(request)
+        before = fingerprints((task := TASKS[request.task.name]).value)
+        answer, after = self.each[device].answer(request), fingerprints(task.value)
+        if changed := sorted(name for name in after if after[name] != before.get(name)):
+            self._shares_state = True
+            log.warning(_SHARED, task, listed(changed))
+        return answer
 
     @functools.cached_property
     def each(self) -> list[TaskRunner]:
@@ -92,7 +112,7 @@ class Turn:
         for device in np.flatnonzero(present & ~self.took_part).tolist():
             if device not in self.failed:
                 try:
-                    self._take(device, self._devices.each[device].answer(self.request))
+                    self._take(device, self._devices.answer(device, self.request))
                     self._note(device, None)
                 except Hung:
                     raise

@@ -22,7 +22,7 @@ from common.protocol.sockets import Security
 from common.settings.experiment import Settings
 from common.storage import write_csv, write_json
 from edge_server.phy.excision import clipped_samples
-from hardware.air.recorded import MAX_RECORDED_SAMPLES
+from hardware.air.recording_file import MAX_RECORDED_SAMPLES
 from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import hosted, open_radio, radio_opener
 from hardware.guard import GuardedRadio

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import logging
+import re
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
@@ -161,6 +162,8 @@ def _start_air(
     if not (line := air.process.stdout.readline()):
         air.process.wait()
         raise AirmeansError(air.last_words())
+    for said in re.findall("(?m)^warning: (.*)", air.log.read_text(errors="replace")):
+        log.warning("%s", said)
     found = json.loads(line)
     return [
         replace(c, address=c.address or found["plutos"].get(c.name, found["air"])) for c in choices

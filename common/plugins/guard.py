@@ -13,6 +13,18 @@ from common.plugins.registry import Plugin
 from common.settings.experiment import Network
 
 _SLOW_CURE = "If it only needs longer, raise network.deadline_s."
+_FLATTEN = (
+    "Return one flat vector. For layers: numpy.concatenate([numpy.ravel(x) for x in layers])."
+)
+
+
+def _as_array(result: object) -> Any:
+    try:
+        return np.asarray(result)
+    except ValueError:
+        if isinstance(result, list | tuple):  # of arrays that differ in shape
+            return np.empty((), object)
+        raise
 
 
 class Guard:
@@ -27,8 +39,8 @@ class Guard:
             return function(*arguments)
         return self._deadline.call(lambda: function(*arguments), *self._times_s)
 
-    def refusal(self, what: str) -> PluginError:
-        return PluginError(f"{self._subject} {what}")
+    def refusal(self, what: str, cure: str = "") -> PluginError:
+        return PluginError(f"{self._subject} {what}", cure=cure)
 
     def count(self, result: object, what: str, least: int = 1) -> int:
         if not isinstance(result, int | np.integer) or result < least:
@@ -41,12 +53,14 @@ class Guard:
         """A result as finite numbers of this shape."""
         if self._plugin.built_in:
             return np.asarray(result)
-        array = self.call(np.asarray, result) if not isinstance(result, np.ndarray) else result
+        array = result if isinstance(result, np.ndarray) else self.call(_as_array, result)
+        cure = _FLATTEN if len(shape) == 1 else ""
         if array.dtype.kind not in "biuf":
             kind = type(result).__name__ if array.dtype.kind == "O" else array.dtype.name
-            raise self.refusal(f"gave {kind} as {what}, not real numbers")
+            kind = f"a {kind} of unlike parts" if kind in ("list", "tuple") else kind
+            raise self.refusal(f"gave {kind} as {what}, not real numbers", cure)
         if array.shape != shape and (array.shape, shape) != ((), (1,)):
-            raise self.refusal(f"gave {what} of the shape {array.shape}, not {shape}")
+            raise self.refusal(f"gave {what} of the shape {array.shape}, not {shape}", cure)
         values: Floats = np.ma.filled(array.astype(np.float64), np.nan).reshape(shape)
         if not (np.abs(values) <= MAX_MAGNITUDE).all():
             found = "NaN" if np.isnan(values).any() else "an infinite or huge number"

@@ -38,7 +38,9 @@ def device_files(folder: Path, request: ReadRequest) -> dict[str, Path]:
     check_limits(label, devices=len(files), file_bytes=size)
     if not files:
         cure = f"Put one file for each device there, ending in {_SUFFIXES}|{_COPIES}."
-        raise InputError(f"{label} is a folder with no data file in it.", cure.replace("|", ", "))
+        inner = listed([path.name for path, _ in found if path.is_dir()], 5)
+        cause = f"{label} is a folder with no data file in it{inner and ', only the subfolders '}"
+        raise InputError(f"{cause}{inner}.", cure.replace("|", ", "))
     return dict(sorted(files.items()))
 
 

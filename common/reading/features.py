@@ -18,7 +18,7 @@ _SAVED_INDEX = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.1|index|level_0|__index_l
 _HOLDS_NUMBER = re.compile(
     r"[^\w#]*\d[\d,]*\W*|-?[\d.,]+\s+[^\d\s]+|(-?[\d.]+[\s;|,]+)+-?[\d.]+|\d+:-?\d(\d\d+)?"
     r"|.*([=>\]]|\D:|:\s|:\d\d[\d.]*\s(?![-+]?\d{4}$))\s*[-+]?[\d.]+\D{0,6}"
-    r"|(?!.*\d:\d\d:\d\d\S*$).*(?<![\w.])\d+\.\d+(?![.\d]).*"
+    r"|[\[({]\W*\d.*|(?!.*\d:\d\d:\d\d\S*$).*(?<![\w.])\d+\.\d+(?![.\d]).*"
 )
 _SPARSE = "empty in most rows, which would be lost with it (--columns keeps it)"
 

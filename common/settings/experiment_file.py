@@ -172,6 +172,16 @@ def _read(
     values = assignments(tree, struct_type, label)
     for key in path_keys:
         path = tuple(key.split("."))
+        if (
+            label
+            and not (text := values.get(path) or "").isprintable()
+            and not os.path.exists(folder / text)
+        ):
+            raise InputError(
+                f"{label}: {key} is {quoted(text, 200)}, whose backslashes YAML has turned into "
+                "other characters, as it does between double quotes.",
+                "Put the path in single quotes, or write it with /.",
+            )
         if path in values:
             values[path] = str(_absolute(values[path], folder)) if values[path] else None
     return values

@@ -121,12 +121,14 @@ class _Walk:
             )
         entries: dict[object, object] = {}
         for item in items:
+            if isinstance(item, Mapping) and isinstance(item.get("name"), str | int):
+                item = {item["name"]: {key: own for key, own in item.items() if key != "name"}}
             for name, entry in item.items() if isinstance(item, Mapping) else [(item, None)]:
                 text = typed_value(name, kind.key_type, f"a name in {_dotted(path)}", place)
                 if text in entries:
                     raise InputError(
                         f"{place}{_dotted(path)} names {quoted(text)} twice.",
-                        "Keep one of the two.",
+                        "Give each once, under its own name, as in {alpha: {}, beta: {}}.",
                     )
                 entries[text] = entry
         return list(entries.items())

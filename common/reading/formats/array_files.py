@@ -1,6 +1,7 @@
 """Files of named arrays: NumPy's .npy and .npz, without pickle; Parquet; and MNIST's IDX."""
 
 import math
+import re
 import struct
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,7 @@ from common.reading.table import ReadRequest, Table
 from common.reading.text.text_file import open_bytes
 from common.wording import quoted
 
+_UNNEST = "To use it: numpy.save(NEW, numpy.stack(pandas.read_parquet(FILE)[COLUMN]))."
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 
 
@@ -31,6 +33,9 @@ def read_npz(path: Path, label: str, request: ReadRequest) -> Table:
         for member in (one for one in archive.infolist() if one.filename.endswith(".npy")):
             place = f"{label}: the array {quoted(name := member.filename.removesuffix('.npy'))}"
             arrays[name] = _stored(partial(archive.open, member), member.file_size, place)
+        if {"format", "shape", "data"} <= arrays.keys():
+            cure = "Convert it: numpy.save(NEW, scipy.sparse.load_npz(FILE).toarray())."
+            raise InputError(f"{label} holds a sparse matrix.", cure)
         return table_of(arrays, label, request)
 
 
@@ -49,6 +54,12 @@ def read_parquet(path: Path, label: str, request: ReadRequest) -> Table:
     scan = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
     try:
         rows, kinds = scan.select(pl.len()).collect().item(), scan.collect_schema()
+        for name in filter(request.wants_numbers, kinds):
+            if kinds[name].is_nested() and re.search("Int|Float|Decimal", str(kinds[name])):
+                doubt = (
+                    f"{label}: {quoted(name)} holds a list of numbers in each row, and is not used."
+                )
+                request.ledger.doubt(f"{doubt} {_UNNEST}")
         arrays = {n: StoredArray((rows,), partial(load, at, n)) for at, n in enumerate(kinds)}
         return table_of(arrays, label, request, has_main=False)
     except pl.exceptions.PanicException as panic:  # which is no Exception
@@ -98,4 +109,4 @@ def _stored(opener: Callable[[], IO[bytes]], size: int, place: str) -> StoredArr
         with opener() as file:
             return npy.read_array(file, allow_pickle=False)
 
-    return StoredArray((*shape, len(dtype.names)) if dtype.names else shape, load)
+    return StoredArray((*shape, len(dtype.names)) if dtype.names else shape, load, dtype.hasobject)

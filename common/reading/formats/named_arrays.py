@@ -20,6 +20,7 @@ class StoredArray(NamedTuple):
 
     shape: tuple[int, ...]  # a record's fields count as an axis
     load: Callable[[], Any]
+    holds_objects: bool = False
 
 
 def table_of(arrays: Arrays, label: str, request: ReadRequest, has_main: bool = True) -> Table:
@@ -29,6 +30,9 @@ def table_of(arrays: Arrays, label: str, request: ReadRequest, has_main: bool = 
     asked = [] if main else list(filter(request.wants_numbers, vectors))
     beside = [n for n in arrays if n in asked or (request.wants_labels(n) and n != main)]
     lead, used = main or (asked or vectors)[0], {main}
+    for array in () if arrays[lead].shape and main else arrays.values():
+        if array.holds_objects and not (array.shape or request.column_keys):
+            array.load()  # refuses a dict, which may be where the points are
     if not (shape := arrays[lead].shape):
         cure = "It needs two axes: a row for each point, and a column for each feature."
         raise InputError(f"{label}: the array {quoted(lead)} has the shape {shape}.", cure)

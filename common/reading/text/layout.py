@@ -10,8 +10,10 @@ from common.reading.names import name_key
 from common.reading.table import Column, ReadRequest, Table, check_limits
 from common.reading.text.cells import is_number
 from common.reading.text.header import column_names, find_header, is_bracketed, is_units
-from common.reading.text.rows import SPACES, Row, Shape
+from common.reading.text.rows import DELIMITERS, SPACES, Row, Shape
 from common.wording import listed
+
+_OTHER_DELIMITER = "a header whose delimiter is not the rows' (see data.delimiter and --columns)"
 
 
 class LineSorter:
@@ -69,6 +71,8 @@ class LineSorter:
             return "a comment", False
         if 0 < self._header.line < row.line < self._first_line:
             return "units, or more of the header", bool(is_wordy) and not is_units(row, shape, True)
+        if not (is_inside or names) and self._splits_otherwise(row):
+            return _OTHER_DELIMITER, True
         if not is_inside:
             return "above the table", not (names or row.is_comment or row.filled < width)
         if is_head:
@@ -80,6 +84,10 @@ class LineSorter:
             return "", False
         cause = f"{place}: there are {row.extent} cells, but the table has {width} columns."
         raise InputError(cause, "Fix the row. A cell that holds the delimiter needs double quotes.")
+
+    def _splits_otherwise(self, row: Row) -> bool:
+        splits = (row.split_by(one).cells for one in DELIMITERS if one != self._table.delimiter)
+        return any(1 < len(s) == self._shape.width and not any(map(is_number, s)) for s in splits)
 
     def _find_columns(self, rows: list[Row]) -> None:
         shape, table, request, delimiter = self._shape, self._table, self._request, ""

@@ -43,4 +43,8 @@ def test_files_that_disagree(tmp_path, name, text, words):
 
 
 def test_a_folder_with_no_data(tmp_path):
-    assert "no data file" in refusal(read, tmp_path)
+    assert "no data file in it.\n" in refusal(read, tmp_path)
+    for name in ("device=a", "device=b"):
+        (tmp_path / name).mkdir()
+        saved(tmp_path / name, "x\n1\n")
+    assert 'only the subfolders "device=a", "device=b"' in refusal(read, tmp_path)

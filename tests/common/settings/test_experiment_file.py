@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from common import limits
+from common.errors import InputError
 from common.settings.experiment import Name, RadioSettings, Section, Settings
 from common.settings.experiment_file import (
     dump_settings,
@@ -256,3 +257,19 @@ def test_any_other_section(tmp_path):
     assert load_section(path, NodeFile, ["file"], {}) == expected
     assert load_section(None, NodeFile, [], {"name": 7}).name == "7"
     assert "missing key `name`" in refusal(load_section, None, NodeFile, [], {})
+
+
+def test_nodes_may_be_a_list_of_named_entries(tmp_path):
+    (file := tmp_path / "lab.yaml").write_text("nodes:\n- name: n1\n- {name: 007, address: here}")
+    nodes = load_settings(file).nodes
+    assert {name: node.address for name, node in nodes.items()} == {"n1": None, "007": "here"}
+    file.write_text("nodes:\n- id: n1\n- id: n2")
+    with pytest.raises(InputError, match=r"as in \{alpha: \{\}, beta"):
+        load_settings(file)
+
+
+@pytest.mark.parametrize("line", [r'init: "runs\best.csv"', r'air: {interference: "iq\roof"}'])
+def test_backslashes_that_yaml_took_for_escapes_are_named(tmp_path, line):
+    (file := tmp_path / "lab.yaml").write_text(line)
+    with pytest.raises(InputError, match=r"backslashes.*\n.*single quotes"):
+        load_settings(file)
