@@ -25,6 +25,10 @@ FROZEN_GRACE_S = 20.0
 _OPENING_DEADLINES = 9  # opening may load an FPGA's image
 _PPS_WAIT_S = 2.0
 _STDERR = 2
+_TIMINGS = (
+    'timing is "none" (the default: it cannot start on time), "pps" (it can, once its time is set '
+    'at a pulse) or "shared" (it can as it is).'
+)
 _CURE = "Check its cable and its address, and that no other program is using it."
 
 
@@ -71,7 +75,8 @@ class GuardedRadio(radio.Transmits, radio.Receives, radio.Timed, radio.KeepsPhas
             fields = msgspec.to_builtins(dataclasses.asdict(told), enc_hook=lambda x: x.tolist())
             info = msgspec.convert(fields, RadioInfo)
         except (TypeError, AttributeError, msgspec.ValidationError) as error:
-            raise self._unfit(f"gave no sound RadioInfo from tune: {error}") from None
+            choices = _TIMINGS if "timing" in str(error) else ""
+            raise self._unfit(f"gave no sound RadioInfo from tune: {error}", choices) from None
         if not abs(info.carrier_hz - carrier_hz) <= TUNING_TOLERANCE_HZ:
             raise self._unfit(f"tuned to {info.carrier_hz:.0f} Hz, not to {carrier_hz:.0f} Hz")
         ranges = {"tx_gain_range_db": self.transmits, "rx_gain_range_db": self.receives}
@@ -239,8 +244,8 @@ class GuardedRadio(radio.Transmits, radio.Receives, radio.Timed, radio.KeepsPhas
             raise self._unfit(f"gave {time_s!r:.50} as its time")
         return float(time_s)
 
-    def _unfit(self, what: str) -> RadioError:
-        return RadioError(f"The {self._label} {what}.")
+    def _unfit(self, what: str, cure: str = "") -> RadioError:
+        return RadioError(f"The {self._label} {what}.", cure)
 
 
 RadioOpener = Callable[[], GuardedRadio]

@@ -11,8 +11,8 @@ import zmq
 
 from common.arrays import Samples
 from common.errors import InputError, RadioError
-from common.settings.experiment import RadioSettings
-from hardware.backends import AIR_BACKENDS, open_radio
+from common.settings.experiment import RadioSettings, Settings
+from hardware.backends import AIR_BACKENDS, hosted, is_real, open_radio
 from hardware.guard import GuardedRadio
 from hardware.radio import RadioChoice
 from hardware.vendor_libraries import installed_version, load_iio, load_uhd
@@ -28,7 +28,7 @@ class Remark:
     text: str  # unless all is well, a second line gives the cure
 
 
-def examine(choices: list[RadioChoice], settings: RadioSettings) -> Generator[Remark, None, None]:
+def examine(choices: list[RadioChoice], settings: Settings) -> Generator[Remark, None, None]:
     """A library that is missing or broken fails only if one of `choices` needs it."""
     versions = f"{platform.python_version()}, numpy {np.__version__}, ZeroMQ {zmq.zmq_version()}"
     yield Remark("ok", "Python", versions)
@@ -44,17 +44,30 @@ def examine(choices: list[RadioChoice], settings: RadioSettings) -> Generator[Re
                 yield Remark("note", subject, f"Only {kind} backends need this. {error}")
     owners: dict[str, str] = {}
     for choice in choices:
-        hosted_by_testbed = choice.backend == "virtual-pluto" and choice.address is None
-        if choice.backend in AIR_BACKENDS or hosted_by_testbed:
-            continue
-        if choice.backend.removeprefix("virtual-") not in unusable:
+        if choice.backend == "loopback" or (choice.backend in AIR_BACKENDS and choice.address):
+            yield Remark("note", choice.name, "It is a part of the simulated air, and not checked.")
+        elif choice.backend.removeprefix("virtual-") not in unusable:
             try:
-                with contextlib.closing(open_radio(replace(choice, transmits=False))) as radio:
+                with _listening(choice, settings) as radio:
                     if len(choices) > 1:  # a lone radio may be meant for either role
                         radio.require_role(transmits=choice.transmits)
-                    yield from _examine_radio(radio, choice.name, settings, owners)
+                    yield from _examine_radio(radio, choice.name, settings.radio, owners)
             except (InputError, RadioError) as error:
                 yield Remark("fail", choice.name, str(error))
+
+
+@contextlib.contextmanager
+def _listening(choice: RadioChoice, settings: Settings) -> Iterator[GuardedRadio]:
+    """A virtual radio without an address is made for the purpose, in an air of its own."""
+    with contextlib.ExitStack() as stack:
+        choice, air = replace(choice, transmits=False), None
+        if not (is_real(choice.backend) or choice.address):
+            from airmeans.experiment.defaults import with_air_resolved  # a light node lacks these
+            from hardware.air.simulated_air import SimulatedAir
+
+            air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
+            choice = hosted(choice, air, stack)
+        yield stack.enter_context(contextlib.closing(open_radio(choice, air)))
 
 
 def _describe_iio() -> str:

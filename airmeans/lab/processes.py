@@ -1,14 +1,29 @@
 """Child processes that are told when their parent is gone."""
 
+import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 _GRACE_S = 10.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_SWEEPER = "import shutil, sys; sys.stdin.read(); shutil.rmtree(sys.argv[1], ignore_errors=True)"
+
+
+@contextlib.contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """It may hold a user's points, so a small process removes it if this one is killed."""
+    with contextlib.ExitStack() as last, tempfile.TemporaryDirectory(prefix="airmeans-") as path:
+        command = [sys.executable, "-I", "-S", "-c", _SWEEPER, path]
+        sweeper = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+        last.enter_context(sweeper)
+        last.callback(sweeper.kill)
+        yield Path(path)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import itertools
 import json
 import logging
 import re
-import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from airmeans.lab.processes import Child, stop_all
+from airmeans.lab.processes import Child, scratch_folder, stop_all
 from airmeans.simulator.link import SimulatedNodes
 from common.arrays import Floats
 from common.data.dataset import Dataset
@@ -85,7 +84,7 @@ def local_site(
         return SimulatedNodes(settings, dataset).tones_of(names, call)
 
     with contextlib.ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="airmeans-")))
+        scratch = stack.enter_context(scratch_folder())
         router = stack.enter_context(open_router(_FREE_PORT, Security()))
         air: list[Child] = []
         nodes: list[Child] = []

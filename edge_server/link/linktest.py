@@ -12,6 +12,7 @@ from common.arrays import Floats
 from common.errors import InputError, PeerError
 from common.jobs.link import Call
 from common.jobs.tasks import LINKTEST, TASKS, known_values
+from common.phy.encodings import VOTES
 from common.phy.sum_code import SumCode, coding_for
 from common.phy.tone_channel import receive
 from common.phy.tones import LitTones
@@ -29,12 +30,13 @@ _MAX_RETAKES = 0.75  # of all captures
 _MAX_UNUSABLE_PAGES = 3
 _PAGES_KEPT = 200
 _MOST_SHARED_VALUES = 5_000_000
+_NO_SUMS = (*VOTES, "dither")  # a majority; and a sum of which a part is left for later rounds
 
 
 @dataclass(frozen=True)
 class LinkTest:
     result: dict[str, Any]
-    true_sums: Floats  # (trials, values), of the rounded values, with v_max = 1
+    true_sums: Floats  # (trials, values), with v_max = 1
     estimates: Floats
 
 
@@ -112,7 +114,8 @@ class _Trials:
             heard = (receive(lit, code.tones, ids, channel, draw, trial) for draw in range(draws))
             return [code.decode(each, len(names), trial) for each in heard]
 
-        self.true_sums += law(lit, "exact", snr_db, 1)
+        is_sum = code.coding.encoding.name not in _NO_SUMS
+        self.true_sums += [values.sum(axis=0)] if is_sum else law(lit, "exact", snr_db, 1)
         self.estimates.append(code.decode(summed.reception, len(names), trial))
         self._laws.append(
             [
@@ -160,12 +163,17 @@ class _Trials:
             return figures, [
                 f"{retakes} captures could not be used, most as {fault}. {CURES[fault]}"
             ]
-        # An encoding such as `vote` shrinks the sum even on a perfect bench.
         law_gains = np.einsum("tmdv,tv->m", law_errors, truth) / (self._draws * size**2)
-        if np.abs(figures["gain_error"] - law_gains).min() > _MAX_BIAS + 4 * law / size:
+        # The nodes' measured powers may excuse a gain. Of the encodings, only a vote may shrink.
+        name, own_gain = self._code.coding.encoding.name, law_gains[1]
+        excused = law_gains if name in VOTES else law_gains - own_gain
+        if np.abs(figures["gain_error"] - excused).min() > _MAX_BIAS + 4 * law / size:
             troubles.append(
                 f"The sum comes out {1 + figures['gain_error']:.2f} times its true size."
             )
+            if name not in VOTES and abs(own_gain) > _MAX_BIAS:
+                troubles[-1] += f" The encoding {name!r} gives {1 + own_gain:.2f} on a sound bench"
+                troubles[-1] += ": check its decode."
         if abs(figures["mean_error"]) > law * (_MAX_BIAS + chance):
             troubles.append(f"The sum is off by {figures['mean_error']:+.2f} on average.")
         if (ratio := figures["rms_error"] / (law or 1)) > _MAX_ERROR_OVER_LAW + chance:

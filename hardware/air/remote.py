@@ -106,33 +106,34 @@ class AirClient:
             self._socket.close(linger=0)
             self._socket = None
 
+    def _connected(self) -> Socket:
+        context: zmq.Context[Socket] = zmq.Context.instance()
+        socket = sockets.client_socket(context, zmq.REQ, self._endpoint, self._security)
+        socket.rcvtimeo = socket.sndtimeo = 1000 * (1 if self._lost else _TIMEOUT_S)
+        sockets.connect(socket, self._endpoint)
+        return socket
+
     def _ask(self, request: AirRequest) -> AirReply:
         with self._lock:
             request, self._charged_s = replace(request, charged_s=self._charged_s), 0.0
-            if self._socket is None:
-                context: zmq.Context[Socket] = zmq.Context.instance()
-                self._socket = sockets.client_socket(
-                    context, zmq.REQ, self._endpoint, self._security
-                )
-                timeout_ms = 1000 * (1 if self._lost else _TIMEOUT_S)
-                self._socket.rcvtimeo = self._socket.sndtimeo = timeout_ms
-                sockets.connect(self._socket, self._endpoint)
+            # Cut off in mid-request, a socket could send no other. So only a sound one is put back.
+            socket, self._socket = self._socket, None
             try:
-                self._socket.send(encode(request))
-                reply = decode_reply(self._socket.recv())
+                socket = socket or self._connected()
+                socket.send(encode(request))
+                reply = decode_reply(socket.recv())
+                if not self._lost:
+                    socket, self._socket = None, socket
+                self._lost = False
             except (zmq.ZMQError, PeerError):
                 self._lost = True  # so that muting on the way out does not wait as long again
-                self.close()
                 raise RadioError(
                     f"No simulated air answers at {self._endpoint}.",
                     "Start it with `airmeans air`; check the radio's address, and the keys if any.",
                 ) from None
-            except BaseException:
-                self.close()  # cut off in mid-request, the socket could send no other
-                raise
-            if self._lost:
-                self._lost = False
-                self.close()
+            finally:
+                if socket:
+                    socket.close(linger=0)
         if reply.error:
             raise RadioError(f"The simulated air refused {reply.error}.")
         self._converter_bits = reply.converter_bits

@@ -1,5 +1,6 @@
 import json
 import signal
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -18,7 +19,7 @@ def running_testbed(lab, folder):
     testbed = lab.start(*ENDLESS, "--out", folder)
     testbed.expect("Calibrating")
     children = psutil.Process(testbed.process.pid).children(recursive=True)
-    assert len(children) == 3
+    assert len(children) == 4  # the air, two nodes, and the sweeper of their folder
     return testbed, children
 
 
@@ -64,11 +65,15 @@ def test_a_signal_finishes_the_folder_and_leaves_no_process(tmp_path, number):
     assert load_run(tmp_path).rounds["round"].tolist() == list(range(1, more + 1))
 
 
-def test_a_killed_testbed_leaves_no_process(tmp_path):
+def test_a_killed_testbed_leaves_no_process_and_no_points(tmp_path):
     with Lab() as lab:
         testbed, children = running_testbed(lab, tmp_path)
+        node = next(child.cmdline() for child in children if "node" in child.cmdline())
+        scratch = Path(node[node.index("node") + 1]).parent
+        assert any(scratch.glob("*.npz"))
         testbed.kill()
     assert_gone(children)
+    assert not scratch.exists()
 
 
 @pytest.mark.slow

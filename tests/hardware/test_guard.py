@@ -102,6 +102,7 @@ def test_a_hang_mutes_it_now_and_again_when_the_call_comes_back(unit, caplog):
     [
         ({"carrier_hz": 2.4e9}, "tuned to 2400000000 Hz"),
         ({"tx_gain_range_db": (0, np.nan)}, "no sound RadioInfo"),
+        ({"timing": "free"}, r'"none" .* "pps" .* "shared"'),
         ({"tx_gain_range_db": (0, -40)}, "lowest is not first"),
     ],
 )

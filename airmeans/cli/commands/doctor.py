@@ -19,7 +19,7 @@ def run(args: argparse.Namespace) -> int:
     names = {choices[0].name: "server" if len(choices) > 1 else "radio"}
     failures = 0
     # However this ends, the radio under examination must get its settings back.
-    with contextlib.closing(examine(choices, settings.radio)) as found:
+    with contextlib.closing(examine(choices, settings)) as found:
         for finding in found:
             subject = names.get(finding.subject, finding.subject)
             first, *rest = map(plain, finding.text.split("\n"))

@@ -94,6 +94,11 @@ def test_without_either_library_loopback_passes_and_only_a_demand_for_drivers_fa
         assert "skipped" not in result.stdout
 
 
+def test_a_radio_that_is_not_checked_is_named(capsys):
+    assert main(["doctor"]) == 0
+    assert "note radio: It is a part of the simulated air" in capsys.readouterr().out
+
+
 def test_an_address_needs_a_backend(capsys):
     assert main(["doctor", "--address", "ip:127.0.0.1:9"]) == 2
     assert "Add --backend" in capsys.readouterr().err
@@ -121,6 +126,11 @@ class TestWithAPluto:
         assert self.doctor(unit) == 0
         assert f"ok   radio: serial {unit.serial}, 915.000 MHz, 2 MS/s" in capsys.readouterr().out
         assert not any(samples.any() for antenna, samples in air.history if antenna.gain_db > -89)
+
+    def test_the_rehearsal_checks_its_three_radios(self, capsys):
+        assert main(["doctor", str(ROOT / "deploy" / "lab-virtual.yaml")]) == 0
+        printed = capsys.readouterr().out
+        assert all(f"ok   {name}: hears" in printed for name in ("server", "alpha", "beta"))
 
     def test_each_antenna_is_examined(self, air, capsys):
         with VirtualPluto(air, "unit", channels=2) as unit:

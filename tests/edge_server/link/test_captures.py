@@ -7,6 +7,7 @@ from airmeans.cli.commands.run import conclude
 from airmeans.results.run import load_run
 from common.errors import PeerError, PluginError, RadioError
 from common.kmeans.start import Start
+from common.phy.encodings import TwoTone, register_encoding
 from common.protocol import messages as m
 from edge_server.link.linktest import run_linktest
 from edge_server.store.checkpoint import read_checkpoint
@@ -209,12 +210,48 @@ def test_tones_too_loud_for_a_converter_are_never_sent(tmp_path):
         lab.run(tmp_path)
 
 
-@pytest.mark.parametrize("encoding", ["two-tone", "offset", "vote"])
+@pytest.mark.parametrize("encoding", ["two-tone", "offset", "vote", "dither"])
 def test_the_link_test_judges_each_encoding_by_its_own_law(encoding):
     with MemoryLab("bench", QUIET_LAB).link() as link:
         result = run_linktest(link, 20, 50, encoding).result
     assert result["passed"], result["causes"]
     assert 0.8 * result["law_awgn"] < result["rms_error"] < 1.15 * result["law_selective"]
+
+
+class Scaled(TwoTone):
+    def __init__(self, gain, shift=0):
+        self.gain, self.shift = gain, shift
+
+    def decode(self, energy, devices):
+        return self.gain * super().decode(energy, devices) + self.shift
+
+
+class RandomSigns(TwoTone):
+    """Unbiased, and never the same twice."""
+
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def encode(self, values):
+        return super().encode(np.sign(values - self.rng.uniform(-1, 1, values.shape)))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding", "gain", "cause"),
+    [
+        ("halving", Scaled(0.5), 0.5, "The encoding 'halving' gives 0.5"),
+        ("negating", Scaled(-1), -1, "The encoding 'negating' gives -"),
+        ("shifting", Scaled(1, 1), 1, "The sum is off by +"),
+        ("random-signs", RandomSigns(), 1, ""),
+    ],
+)
+def test_the_link_test_judges_an_encoding_against_the_values(name, encoding, gain, cause):
+    register_encoding(name, encoding)
+    with MemoryLab("bench", QUIET_LAB).link() as link:
+        result = run_linktest(link, 10, 200, name).result
+    assert 1 + result["gain_error"] == pytest.approx(gain, abs=0.12)
+    assert result["passed"] == (not cause)
+    assert cause in " ".join(result["causes"])
 
 
 @pytest.mark.parametrize("fault", ["underflow", "late"])
