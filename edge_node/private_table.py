@@ -20,6 +20,7 @@ from common.reading.formats import read_table
 from common.reading.names import name_key, trimmed
 from common.reading.table import Column, ReadRequest, Table
 from common.reading.text.arff import as_csv, read_attributes
+from common.reading.text.cell_columns import TOTAL_WORDS
 from common.reading.text.cells import is_missing, read_number
 from common.reading.text.delimiter import given_delimiter
 from common.reading.text.rows import DELIMITERS, SAMPLE_ROWS, SPACES, Row
@@ -64,7 +65,7 @@ def _read_lines(
     table.columns = [Column(name.strip()) for name in names]
     wanted = [at for at, name in enumerate(names) if name_key(name) in request.column_keys]
     owners = {at: list[str]() for at, name in enumerate(names) if request.wants_labels(name)}
-    lines, values = array("i"), array("d")
+    lines, values, last = array("i"), array("d"), list[str]()
     for row in chain(top[above:], rows):
         row = row.split_by(delimiter := next((d for d in delimiters if d in row.text), "\t"))
         cells = row.cells + [""] * len(names)
@@ -75,10 +76,13 @@ def _read_lines(
         if len(own) < len(wanted) or is_shifted or is_long:
             request.ledger.pass_over("line", _UNFIT, table.at(row.line), True)
             continue
+        last = row.cells
         lines.append(row.line)
         values.extend(own)
         for at, labels in owners.items():
-            labels.append(cells[at])
+            labels.append(cells[at].strip("\0"))  # as fixed-width exports pad
+    if any(cell.strip(" :").casefold() in TOTAL_WORDS for cell in last):
+        request.ledger.doubt(f"{table.at(lines[-1])} is read as a point. If a total, delete it.")
     table.row_count, table.lines = len(lines), np.array(lines, np.int32)
     for place, at in enumerate(wanted):
         table.columns[at].values = np.asarray(values)[place :: len(wanted)]

@@ -91,18 +91,26 @@ def _opened(path: Path, stack: contextlib.ExitStack) -> tuple[_Metadata, int, Ca
     from sigmf import sigmffile
 
     stem = path.with_suffix("") if path.suffix in (_META, _DATA) else path
-    if (meta := Path(f"{stem}{_META}")).exists() or stem != path or not path.exists():
+    if (meta := Path(f"{stem}{_META}")).exists() or stem != path:
         metadata = _parsed(json.loads(meta.read_bytes()))  # as bytes, so that a BOM does no harm
         data = meta.with_name(Path(metadata.about.dataset or f"{stem}{_DATA}").name)
+    elif not path.exists():
+        raise _Unfit("does not exist", "Check the path.")
     elif re.search(r"(?i)\.(sigmf|tar|tgz|zip)(\.gz|\.xz|\.bz2)?$", path.name):
         return _from_archive(path, stack)
     elif path.suffix.lower() == ".wav":
-        rate_hz, frames = wavfile.read(path)
+        try:
+            rate_hz, frames = wavfile.read(path)
+        except Exception as error:
+            cause = f"is cut short, or is no WAV file ({plain(str(error))})"
+            raise _Unfit(cause, "Copy it again, or have an audio editor save it anew.") from None
         order, channels = "be" if frames.dtype.str[0] == ">" else "le", frames[:1].size
         about = _Global(
             f"r{frames.dtype.kind}{8 * frames.itemsize}_{order}", rate_hz, channels or 1
         )
         return _Metadata(about), frames.nbytes, frames.tobytes
+    elif path.suffix == ".sigmf-collection":
+        raise _Unfit("lists several recordings", f"Name the {_META} of one of them.")
     else:  # the package describes some instruments' own files
         described = sigmffile.fromfile(path, skip_checksum=True)
         metadata, data = _parsed(described.ordered_metadata()), Path(described.data_file)

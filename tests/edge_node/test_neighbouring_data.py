@@ -192,3 +192,10 @@ def test_without_a_header_it_takes_numbered_columns_or_refuses(tmp_path, caplog)
     assert "data.decimal" in warnings_of(caplog)
     with pytest.raises(InputError, match=r"(?s)no header that names .* data\.header=false"):
         node.join()
+
+
+def test_a_padded_name_is_the_nodes_own_and_a_row_of_totals_is_doubted(tmp_path, caplog):
+    node = PrivateNode(saved(tmp_path, "device,x,y\na\0\0,1,2\na,3,4\nTotal,4,6\n"), max_epsilon=4)
+    node.join()
+    assert node.agent._joined.dataset.points.tolist() == [[1, 2], [3, 4]]
+    assert "line 4 is read as a point. If a total" in warnings_of(caplog)

@@ -18,7 +18,7 @@ Cells = Any  # a list of texts; numbers in an array; or each row's place in a li
 
 _WORDS = {".": "point", ",": "comma"}
 _MARK_CURE = "Name the decimal mark with --set data.decimal=. or --set data.decimal=, (for 1,5)."
-_TOTAL_WORDS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average")
+TOTAL_WORDS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average")
 _SURELY_TEXT = 1000  # cells of text, after which a column with few numbers is read no further
 _VOTERS = 100  # cells of each column
 _BLOCK_CELLS = 5000
@@ -67,7 +67,7 @@ class Collector:
             self._store(stored, np.array(own, np.int32)[places])
             check_limits(table.label, devices=len(codes))
         self._store(table.lines, lines)
-        self._ends_in_total = any(cell.strip(" :").casefold() in _TOTAL_WORDS for cell in last_row)
+        self._ends_in_total = any(cell.strip(" :").casefold() in TOTAL_WORDS for cell in last_row)
         table.row_count = count
         check_limits(table.label, rows=count, values=count * len(self.numbers))
 

@@ -60,6 +60,9 @@ def test_a_wav_file_holds_i_and_q(tmp_path, caplog, kind, zero, full):
     frames = (zero + full * sender(-420)).astype(kind)
     wavfile.write(path := tmp_path / "take.WAV", int(RATE_HZ), frames)
     assert shares(path) == {-420: 1}
+    path.write_bytes(path.read_bytes()[: -frames.itemsize])
+    with pytest.raises(InputError, match="cut short"):
+        shares(path)
     wavfile.write(path, int(RATE_HZ), frames[:, 0])
     assert shares(path) == {-420: 0.5, 420: 0.5}
     assert "not I/Q" in warnings_of(caplog)
