@@ -5,15 +5,17 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from airmeans.drawing import plots
-from airmeans.drawing.plots import BLUE, GREY, ORANGE, label_of, new_figure
+from airmeans.drawing.plots import BLUE, GREY, ORANGE, RED, labels_in, new_figure
 from common.arrays import Floats
+from common.wording import natural_key
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.store.air_log import LOWEST_DB, ROLES, AirState, Example
 
-_RED = "#c0392b"
 _LEVEL = "dB over a node's tone"
-_MARKS = {"u": ("#bbbbbb", 4), "e": (GREY, 4), "d": (BLUE, 4), "x": (_RED, 10), "p": (ORANGE, 24)}
-_MAX_NAMES_LISTED, _MAX_ROWS_NAMED = 10, 24
+_MARKS = {"u": ("#bbbbbb", 4), "e": (GREY, 4), "d": (BLUE, 4), "x": (RED, 10), "p": (ORANGE, 24)}
+_DASHES = ("-", "--", ":", "-.")  # with ten colours each
+_MOST_NAMED = 10 * len(_DASHES)
+_TOO_MANY = "There are too many nodes to name here; nodes.csv has each one's figures."
 
 
 def air_figures(air: AirState) -> dict[str, Figure]:
@@ -31,13 +33,14 @@ def spectrum_figure(air: AirState) -> Figure:
         own = roles == role
         plots.scatter(band, offset_khz[own], level_db[own], size, colour, label=ROLES[role])
     band.set(ylabel=_LEVEL)
-    plots.legend_above(figure, markerscale=2, columnspacing=1, handletextpad=0)
+    plots.legend_above(figure, markerscale=2)
     rows = np.array([np.frombuffer(row, np.uint8) for row in air.waterfall], float) + LOWEST_DB
     extent = (-half_khz, half_khz, 0.0, float(len(rows)))
     image = waterfall.imshow(
         rows, aspect="auto", extent=extent, vmin=rows.min(), vmax=20, interpolation="nearest"
     )
     waterfall.set(xlabel=f"kHz from {air.carrier_hz / 1e6:g} MHz", ylabel="captures ago")
+    waterfall.xaxis.set_major_locator(ticker.MaxNLocator(4, symmetric=True))
     waterfall.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     waterfall.grid(False)
     figure.colorbar(image, ax=waterfall, label=_LEVEL, location="bottom", aspect=50)
@@ -49,12 +52,13 @@ def _method_figure(example: Example) -> Figure:
     ratios = [1] * count + [3.5]
     figure, axes = new_figure(count + 1, 2.3 + 0.45 * count, sharex=True, height_ratios=ratios)
     top = max(max(energy) for energy in example.sent.values()) or 1
-    for number, (row, (name, energy)) in enumerate(zip(axes, example.sent.items(), strict=False)):
-        row.bar(tones, energy, color=f"C{number}")
+    names = sorted(example.sent, key=natural_key)
+    for number, (row, label) in enumerate(zip(axes, labels_in(figure, names), strict=False)):
+        row.bar(tones, example.sent[names[number]], color=f"C{number}")
         row.set(yticks=[], ylim=(0, top))
-        row.set_ylabel(label_of(name)[:14], rotation=0, ha="right", va="center", parse_math=False)
-    axes[-1].bar(tones, example.total, color="#bbbbbb", label="all nodes' tones, added")
-    axes[-1].plot(tones, example.heard, ".", color="black", label="what the server heard")
+        row.set_ylabel(label, rotation=0, ha="right", va="center", parse_math=False)
+    axes[-1].bar(tones, example.total, color="#bbbbbb", label="all tones, added")
+    axes[-1].plot(tones, example.heard, ".", color="black", label="as heard")
     axes[-1].set(xlabel=f"the first tones of round {example.round}", ylabel="energy")
     figure.legend(frameon=False, ncols=2, loc="outside lower center")
     return figure
@@ -75,7 +79,7 @@ def timeline_figure(
     nodes: dict[str, Floats], stride: int, rounds: int, retakes: list[tuple[int, str]]
 ) -> Figure:
     causes = sorted({cause for _, cause in retakes})
-    heights = [0.25 * min(len(nodes), _MAX_ROWS_NAMED) + 0.3, 0.25 * len(causes) + 0.3]
+    heights = [0.25 * min(len(nodes), _MOST_NAMED) + 0.5, 0.25 * len(causes) + 0.5]
     figure, (present, retaken) = new_figure(
         2, sum(heights) + 0.8, sharex=True, height_ratios=heights
     )
@@ -85,11 +89,11 @@ def timeline_figure(
             (run[0] - stride + 0.5, len(run) * stride) for run in np.split(table[:, 0], breaks)
         ]
         present.broken_barh(spans, (row - 0.35, 0.7), color=BLUE)
-    names = [label_of(name)[:14] for name in nodes] if len(nodes) <= _MAX_ROWS_NAMED else []
+    names = _node_labels(figure, nodes)
     present.set_yticks(range(len(names)), names, parse_math=False)
     present.set(ylim=(len(nodes) - 0.4, -0.6), ylabel="on the air")
     rows = [causes.index(cause) for _, cause in retakes]
-    retaken.plot([round for round, _ in retakes], rows, "|", color=_RED, markersize=9)
+    retaken.plot([round for round, _ in retakes], rows, "|", color=RED, markersize=9)
     retaken.set_yticks(range(len(causes) or 1), causes or ["none"])
     retaken.set(ylabel="retakes", xlim=(0.5, rounds + 0.5), ylim=(max(len(causes), 1) - 0.4, -0.6))
     plots.count_rounds(retaken)
@@ -122,22 +126,31 @@ def detectors_figure(rows: dict[str, Floats]) -> Figure:
 
 def nodes_figure(nodes: dict[str, Floats], spacing_hz: float) -> Figure:
     """`nodes` holds rows of round, offset in ppm, residual in Hz and power in dB."""
-    figure, (crystal, residual, power) = new_figure(3, height=6.0, sharex=True)
+    height = 6.0 + 0.06 * min(len(nodes), _MOST_NAMED)
+    figure, (crystal, residual, power) = new_figure(3, height, sharex=True)
     lines = []
-    for rows in nodes.values():
+    for number, rows in enumerate(nodes.values()):
         round, offset_ppm, residual_hz, power_db = rows.T
-        lines += crystal.plot(round, offset_ppm, linewidth=1)
-        residual.plot(round, residual_hz / spacing_hz, linewidth=0.6)
-        power.plot(round, power_db, linewidth=0.6)
+        style = f"C{number % 10}{_DASHES[number // 10 % len(_DASHES)]}"
+        lines += crystal.plot(round, offset_ppm, style, linewidth=1)
+        residual.plot(round, residual_hz / spacing_hz, style, linewidth=0.5)
+        power.plot(round, power_db, style, linewidth=0.5)
     for axes, limit in ((residual, OFFSET_TOLERANCE), (power, LEVEL_TOLERANCE_DB)):
         for level in (-limit, limit):
             axes.axhline(level, color=GREY, linestyle="--", linewidth=1)
-    crystal.set(ylabel="crystal error, ppm")
+    crystal.set(ylabel="crystal, ppm")
     residual.set(ylabel="after correction,\nin tone spacings")
     power.set(ylabel="pilot power, dB")
     plots.count_rounds(power)
-    if len(nodes) <= _MAX_NAMES_LISTED:
-        names = [f" {label_of(name)[:20]}" for name in nodes]  # a leading _ would hide a name
-        for text in plots.legend_above(figure, lines, names).get_texts():
+    if names := [
+        f" {label}" for label in _node_labels(figure, nodes)
+    ]:  # a leading _ would hide one
+        columns = min(38 // (max(map(len, names)) + 4), 5)
+        for text in plots.legend_above(figure, lines, names, ncols=columns).get_texts():
             text.set_parse_math(False)
     return figure
+
+
+def _node_labels(figure: Figure, nodes: dict[str, Floats]) -> list[str]:
+    figure.set_label(_TOO_MANY)
+    return labels_in(figure, nodes) if len(nodes) <= _MOST_NAMED else []

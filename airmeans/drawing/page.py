@@ -14,6 +14,7 @@ def render(template: str, figures: Mapping[str, Figure], **facts: Any) -> str:
     templates = jinja2.Environment(loader=jinja2.PackageLoader("airmeans.drawing"), autoescape=True)
     templates.filters |= {"plain": plain, "number": _number}
     images = {name: as_data_uri(figure) for name, figure in figures.items()}
+    templates.globals["keys"] = {name: figure.get_label() for name, figure in figures.items()}
     return templates.get_template(f"{template}.html.j2").render(images=images, **facts)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -49,11 +50,12 @@ class Child:
         return cls(title, process, log, arguments)
 
     def last_words(self) -> str:
-        text = self.log.read_text(errors="replace")
+        text, status = self.log.read_text(errors="replace"), self.process.poll() or 0
         _, error, rest = text.rpartition("error: ")
-        lines = rest.splitlines() if error else text.splitlines()[-3:]
+        was_told_to = status == -signal.SIGKILL or status > 128  # so its log has no cause
+        lines = rest.splitlines() if error else [] if was_told_to else text.splitlines()[-3:]
         said = "\n".join(line.strip() for line in lines)
-        return f"{self.title} ended with status {self.process.poll()}.\n{said}".strip()
+        return f"{self.title} ended with status {status}.\n{said}".strip()
 
 
 def stop_all(children: list[Child]) -> None:

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from airmeans.analysis.baselines import NAMES, add_baselines, exact_inertia, ratio_to_pooled
+from airmeans.analysis.baselines import NAMES, add_baselines, exact_inertia
 from airmeans.drawing import plots
 from airmeans.report.link_pages import radio_figures, write_link_page
 from airmeans.report.page import if_readable, write_page
+from airmeans.results.account import account_of
+from airmeans.results.glance import Glance
 from airmeans.results.run import Run
 from common.data.dataset import Dataset
 from common.errors import InputError
@@ -33,10 +35,11 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
     if dataset := dataset or run._data_at_hand(data_file):
         exact = exact_inertia(settings, start, dataset, checkpoint.round)
         add_baselines(run, dataset)
-    figures = run._figures(start.scale, dataset, exact)
-    figures |= radio_figures(folder, settings, checkpoint.round)
+    whole_devices, damaged = account_of(Glance(folder)).whole_devices, list[str]()
+    figures = run._figures(start.scale, dataset, exact, whole_devices)
+    figures |= radio_figures(folder, settings, checkpoint.round, damaged)
     if (path := folder / names.TONES).exists() and "method" not in figures:
-        with if_readable(path), path.open(encoding="utf-8-sig", newline="") as file:
+        with if_readable(path, damaged), path.open(encoding="utf-8-sig", newline="") as file:
             energy = np.array([float(row["energy"]) for row in csv.DictReader(file)])
             figures["tones"] = plots.tones_figure(energy)
     return write_page(
@@ -45,6 +48,7 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
         run,
         settings,
         figures,
+        damaged,
         features=run.features,
         clusters=len(run.centroids),
         centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
@@ -53,7 +57,6 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
         digital_names=NAMES,
         rates=RATES,
         pooled=run.summary.get("pooled_inertia"),
-        ratio=ratio_to_pooled(run.summary),
         has_points=dataset is not None,
         has_exact=exact is not None,
     )

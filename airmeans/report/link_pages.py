@@ -16,6 +16,7 @@ from common.arrays import Floats
 from common.jobs import file_names as names
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
+from common.wording import natural_key
 from edge_server.store.air_log import AirLog, AirState, read_air
 from edge_server.store.recording import read_round
 
@@ -23,13 +24,15 @@ _RECORDED_ROUNDS_SHOWN, _ROUNDS_DRAWN = 75, 600
 _RETAKE = re.compile(r" INFO Round (\d+): a capture is taken again: (\w+)")
 
 
-def radio_figures(folder: Path, settings: Settings, rounds: int) -> dict[str, Figure]:
+def radio_figures(
+    folder: Path, settings: Settings, rounds: int, damaged: list[str]
+) -> dict[str, Figure]:
     figures: dict[str, Figure] = {}
-    with if_readable(folder / names.AIR):
+    with if_readable(folder / names.AIR, damaged):
         if air := _air_of(folder, settings, rounds):
             figures |= air_plots.air_figures(air)
     if (path := folder / names.NODES).exists() and rounds:
-        with if_readable(path):
+        with if_readable(path, damaged):
             nodes, stride = _node_rows(path, rounds)
             found = filter(None, map(_RETAKE.search, events_of(folder)))
             retakes = [(int(match[1]), match[2]) for match in found if int(match[1]) <= rounds]
@@ -62,17 +65,17 @@ def _node_rows(path: Path, rounds: int) -> tuple[dict[str, Floats], int]:
             if round <= rounds and round % stride == 0:
                 figures = (float(cell or "nan") for cell in row[2:5])
                 nodes[row[1].removeprefix("'")].append([round, *figures])
-    return {name: np.array(nodes[name]) for name in sorted(nodes)}, stride
+    return {name: np.array(nodes[name]) for name in sorted(nodes, key=natural_key)}, stride
 
 
 def write_link_page(run: Run) -> Path:
     """Of a loop of sums, or a link test."""
     assert run.folder is not None
     folder, settings, test = run.folder, run.experiment._settings, None
-    figures = run._figures(np.ones(0), None, None)
-    figures |= radio_figures(folder, settings, run.summary["rounds"])
+    figures, damaged = run._figures(np.ones(0), None, None), list[str]()
+    figures |= radio_figures(folder, settings, run.summary["rounds"], damaged)
     if (path := folder / names.LINKTEST).exists():
-        with if_readable(path):
+        with if_readable(path, damaged):
             test = json.loads(path.read_bytes())
             with (folder / names.SUMS).open(encoding="utf-8-sig", newline="") as file:
                 sums = [
@@ -81,7 +84,7 @@ def write_link_page(run: Run) -> Path:
             figures |= {"sums": air_plots.sums_figure(np.array(sums))} if sums else {}
         if "spectrum" in figures:
             figures["spectrum"].savefig(folder / names.SPECTRUM)
-    return write_page(folder / names.REPORT, "link", run, settings, figures, test=test)
+    return write_page(folder / names.REPORT, "link", run, settings, figures, damaged, test=test)
 
 
 def write_replay_page(
@@ -106,5 +109,5 @@ def write_replay_page(
             f"{erased.mean():.1%} of the tones erased."
         )
     settings, said = run.experiment._settings, [verdict, *lines]
-    write_page(path, "link", run, settings, figures, replay=said, changes=changes)
+    write_page(path, "link", run, settings, figures, (), replay=said, changes=changes)
     return lines

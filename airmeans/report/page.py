@@ -1,12 +1,14 @@
-"""What every page of a run shares: its settings, its warnings, and files that may be damaged."""
+"""What every page of a run shares: its account, its settings, and files that may be damaged."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from airmeans.drawing.page import render
+from airmeans.results.account import account_of
+from airmeans.results.glance import Glance
 from airmeans.results.run import Run
 from common.errors import log
 from common.jobs import file_names as names
@@ -15,7 +17,7 @@ from common.settings.experiment_file import flat_settings
 from common.storage import write_text
 from hardware.backends import is_real
 
-_MAX_WARNINGS = 20
+_LEFT_OUT = "%s is not as the run wrote it, so its picture is left out."
 
 
 def write_page(
@@ -24,25 +26,25 @@ def write_page(
     run: Run,
     settings: Settings,
     figures: Mapping[str, Figure],
+    damaged: Sequence[str] = (),
     **facts: object,
 ) -> Path:
     assert run.folder is not None
-    said = (line.partition(" WARNING ")[2] for line in events_of(run.folder))
-    warnings = [*dict.fromkeys(filter(None, said))]
-    if (more := len(warnings) - _MAX_WARNINGS) > 0:
-        warnings[_MAX_WARNINGS:] = [f"{more} more are in events.log."]
-    facts |= {"name": run.folder.resolve().name, "summary": run.summary, "warnings": warnings}
+    account = account_of(seen := Glance(run.folder), run.summary.get("pooled_inertia"))
+    account.warnings += [_LEFT_OUT % name for name in damaged if name not in seen.damaged]
+    facts |= {"name": account.name, "summary": run.summary, "account": account}
     facts |= {"settings": settings, "flat_settings": flat_settings(settings)}
     write_text(path, render(template, figures, real_radio=is_real(settings.radio.backend), **facts))
     return path
 
 
 @contextlib.contextmanager
-def if_readable(path: Path) -> Iterator[None]:
+def if_readable(path: Path, damaged: list[str]) -> Iterator[None]:
     try:
         yield
     except (ValueError, LookupError, TypeError, ZeroDivisionError):
-        log.warning("%s is not as the run wrote it, so its picture is left out.", path)
+        log.warning(_LEFT_OUT, path)
+        damaged.append(path.name)
 
 
 def events_of(folder: Path) -> list[str]:

@@ -55,7 +55,9 @@ class Run:
         figures = self._figures(np.ones(len(self.features)), dataset, None)
         return render("notebook", figures, summary=self.summary)
 
-    def _figures(self, scale: Floats, data: Dataset | None, exact: Floats | None) -> dict[str, Any]:
+    def _figures(
+        self, scale: Floats, data: Dataset | None, exact: Floats | None, whole_devices: int = 0
+    ) -> dict[str, Any]:
         """Its job's pictures. `exact` is the inertia by round, with no air."""
         from airmeans.drawing import plots
 
@@ -76,7 +78,8 @@ class Run:
         if np.isfinite(inertia := self.rounds["inertia"]).any():
             label = "exact sums" if self.experiment._settings.channel.is_exact else "over the air"
             pooled = self.summary.get("pooled_inertia")
-            figures["convergence"] = plots.curve_figure("inertia", inertia, label, exact, pooled)
+            beside = exact, pooled, self.rounds["devices"] < whole_devices
+            figures["convergence"] = plots.curve_figure("inertia", inertia, label, *beside)
         return figures
 
     def _data_at_hand(self, data_file: str | None = None) -> Dataset | None:

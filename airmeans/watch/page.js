@@ -3,11 +3,10 @@
 const EVERY_MS = 1000, TRAIL = 20, LOWEST_DB = -60;
 // The browser may share the run's cores, so the plots take at most this share of one.
 const DRAWING_SHARE = 0.04, LONGEST_REST_MS = 5000;
-const BLUE = "#1f5fa8";
-const ROLES = [["e", "empty", "#777777", 3], ["d", "payload", BLUE, 3], ["x", "erased", "#c0392b", 5], ["p", "pilots", "#d9731a", 8]];
+const BLUE = "#1f5fa8", RED = "#c0392b";
+const ROLES = [["e", "empty", "#777777", 3], ["d", "payload", BLUE, 3], ["x", "erased", RED, 5], ["p", "pilots", "#d9731a", 8]];
 const byId = (id) => document.getElementById(id);
-const drawnFrom = {};
-let trail = [], nextDrawingMs = 0;
+let drawnFrom = {}, trail = [], nextDrawingMs = 0, last;
 
 // Plotly reads a little HTML in its labels, and a user's text must stay text.
 const asText = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;");
@@ -33,8 +32,8 @@ function plot(id, traces, x, y) {
     margin: { l: 10, r: 10, t: 10, b: 10 },
     xaxis: axis(x),
     yaxis: axis(y),
-    showlegend: id === "spectrum",
-    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant", entrywidth: 46, font: { size: 11 } },
+    showlegend: traces.some((trace) => trace.name),
+    legend: { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant", entrywidth: id === "spectrum" ? 40 : 0, font: { size: 11 } },
   };
   Plotly.react(id, traces, layout, { staticPlot: true, responsive: true });
 }
@@ -55,7 +54,7 @@ function drawSpectrum(air) {
     if (size < 5) return { name, x: dots(x, 0), y: dots(y, 0.7), mode: "lines", line: { color, width: 2.5 } };
     return { name, x: own.length ? x : [null], y: own.length ? y : [null], mode: "markers", marker: { color, size } };
   });
-  plot("spectrum", traces, frequencyAxis(air), { text: "dB over a node's tone", range: [-35, 30] });
+  plot("spectrum", traces, frequencyAxis(air), { text: "dB over a node's tone", range: [-35, Math.max(30, ...air.spectrum_db)] });
 }
 
 function drawWaterfall(air) {
@@ -68,7 +67,7 @@ function drawWaterfall(air) {
 
 function drawNodes(nodes) {
   byId("nodes").replaceChildren(...nodes.map((node) => {
-    const row = element("tr", ""), state = element("td", node.state, node.state === "on air" ? "good" : "bad");
+    const row = element("tr", ""), state = element("td", node.state, node.is_troubled ? "bad" : node.state === "on air" ? "good" : "");
     row.append(element("td", node.name), state, element("td", signed(node.power_db)), element("td", signed(node.offset_ppm)));
     return row;
   }));
@@ -86,66 +85,85 @@ function drawCentroids({ centroids, features }) {
 }
 
 // Each curve has a section of its own, made when the run first logs it.
-function drawCurves(curves) {
+function drawCurves(curves, pooled, whole) {
   const sections = [...document.querySelectorAll("section.curve")];
   for (let n = 0; n < Math.max(curves.length, sections.length); n++) {
     if (!sections[n]) {
       sections[n] = element("section", "", "curve");
       sections[n].append(element("h2", ""), Object.assign(element("div", "", "plot"), { id: `curve-${n}` }));
-      byId("warnings").closest("section").before(sections[n]);
+      byId("earlier").closest("section").before(sections[n]);
       requestAnimationFrame(() => dispatchEvent(new Event("resize")));
     }
-    panel(`curve-${n}`, curves[n], ([name, x, y]) => {
+    panel(`curve-${n}`, curves[n] && [...curves[n], pooled, whole], ([name, x, y, devices]) => {
       sections[n].firstChild.textContent = name === "inertia" ? "Inertia" : name;
+      const only = (isWhole) => y.map((value, at) => (devices[at] >= whole === isWhole ? value : null));
+      const traces = [{ x, y: only(true), line: { color: BLUE, width: 1.5 }, showlegend: false }];
+      if (devices.some((count) => count < whole)) traces.push({ name: "partial: devices missing", x, y: only(false), mode: "markers", marker: { color: RED, size: 3 } });
+      if (pooled) traces.push({ name: "pooled k-means", x: [x[0], x.at(-1)], y: [pooled, pooled], mode: "lines", line: { color: "#555", width: 1, dash: "dash" } });
       const low = Math.min(...y), high = Math.max(...y), wide = high > (name === "inertia" ? 4 : 30) * low && low > 0;
-      const logScale = { type: "log", dtick: high < 300 * low ? "D2" : 1, tickformat: low < 1 ? ".2~g" : ".2~s" };
-      plot(`curve-${n}`, [{ x, y, line: { color: BLUE, width: 1.5 } }], { text: "round" }, { text: asText(name), ...(wide && logScale) });
+      // SI prefixes would write 0.5 as "500m".
+      const ticks = low < 1 ? { exponentformat: "e" } : {};
+      const logScale = { type: "log", dtick: high < 300 * low ? "D2" : 1, tickformat: low < 2 ? ".3~g" : ".2~s" };
+      plot(`curve-${n}`, traces, { text: "round" }, { text: asText(name), ...ticks, ...(wide && logScale) });
     });
   }
 }
 
-function showStatus(text) {
-  const good = ["running", "finished", "converged", "passed"].includes(text);
-  Object.assign(byId("status"), { textContent: text, className: good ? "good" : "bad" });
+// Text that has not changed is left alone, so that it can be selected and copied.
+function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
-function show(state) {
-  const { air, curves = [] } = state;
-  const latest = new Map(curves.map(([name, , y]) => [name, y.at(-1)]));
-  for (const [name, value] of Object.entries(state.finals ?? {})) if (value != null) latest.set(name, value);
+function paragraphs(id, items, make = (text) => element("p", text)) {
+  const key = JSON.stringify(items);
+  if (byId(id).shown !== key) Object.assign(byId(id), { shown: key }).replaceChildren(...items.map(make));
+}
+
+function resultLine({ name, value, note }) {
+  const line = element("p", `${name} `), number = Number(value?.toPrecision(6));
+  line.append(element("strong", number.toLocaleString("en", { maximumSignificantDigits: 6 })), note && ` (${note})`);
+  return line;
+}
+
+function show(state, isServed) {
+  if (state.began_at !== last?.began_at) [drawnFrom, trail, nextDrawingMs] = [{}, [], 0];
+  if (state.state !== last?.state) nextDrawingMs = 0;
+  last = state;
+  const isStale = !isServed && state.is_live;
   document.title = `airmeans: ${state.name}`;
-  byId("name").textContent = state.name;
-  showStatus(state.status);
-  byId("progress").textContent = [
-    state.round != null && `round ${state.round}${state.rounds ? ` of ${state.rounds}` : ""}`,
-    ...[...latest].map(([name, value]) => `${name} ${Number(value.toPrecision(6))}`),
-  ].filter(Boolean).join(", ");
-  panel("nodes", air?.nodes?.length ? air.nodes : null, drawNodes);
-  byId("sharing").textContent = air?.sharing ?? "";
-  panel("warnings", state.warnings ?? [], (all) => byId("warnings").replaceChildren(...all.map(([at, text]) => element("p", `${at} ${text}`))));
+  for (const id of ["name", "kind", "progress", "resume", "sharing"]) say(id, state[id]);
+  say("status", isStale ? "airmeans watch has ended" : state.state);
+  byId("status").className = isStale ? "bad" : state.tone;
+  byId("report").hidden = !(state.report && isServed);
+  paragraphs("results", state.results, resultLine);
+  paragraphs("troubles", [...state.troubles, ...state.warnings]);
+  paragraphs("notes", [
+    !state.curves.length && state.why_no_curve,
+    !state.air?.waterfall.length && state.why_no_air,
+    !isServed && `airmeans watch has ended, so this page no longer changes.${state.report ? ` The report: ${state.report}` : ""}`,
+  ].filter(Boolean));
+  say("count", state.node_count);
+  panel("nodes", state.nodes.length && !isStale ? state.nodes : null, drawNodes);
+  paragraphs("earlier", state.earlier.map((each) => each.join(" ")));
+  panel("earlier", state.earlier.length > 0, () => {});
   const beganMs = performance.now();
-  if (beganMs < nextDrawingMs) return;
+  if (document.hidden || beganMs < nextDrawingMs) return;
   drawPlots(state);
   nextDrawingMs = beganMs + Math.min((performance.now() - beganMs) / DRAWING_SHARE, LONGEST_REST_MS);
 }
 
-function drawPlots({ air, centroids, features, curves = [] }) {
-  const heard = air?.waterfall?.length ? air : null;
+function drawPlots({ air, centroids, features, curves, pooled, whole_devices }) {
+  const heard = air?.waterfall.length ? air : null;
   panel("spectrum", heard?.spectrum_db, () => drawSpectrum(air));
   panel("waterfall", heard?.waterfall.at(-1), () => drawWaterfall(air));
   panel("centroids", centroids && { centroids, features }, drawCentroids);
-  drawCurves(curves);
+  drawCurves(curves, pooled, whole_devices);
 }
 
 async function follow() {
-  let state;
-  try {
-    state = document.hidden ? null : await (await fetch("state.json")).json();
-  } catch {
-    showStatus("airmeans watch has ended");
-  }
+  const state = await fetch("state.json").then((answer) => answer.json()).catch(() => null);
   setTimeout(follow, EVERY_MS);
-  if (state) show(state);
+  if (state ?? last) show(state ?? last, Boolean(state));
 }
 
 follow();

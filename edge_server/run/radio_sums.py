@@ -188,7 +188,7 @@ class RadioSums(EngineLink):
         states = dict.fromkeys(self._site.admission.names, "absent")
         states |= {name: node.status for name, node in nodes.items() if node.data or node.hello}
         if link is None:
-            waiting = [NodeStatus(name, state) for name, state in states.items()]
+            waiting = [NodeStatus(n, x, is_troubled=x == "absent") for n, x in states.items()]
             return LinkStatus(waiting, self._dispatcher.absences("Waiting for"))
         figures = {name: node_figures(link, name, []) for name in link.calibration.nodes}
         rows = []

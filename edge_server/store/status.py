@@ -17,16 +17,17 @@ from msgspec.structs import replace
 from common.errors import AirmeansError, log_text, logging_to, plain
 from common.jobs.file_names import STATUS
 from common.signals import Stopped
-from common.storage import encode_json, write_text
+from common.storage import encode_json, read_json, write_text
 from common.wording import counted, natural_key
 from edge_server.store.run_folder import RunFolder
 
 FORMAT_VERSION = 1
 SAVE_EVERY_S = 0.5  # also of the checkpoint
 ON_AIR = "on air"
-_IDLE_AFTER_S, _MOST_WARNINGS = 2.0, 20
+_IDLE_AFTER_S, _KILLED_AFTER_S, _SILENT_AFTER_S = 2.0, 1.5, 5.0
+_MOST_WARNINGS = 20
 LivePhase = Literal["starting", "calibrating", "running", "waiting", "idle", "finishing"]
-LastPhase = Literal["ended", "stopped", "failed", "killed"]  # only a reader can tell the last
+LastPhase = Literal["ended", "stopped", "failed", "killed", "silent"]  # a reader tells the last two
 
 
 class NodeStatus(msgspec.Struct, frozen=True):
@@ -69,6 +70,10 @@ class Status(msgspec.Struct):
     def is_live(self) -> bool:
         return self.phase not in get_args(LastPhase)
 
+    @property
+    def is_preparing(self) -> bool:
+        return self.phase in ("starting", "calibrating")
+
     def as_of_now(self, link: LinkStatus) -> "Status":
         now, phase = time.time(), self.phase
         if phase == "running" and link.is_waiting:
@@ -79,12 +84,13 @@ class Status(msgspec.Struct):
 
     def troubles(self) -> list[str]:
         """What is wrong now, or was at the end. Beside a failure, the rest are its symptoms."""
-        of_link = [] if self.phase == "killed" else self.link.troubles
-        return [self.failure] if self.failure else [plain(x.replace("\n", " ")) for x in of_link]
+        troubles = [self.failure] if self.failure else self.link.troubles
+        return [plain(text.replace("\n", " ")) for text in troubles]
 
     def nodes(self) -> list[NodeStatus]:
         """Troubled ones first. Between sums, and after them, none is on the air."""
-        states = dict.fromkeys((ON_AIR, "joined"), "off the air")
+        last = "not known" if self.phase == "silent" else "off the air"
+        states = dict.fromkeys((ON_AIR, "joined"), last)
         if self.is_live:
             states = {} if self.phase == "running" else {ON_AIR: "muted"}
         nodes = [replace(x, state=states.get(x.state, x.state)) for x in self.link.nodes]
@@ -94,6 +100,20 @@ class Status(msgspec.Struct):
         states = collections.Counter(node.state for node in self.nodes())
         each = ", ".join(f"{count} {state}" for state, count in states.items())
         return each and f"{counted(states.total(), 'node')}: {each}"
+
+
+def read_status(path: Path) -> Status:
+    """A run that was killed has left a status that says it lives."""
+    status = read_json(path, Status, FORMAT_VERSION)
+    age_s = time.time() - status.written_at if status.is_live else 0
+    if age_s > _SILENT_AFTER_S:
+        status.phase = "silent"
+    if age_s > _KILLED_AFTER_S and status.host == socket.gethostname() and os.name == "posix":
+        try:
+            os.getpgid(status.process)
+        except ProcessLookupError:
+            status.phase = "killed"
+    return status
 
 
 @contextlib.contextmanager

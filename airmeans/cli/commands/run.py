@@ -3,31 +3,31 @@
 import argparse
 import contextlib
 import os
-import shlex
 import sys
 import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from airmeans.analysis.baselines import ratio_to_pooled
 from airmeans.cli.options import destination_from, settings_from
 from airmeans.cli.progress import showing_progress
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.processes import Child, stop_all
 from airmeans.lab.runs import run_job
+from airmeans.results.account import account_of
+from airmeans.results.glance import Glance
 from airmeans.results.run import Run, load_run
 from common.errors import AirmeansError, plain
 from common.jobs.file_names import SUMMARY
 from common.signals import Stopped
-from common.wording import listed
+from common.wording import counted
 from edge_server.run.engine import Control
 
 
 def run(args: argparse.Namespace) -> int:
     settings, destination = resolved(settings_from(args)), destination_from(args)
     control, folder, flags = Control(args.stop), destination.path, args.plugin_flags
-    command = shlex.join([args.command, *(f"--plugin={plugin}" for plugin in args.plugin)])
+    control.status.plugins = [plain(plugin) for plugin in args.plugin]
     with _watching(folder, control.stop) if args.watch else contextlib.nullcontext():
         before = _written_at(folder / SUMMARY)
         try:
@@ -40,9 +40,9 @@ def run(args: argparse.Namespace) -> int:
             return control.stop.exit_status or 1
         except AirmeansError:
             if _written_at(folder / SUMMARY) not in (before, None):  # it kept what it had
-                conclude(command, load_run(folder))
+                conclude(load_run(folder))
             raise
-        conclude(command, ended)
+        conclude(ended)
         return control.stop.exit_status
 
 
@@ -50,30 +50,29 @@ def _written_at(path: Path) -> int | None:
     return path.stat().st_mtime_ns if os.path.isfile(path) else None
 
 
-def conclude(command: str, run: Run) -> None:
+def conclude(run: Run) -> None:
     from airmeans.report import write_report  # matplotlib would hold up the start
 
     print("Drawing the report.", file=sys.stderr, flush=True)
     summary, page = run.summary, write_report(run, run._dataset)
-    lead = f"{summary['status'].capitalize()} after {summary['rounds']} rounds"
+    account = account_of(Glance(page.parent))
+    lead = f"{account.state.capitalize()} after {counted(summary['rounds'], 'round')}"
+    results = [f"{x.name}: {x.value:.6g}{x.note and f' ({x.note})'}" for x in account.results]
     if run.features:
-        lines = _clustering_lines(lead, run)
+        lines = _clustering_lines(lead, run, results)
     else:
         lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices."]
-        lines += [f"{name}: {x:.6g}" for name, x in summary["metrics"].items() if x is not None]
-    if sharing := summary.get("radio", {}).get("sharing"):
-        lines.insert(1, sharing["statement"])
-    if unheard := summary.get("radio", {}).get("unheard_nodes"):
-        lines.insert(1, f"That counts {listed(unheard)}, which joined but took part in no round.")
+        lines += results
+    lines[1:1] = filter(None, [account.sharing])
+    if account.state != "failed":  # or the error follows
+        lines += account.troubles
     lines.append(f"Report: {page}")
     if summary["status"] == "stopped":
-        lines.append(
-            f"To carry on: airmeans {command} --resume --out {shlex.quote(str(run.folder))}"
-        )
+        lines.append(account.resume)
     print("\n".join(map(plain, lines)))
 
 
-def _clustering_lines(lead: str, run: Run) -> list[str]:
+def _clustering_lines(lead: str, run: Run, results: list[str]) -> list[str]:
     summary = run.summary
     about = "about " * ("privacy" in summary and summary["fidelity"] == "server")
     lines = [
@@ -81,12 +80,7 @@ def _clustering_lines(lead: str, run: Run) -> list[str]:
         f"on {summary['devices']} devices.",
         f"Features: {', '.join(run.features)}",
     ]
-    if run.inertia is not None:
-        ratio = ratio_to_pooled(summary)
-        versus = "" if ratio is None else f" ({ratio:.3f} × pooled k-means)"
-        if absent := summary.get("unscored_nodes"):
-            versus = f", without the points of {', '.join(map(repr, absent))}: absent at the end"
-        lines.append(f"Inertia: {run.inertia:.6g}{versus}")
+    lines += [text[0].upper() + text[1:] for text in results]
     lines.append(
         f"A round: {summary['air_resources_per_round']} tones on the air, "
         f"{summary['link_values_per_round']} numbers on the control link."
@@ -112,4 +106,5 @@ def _watching(folder: Path, stop: threading.Event) -> Iterator[None]:
                 print(f"{line} stays up until Ctrl-C.", flush=True)
                 stop.wait()
         finally:
+            child.process.terminate()  # or it would take this for a kill, and stay
             stop_all([child])

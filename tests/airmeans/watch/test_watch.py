@@ -1,56 +1,28 @@
 """The live page, in a real browser and from real processes."""
 
 import http.client
-import json
 import signal
 import urllib.parse
 
 import numpy as np
 import pytest
-from selenium.webdriver.support.wait import WebDriverWait
 
 import airmeans
 from airmeans.cli import main
 from airmeans.watch.folder_view import FolderView
-from tests.support.browser import addresses_asked, open_browser
+from tests.support.browser import addresses_asked
+from tests.support.live_page import address_of, until, until_shown
 from tests.support.memory_lab import MemoryLab
 from tests.support.plugins import write_plugin
-from tests.support.programs import Lab, sets
+from tests.support.programs import sets
 
 MARKUP = "<b>x</b>"
 BUSY = sets(air__preset="busy", rounds=10**6, network__deadline_s=1)
 
 
-@pytest.fixture
-def lab():
-    with Lab() as lab:
-        yield lab
-
-
-@pytest.fixture
-def browser():
-    with open_browser() as browser:
-        yield browser
-
-
-def address_of(program):
-    return program.expect("The live page").split()[-1]
-
-
-def until(browser, script):
-    return WebDriverWait(browser, 90, 0.2).until(lambda b: b.execute_script(f"return {script}"))
-
-
 def until_round_after(browser, round):
     shown = "+(document.getElementById('progress').textContent.match(/round (\\d+)/) ?? [0, 0])[1]"
     return until(browser, f"{shown} > {round} && {shown}")
-
-
-def until_node(browser, name, test):
-    rows = (
-        "[...document.querySelectorAll('#nodes tr')].map(r => [...r.cells].map(c => c.innerText))"
-    )
-    until(browser, f"{rows}.some(([name, state]) => name === {json.dumps(name)} && {test})")
 
 
 def test_the_page_follows_a_testbed_in_a_busy_room(lab, browser, tmp_path):
@@ -66,7 +38,7 @@ def test_the_page_follows_a_testbed_in_a_busy_room(lab, browser, tmp_path):
     assert all(url.startswith(address) for url in addresses_asked(browser))
     run.process.send_signal(signal.SIGINT)
     assert run.wait() == 130
-    until(browser, "document.getElementById('status').textContent.includes('has ended')")
+    until_shown(browser, status="^stopped$", count="2 off the air", notes="has ended.*report.html")
 
 
 @pytest.mark.slow
@@ -80,17 +52,20 @@ def test_the_page_outlives_a_node_and_the_server_and_keeps_names_as_text(lab, br
     server = lab.start_server(*command)
     node, _ = (lab.start_node("--name", name, "--data", data) for name in (MARKUP, "plain"))
     browser.get(address_of(lab.start("watch", folder, "--port=0")))
-    until_node(browser, MARKUP, "state === 'on air'")
+    until_shown(browser, nodes=rf"{MARKUP}\s+on air", results="lower is better")
     until(browser, f"document.querySelector('#centroids .xtitle')?.textContent === '{MARKUP}'")
 
     node.kill()
-    until_node(browser, MARKUP, "state !== 'on air'")
-    until(browser, f"document.getElementById('warnings').innerText.includes('{MARKUP}')")
+    cure = rf"No answer from '{MARKUP}'\. Check that each node runs"
+    until_shown(browser, troubles=cure, results="partial: from 1 of 2 devices")
+    until(browser, "document.getElementById('curve-0').data[1]?.name.startsWith('partial')")
     lab.start_node("--name", MARKUP, "--data", data)
-    until_node(browser, MARKUP, "state === 'on air'")
+    until_shown(browser, count="2 on air", troubles=r"\A\Z", results="lower is better")
 
+    server.process.send_signal(signal.SIGSTOP)
+    until_shown(browser, status="no news", count="2 not known", troubles="suspended")
     server.kill()
-    until(browser, "document.getElementById('status').textContent.startsWith('no news')")
+    until_shown(browser, status="killed", resume="airmeans server --resume")
     last = until_round_after(browser, 0)
     lab.start_server(*command)
     until_round_after(browser, last)
@@ -121,26 +96,30 @@ def test_a_link_out_of_the_folder_is_not_followed(tmp_path):
     (tmp_path / "run").mkdir()
     (tmp_path / "other.log").write_text("2026-01-01 10:00:00 WARNING secret\n")
     (tmp_path / "run" / "events.log").symlink_to(tmp_path / "other.log")
-    assert "warnings" not in FolderView(tmp_path / "run").state()
+    assert FolderView(tmp_path / "run").state()["earlier"] == []
     (tmp_path / "other.log").replace(tmp_path / "run" / "events.log")
-    assert FolderView(tmp_path / "run").state()["warnings"] == [("10:00:00", "secret")]
+    assert FolderView(tmp_path / "run").state()["earlier"] == [("10:00:00", "secret")]
 
 
-@pytest.mark.parametrize("content", [b"", b"[1]", b'{"status": "x"}', b"\xff\0PK"])
+@pytest.mark.parametrize(
+    "content", [b"", b"[1]", b'{"status": "x"}', b"\xff\0PK", b"[" * 10**5], ids=range(5)
+)
 def test_damaged_files_leave_the_rest_to_be_shown(tmp_path, content):
     airmeans.simulate("bench", rounds=3, out=tmp_path)
-    for name in ("air.json", "checkpoint.npz", "summary.json", "events.log"):
+    damaged = ["air.json", "checkpoint.npz", "status.json", "summary.json"]
+    for name in (*damaged, "events.log"):
         (tmp_path / name).write_bytes(content)
     state = FolderView(tmp_path).state()
     assert state["curves"][0][:2] == ["inertia", (1, 2, 3)]
+    assert sorted(text.partition(" is damaged")[0] for text in state["warnings"]) == damaged
 
 
 def test_the_curve_stays_short_and_follows_a_table_that_is_cut_back(tmp_path):
     view = FolderView(tmp_path)
     for rounds, inertia in ((20_000, 5), (30, 7)):
-        rows = "".join(f"{round},{inertia},\n" for round in range(1, rounds + 1))
-        (tmp_path / "rounds.csv").write_text(f"round,inertia,loss\n{rows}")
-        ((_, shown, values),) = view.state()["curves"]
+        rows = "".join(f"{round},{inertia},,5\n" for round in range(1, rounds + 1))
+        (tmp_path / "rounds.csv").write_text(f"round,inertia,loss,devices\n{rows}")
+        ((_, shown, values, _),) = view.state()["curves"]
         assert len(shown) <= 1000
         assert (shown[-1], set(values)) == (rounds, {inertia})
 
@@ -170,5 +149,5 @@ def test_the_page_draws_what_a_loop_logs_as_it_comes(lab, browser, tmp_path):
             while browser.execute_script(f"return {titles}") != list(metrics):
                 air.sum(2, 100)
                 air.log(**metrics)
-    until(browser, f"document.getElementById('progress').innerText.endsWith('1, {MARKUP} 0.5')")
+    until_shown(browser, results=rf"loss 1\s+{MARKUP} 0.5")
     assert browser.get_log("browser") == []
