@@ -1,7 +1,7 @@
-"""Inertia against uplink resources: python benchmarks/air_against_digital.py
+"""Where the air wins, by devices and antennas: python -m benchmarks.air_against_digital
 
-The mall's points, 101 to a device. Devices hold either a tile each, or points from anywhere.
-Everyone is given the data's range. Numbers cost the paper's 1.6 resources.
+The mall's points, 101 to a device, from its own tile or from anywhere. Both sides are read at 1.02
+times the inertia of pooled k-means, and priced as in the account of a run. See docs/cost.md.
 """
 
 import argparse
@@ -12,15 +12,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import airmeans
-from airmeans.analysis.baselines import NAMES, pooled_inertia
-from airmeans.analysis.digital import WAYS, Problem
+from airmeans.analysis import digital
+from airmeans.analysis.baselines import pooled_inertia
+from airmeans.analysis.cost import account
 from common.data.scenarios import builtin_dataset
-from common.kmeans.kernels import PointSet
-from edge_server.run.cost import RATES
 
-DEVICES, ROUNDS, CLUSTERS, GOOD = (10, 100, 1000, 10_000), (6, 10, 15, 20, 30, 50, 100), 100, 1.02
-COLOURS = dict(zip(["air", *WAYS], ["#0072B2", "#CC79A7", "#E69F00", "#009E73"], strict=True))
-MOST_NUMBERS = 400_000
+DEVICES, ANTENNAS, CLUSTERS, GOOD = (10, 100, 1000, 10_000), (1, 2, 8), 100, 1.02
+ROUNDS = (4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 23, 26, 30, 36, 45, 60)
+COLUMNS = ("uplink", "pilots", "control", "downlink", "total", "flat_total")
+LAYOUTS = ("a tile each", "points from anywhere")
 
 
 def mall_points(devices, seed):
@@ -28,83 +28,95 @@ def mall_points(devices, seed):
     return np.random.default_rng(seed).permutation(np.vstack(draws))[: 101 * devices]
 
 
-def tiles(points, devices):
+def owners(points, devices, layout):
     side = np.ceil(np.sqrt(devices))
-    return (np.clip(points / 100 * side, 0, side - 1).astype(int) @ [int(side), 1]) % devices
+    tile = np.clip(points / 100 * side, 0, side - 1).astype(int) @ [int(side), 1]
+    return (tile if layout == LAYOUTS[0] else np.arange(len(points))) % devices
 
 
-def curves(points, device, pooled, seed):
-    """For each way, rows of resources and inertia over pooled."""
-    keys = {"clusters": CLUSTERS, "seed": seed, "channel": {"model": "selective", "snr_db": 10}}
+def accounts(points, device, goal, seed):
+    """By antennas: the rows of the air's shortest run that reaches the goal, and of the rivals."""
+    problem = digital.Problem(points - points.mean(axis=0), device, CLUSTERS, seed)
+    ways = digital.WAYS.items()
+    rungs = {name: digital.least_effort(way, problem, goal, np.ones(2)) for name, way in ways}
+    keys = {"points": points, "devices": device, "clusters": CLUSTERS, "seed": seed}
     keys["data"] = {"columns": ["x0", "x1"], "range": {"x0": [0, 100], "x1": [0, 100]}}
-    runs = [airmeans.simulate(points=points, devices=device, rounds=n, **keys) for n in ROUNDS]
-    found = {
-        "air": [
-            (r.summary["cost"]["uplink_resources"]["compressed"], r.inertia / pooled) for r in runs
-        ]
-    }
-    problem = Problem(points - points.mean(axis=0), device, CLUSTERS, seed)
-    prepared = PointSet(problem.points, device)
-    for name, way in WAYS.items():
-        found[name] = []
-        for numbers, centroids in way(problem):
-            ratio = prepared.sums(centroids).inertia(np.ones(2)) / pooled
-            found[name].append((numbers * RATES["compressed"], ratio))
-            if numbers > MOST_NUMBERS or ratio < 1:
+    for antennas in ANTENNAS:
+        channel = {"model": "selective", "snr_db": 10, "antennas": antennas}
+        for rounds in (n for n in ROUNDS if n * antennas >= 10):
+            run = airmeans.simulate(rounds=rounds, channel=channel, **keys)
+            if run.inertia <= goal:
                 break
-    return {name: np.array(rows) for name, rows in found.items()}
+        # The whole of that run is billed: a goal of 0 is never reached before its end.
+        air = account(run, {}, 0, 0)["account"]["ways"]["air"]
+        rows = account(run, rungs, goal, len(np.unique(device)))["account"]["ways"]
+        rivals = {name: row for name, row in rows.items() if row.get("as_good")}
+        yield antennas, air if run.inertia <= goal else dict.fromkeys(COLUMNS, np.inf), rivals
 
 
-def cost_of_good(rows):
-    """The resources at which the curve first reaches `GOOD`."""
-    if not (good := np.flatnonzero(rows[:, 1] <= GOOD)).size:
-        return np.inf
-    pair = rows[max(good[0] - 1, 0) : good[0] + 1][::-1]
-    return float(np.exp(np.interp(GOOD, pair[:, 1], np.log(pair[:, 0]))))
-
-
-def draw(axes, found):
-    costs = {name: cost_of_good(rows) for name, rows in found.items()}
-    for name, rows in found.items():
-        axes.plot(*rows.T, ".-", color=COLOURS[name], label=NAMES.get(name, "over the air"))
-    if wins := min(costs, key=costs.get) == "air":
-        axes.set_facecolor("#e8f2fa")
-    axes.text(0.03, 0.03, "the air wins" if wins else "digital wins", transform=axes.transAxes)
-    axes.axhline(GOOD, color="0.5", linewidth=0.7, linestyle=":")
-    axes.set(xscale="log", xlim=(300, 1e6), ylim=(0.9, 1.4))
-    return costs
+def draw(ratios, path):
+    figure = Figure(figsize=(9, 3.2), dpi=110, layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    titles = (
+        "Uplink and pilots",
+        "With control and downlink",
+        "The same, at the paper's flat rate",
+    )
+    for index, (axes, title) in enumerate(zip(panels, titles, strict=True)):
+        for layout, line in zip(LAYOUTS, (":", "-"), strict=True):
+            for antennas, colour in zip(ANTENNAS, ("#0072B2", "#E69F00", "#009E73"), strict=True):
+                values = [ratios[devices, layout, antennas][index] for devices in DEVICES]
+                label = f"{antennas} antenna{'s' * (antennas > 1)}, {layout}"
+                axes.plot(DEVICES, values, line, marker="o", ms=3, color=colour, label=label)
+        axes.axhspan(1e-3, 1, color="#e8f2fa")
+        axes.text(0.04, 0.04, "the air wins", transform=axes.transAxes)
+        axes.set(xscale="log", yscale="log", ylim=(0.1, 100), xlabel="devices", title=title)
+    panels[0].set_ylabel("the air's resources ÷ the best digital's")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    figure.savefig(path)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    seed = parser.parse_args().seed
+    parser.add_argument("--seeds", type=int, default=3, help="10,000 devices get one")
+    seeds, found = parser.parse_args().seeds, {}
     logging.getLogger("airmeans").setLevel(logging.ERROR)
-    figure = Figure(figsize=(10, 5.6), dpi=110, layout="constrained")
-    panels = figure.subplots(2, len(DEVICES), sharex=True, sharey=True)
-    print(f"Resources to reach {GOOD}: devices | layout | air |", " | ".join(WAYS))
-    for column, devices in enumerate(DEVICES):
-        points = mall_points(devices, seed)
-        pooled = pooled_inertia(points, CLUSTERS)
-        layouts = {
-            "a tile each": tiles(points, devices),
-            "from anywhere": np.arange(len(points)) % devices,
-        }
-        for axes, (layout, device) in zip(panels[:, column], layouts.items(), strict=True):
-            costs = draw(axes, curves(points, device, pooled, seed))
-            axes.set_title(f"{devices:,} devices, {layout}", fontsize=10)
-            print(
-                devices, layout, *(f"{cost:,.0f}" for cost in costs.values()), sep=" | ", flush=True
-            )
-    figure.supxlabel("uplink resources of the whole run")
-    figure.supylabel("inertia ÷ pooled k-means")
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=4,
-        frameon=False,
+    digital._MOST_WORK *= 3  # the rivals have longer than in a report
+    for devices in DEVICES:
+        for seed in range(seeds if devices < DEVICES[-1] else 1):
+            goal = GOOD * pooled_inertia(points := mall_points(devices, seed), CLUSTERS)
+            for layout in LAYOUTS:
+                for antennas, *rows in accounts(
+                    points, owners(points, devices, layout), goal, seed
+                ):
+                    found.setdefault((devices, layout, antennas), []).append(rows)
+    print(
+        "Medians: devices, layout, antennas | the air | the best digital way | air ÷ digital:",
+        *COLUMNS,
     )
-    figure.savefig(Path(__file__).parents[1] / "docs" / "figures" / "air-against-digital.png")
+    ratios = {}
+    for key, rows in found.items():
+        prices = (
+            lambda x: x["uplink"] + x["pilots"],
+            lambda x: x["total"],
+            lambda x: x["flat_total"],
+        )
+        ratios[key] = [
+            np.median([f(air) / min(map(f, rivals.values())) for air, rivals in rows])
+            for f in prices
+        ]
+        names = [min(rivals, key=lambda name: rivals[name]["total"]) for _, rivals in rows]
+        sides = (
+            [air for air, _ in rows],
+            [x[name] for (_, x), name in zip(rows, names, strict=True)],
+        )
+        cells = (
+            " ".join(f"{np.median([x[c] for x in side]):,.0f}" for c in COLUMNS) for side in sides
+        )
+        print(key, *cells, set(names), np.round(ratios[key], 2), sep=" | ")
+    draw(ratios, Path(__file__).parents[1] / "docs" / "figures" / "air-against-digital.png")
 
 
 if __name__ == "__main__":

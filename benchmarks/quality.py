@@ -1,25 +1,39 @@
 """Print the quality figures of docs/adaptive.md: inertia ÷ that of pooled k-means.
 
-    python benchmarks/quality.py [reference] [short] [unseen] [conditions] [snr] --data FOLDER
+    python -m benchmarks.quality [PART ...] --data FOLDER
 
-FOLDER holds s1.csv, a1.csv, wine.csv, airports.csv and penguins.csv; without it they are left out.
+FOLDER holds the files that the page names.
 The exit status is 1 if a target is missed.
 """
 
 import argparse
+import gzip
 import sys
+import tempfile
+import time
 from pathlib import Path
 
+import msgspec
 import numpy as np
-from quality_cases import (
+from sklearn.cluster import KMeans
+
+import airmeans
+from airmeans.analysis.baselines import add_baselines
+from airmeans.lab.runs import run_job
+from benchmarks.quality_cases import (
     SETTINGS,
     add_arguments,
+    bench,
     crowd,
+    earthquakes,
     mall,
+    other_cases,
     ratios,
     reference_cases,
-    unseen_cases,
+    stubborn_cases,
 )
+from common.wording import quietly
+from tests.support.memory_lab import MemoryLab
 
 SNRS_DB = range(-10, 31, 5)
 CONDITIONS = {
@@ -34,6 +48,8 @@ CONDITIONS = {
     "250 tones": {"adaptive.tone_budget": 250},
     "early stop": {"adaptive.early_stop": True, "rounds": 2000},
 }
+
+FEW_FEATURES = ("unequal blobs", "uneven")
 
 missed = []
 
@@ -57,20 +73,70 @@ def reference(args):
 
 def short(args):
     print("| Data | Median | Worst | Target | |\n|---|---|---|---|---|")
-    cases = {case.name: case for case in (mall(), crowd(), *reference_cases(args.data))}
-    targets = dict.fromkeys(["s1", "a1", "airports 8", "penguins"], (10, 1.02))
-    targets |= {"mall": (30, 1.01), "crowd": (30, 1.02), "airports 30": (30, 1.01)}
-    for name, (rounds, target) in targets.items():
-        if name in cases:
-            verdict(
-                f"{name}, {rounds} rounds", ratios(cases[name], args, {"rounds": rounds}), target
-            )
+    verdict("crowd, 18 rounds", ratios(crowd(), args, {"rounds": 18}), 1.02)
+    few_features = [case for case in other_cases() + stubborn_cases() if case.name in FEW_FEATURES]
+    for case in (bench(), *reference_cases(args.data), *few_features, *earthquakes(args.data)):
+        verdict(f"{case.name}, 10 rounds", ratios(case, args, {"rounds": 10}), 1.02)
 
 
-def unseen(args):
+def others(args):
     print("| Data | Median | Worst | Target | |\n|---|---|---|---|---|")
-    for case in unseen_cases():
+    for case in other_cases() + stubborn_cases() + earthquakes(args.data):
         verdict(case.name, ratios(case, args), 1.02)
+
+
+def anytime(args):
+    """The worst inertia that a stop after the 30th of 120 rounds would give."""
+
+    def simulated(settings, dataset):
+        return run_job(settings, dataset=dataset).rounds["inertia"][30:].max()
+
+    def on_radios(settings, dataset, kill=False):
+        """Scored from each round's result and all the points, and not by the nodes."""
+        lab, found = MemoryLab(msgspec.to_builtins(settings)), []
+
+        def note(round):
+            found.append(((dataset.points[:, None] - lab.job.centroids) ** 2).sum(2).min(1).sum())
+            if kill and round == 60:
+                (node := [*lab.nodes.values()][settings.seed % 5]).dead = True
+                node.radio.mute()
+
+        with tempfile.TemporaryDirectory() as scratch, quietly():
+            lab.run(Path(scratch), note)
+        return max(found[29:])
+
+    def with_a_kill(settings, dataset):
+        return on_radios(settings, dataset, kill=True)
+
+    print("| Data | Median | Worst | Target | |\n|---|---|---|---|---|")
+    flat, busy = {"channel.model": "flat"}, {"air.preset": "busy", "channel.model": "awgn"}
+    for case in (bench(), reference_cases(args.data)[0]):
+        for name, keys, inertia_of in (
+            ("flat", flat, simulated),
+            ("flat, a node killed", flat, with_a_kill),
+            ("busy, a node killed", busy, with_a_kill),
+        ):
+            found = ratios(case, args, keys | {"rounds": 120}, inertia_of)
+            verdict(f"{case.name}, {name}", found, 1.01, 1.01)
+
+
+def wide(args):
+    """Fashion-MNIST's test images at the defaults. Set OMP_NUM_THREADS=1 for a fair race."""
+    with gzip.open(args.fashion / "t10k-images-idx3-ubyte.gz") as file:
+        points = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784).astype(float)
+    rows = []
+    for seed in range(args.seeds // 2):
+        marks = [time.process_time()]
+        pooled = KMeans(10, n_init=10, random_state=seed).fit(points).inertia_
+        marks.append(time.process_time())
+        run = airmeans.simulate(points=points, clusters=10, data={"devices": 20}, seed=seed)
+        marks.append(time.process_time())
+        add_baselines(run, run._dataset)  # the first has pooled k-means too
+        pooled_s, run_s, rivals_s = np.diff([*marks, time.process_time()])
+        rows.append((run.inertia / pooled, run_s / pooled_s, rivals_s / run_s))
+    names = {"inertia ÷ pooled": 1.01, "time ÷ pooled's": 1, "rivals' time ÷ the run's": 0.25}
+    for (name, target), found in zip(names.items(), np.transpose(rows), strict=True):
+        verdict(name, found, target)
 
 
 def conditions(args):
@@ -124,10 +190,13 @@ def draw(curves, names, path):
 
 
 def main():
-    parts = {part.__name__: part for part in (reference, short, unseen, conditions, snr)}
+    parts = {
+        part.__name__: part for part in (reference, short, others, anytime, wide, conditions, snr)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--figure", type=Path, help="draw inertia against SNR into this file")
+    parser.add_argument("--fashion", type=Path, default="/usr/share/datasets/fashion-mnist")
     add_arguments(parser)
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):

@@ -1,4 +1,4 @@
-"""The data sets that quality.py and ablation.py run, and their score against pooled k-means."""
+"""The data sets that quality.py runs, and their score against pooled k-means."""
 
 import json
 import logging
@@ -37,18 +37,22 @@ def add_arguments(parser):
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the pooled inertias")
 
 
-def ratios(case, args, keys=None):
+def ratios(case, args, keys=None, inertia_of=None):
     """Each seed's inertia ÷ that of scikit-learn's best of 10 starts, with the same seed."""
     logging.getLogger("airmeans").setLevel(logging.ERROR)
     found = []
     for seed in range(args.seeds):
         settings = load_settings(None, SETTINGS | case.keys | (keys or {}) | {"seed": seed})
         dataset = case.load(settings)
+        pooled = _pooled_inertia(dataset, settings.clusters, seed, args.cache)
+        if inertia_of:
+            found.append(inertia_of(settings, dataset) / pooled)
+            continue
         run = run_job(settings, dataset=dataset)
         if settings.scheme == "adaptive":
             assert run.summary["air_resources_per_round"] <= 1000
             assert run.summary["link_values_per_round"] == 0
-        found.append(run.inertia / _pooled_inertia(dataset, settings.clusters, seed, args.cache))
+        found.append(run.inertia / pooled)
     return np.array(found)
 
 
@@ -97,8 +101,19 @@ def reference_cases(folder):
     ]
 
 
-def unseen_cases():
-    """Sets that were first run once the design was frozen. Do not tune to them."""
+def earthquakes(folder):
+    """A week of them: most lie close together, and a few far away."""
+    keys = {"data.device_column": "net", "data.columns": ["longitude", "latitude"]}
+    keys["data.file"] = str(folder / "earthquakes.csv")
+    return [Case(f"earthquakes {count}", keys | {"clusters": count}) for count in (8, 30)]
+
+
+def bench():
+    return Case("bench", {"data.builtin": "bench", "clusters": 6})
+
+
+def other_cases():
+    """From scikit-learn's data and generators."""
     rng = np.random.default_rng(2024)
     digits = datasets.load_digits()
     unequal, _ = datasets.make_blobs(

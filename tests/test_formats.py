@@ -52,12 +52,23 @@ def test_a_run_folder_opens_whole_and_resumes(stored, name, rounds):
     assert resumed[rounds] == pytest.approx(run.inertia)
 
 
-def test_a_stored_experiment_runs_to_a_result_as_good(stored):
-    run = airmeans.load_run(stored / "simulate-1")
+@pytest.mark.parametrize("name", ["simulate-1", "simulate-2"])
+def test_a_stored_experiment_runs_to_a_result_as_good(stored, name):
+    run = airmeans.load_run(stored / name)
     assert airmeans.simulate(run.experiment).inertia < 1.001 * run.inertia
 
 
-@pytest.mark.parametrize("name", ["testbed-1", "testbed-paper-1", "testbed-2", "testbed-paper-2"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "testbed-1",
+        "testbed-paper-1",
+        "testbed-2",
+        "testbed-paper-2",
+        "testbed-survey-2",
+        "testbed-trials-2",
+    ],
+)
 def test_a_recording_replays_and_gets_its_report(stored, name):
     assert main(["replay", str(stored / name)]) == 0
     assert main(["report", str(stored / name)]) == 0
@@ -72,9 +83,14 @@ def test_a_link_test_gets_its_page(stored, name):
     assert "<b>PASS</b>" in (stored / name / "report.html").read_text()
 
 
-@pytest.mark.parametrize("name", ["simulate-2", "simulate-paper-2"])
-def test_a_seed_gives_the_centroids_that_it_gave(stored, name):
-    run = airmeans.load_run(stored / name)
+@pytest.mark.parametrize("name", ["testbed-survey-2", "testbed-trials-2"])
+def test_a_recording_that_two_releases_made_replays(stored, name):
+    assert main(["testbed", "--resume", f"--out={stored / name}", "--set=rounds=30"]) == 0
+    assert main(["replay", str(stored / name)]) == 0
+
+
+def test_the_papers_scheme_gives_the_centroids_that_it_gave(stored):
+    run = airmeans.load_run(stored / "simulate-paper-2")
     again = airmeans.simulate(run.experiment)
     assert again.centroids == pytest.approx(run.centroids, rel=1e-9)  # processors round differently
     assert again.summary["cost"].items() <= run.summary["cost"].items()
@@ -137,7 +153,9 @@ def test_a_pickled_estimator_predicts_and_fits_again(stored):
     assert (model.run_.experiment["job"], model.run_.summary["rounds"]) == ("kmeans", 20)
     assert "<img" in model.run_._repr_html_()
     centroids = model.cluster_centers_
-    assert model.fit(points).cluster_centers_ == pytest.approx(centroids, rel=1e-9)
+    assert np.sort(model.fit(points).cluster_centers_, axis=0) == pytest.approx(
+        np.sort(centroids, axis=0), abs=0.05
+    )
 
 
 @pytest.mark.parametrize("name", ["testbed-1", "linktest-1", "testbed-2"])

@@ -1,99 +1,220 @@
-"""The best digital ways to the same clustering, really run on the data, with 8 bits a number.
+"""The best digital ways to the same clustering, really run on the data.
 
-Each is given the data's range for nothing, and no pilots, headers or losses are counted. Each has
-a ladder of rising effort, and stops at the first rung that is as good as the air.
+Each is a ladder of rising effort. All are treated kindly: an ideal entropy coder, no headers, no
+losses, one pilot from each device that sends, and the search that the air's own server uses.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from common.arrays import Floats, Ints
+from common.arrays import Bools, Floats, Ints
 from common.kmeans.adaptive.survey.breathing import Cloud
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import add_rows
 
-_LEVELS = 2**8 - 1
-_BREATHS = 20
-_MOST_LLOYD_ROUNDS = 100
-_GROWTH = 2**0.5  # of the numbers sent, from rung to rung
-
-Rung = tuple[int, Floats]  # the numbers sent, and the centroids
+_GROWTH = 1.3  # of what is sent, from rung to rung
+_FIRST_BREATHS, _BREATHS = 20, 6  # each rung's search goes on from the last one's
+_SEARCHED_FEATURES = 24
+_BLURS = (0.16, 0.01, 1e-4)  # the variance that rounding adds, over that within the clusters
+_SAMPLE = 2**19  # values from which an entropy or the main axes are judged
+_MOST_WORK = 4e6  # values that one ladder may search, over all its rungs
 
 
 @dataclass(frozen=True)
+class Rung:
+    """What a way has cost so far, and what it has found."""
+
+    numbers: int
+    bits: float
+    senders: int
+    broadcast_numbers: int
+    inertia: float
+
+
 class Problem:
-    """In the run's own units, about their mean."""
+    """The points are in the run's own units, about their mean."""
 
-    points: Floats
-    device: Ints
-    clusters: int
-    seed: int
+    def __init__(self, points: Floats, device: Ints, clusters: int, seed: int) -> None:
+        self.points, self.device, self.clusters, self.seed = points, device, clusters, seed
+        self.prepared = PointSet(points, 0 * device, in_order=False)
+        self.sample = points[:: 1 + points.size // _SAMPLE]
 
-    def rounded(self, places: Floats) -> Floats:
-        low, step = self.points.min(axis=0), np.ptp(self.points, axis=0) / _LEVELS
-        return np.asarray(low + step * np.rint((places - low) / np.where(step > 0, step, 1)))
-
-    def clustered(self, places: Floats, weights: Floats) -> Floats:
-        """The search that the air's own server uses."""
-        rng, cloud = np.random.default_rng(self.seed), Cloud(places, weights, in_order=False)
-        fit = cloud.lloyd(places[rng.integers(len(places), size=self.clusters)], 3)
-        depths = np.ceil(np.geomspace(max(self.clusters / 3, 1), 0.9, _BREATHS)).astype(int)
-        return cloud.lloyd(cloud.breathe(fit, depths.tolist(), rng).centroids, 20).centroids
+    @cached_property
+    def axes(self) -> Floats:
+        """A wide table is searched along its main axes, and its means are then taken in full."""
+        if (features := self.points.shape[1]) <= 2 * _SEARCHED_FEATURES:
+            return np.eye(features)
+        return np.linalg.svd(self.sample, full_matrices=False)[2][:_SEARCHED_FEATURES].T
 
 
-def sparse_sums(problem: Problem) -> Iterator[Rung]:
-    """Lloyd's algorithm. Each round, a device sends the index, size and sum of each cluster it has.
+class Server:
+    """Of one way, at one bit depth: places are rounded to `step`."""
 
-    The sums are not rounded. The server moves each empty centroid beside a large cluster's.
-    """
-    points, rng, numbers = problem.points, np.random.default_rng(problem.seed), 0
-    centroids = points.std(axis=0) * rng.standard_normal((problem.clusters, points.shape[1]))
-    prepared, before = PointSet(points, problem.device), np.inf
-    for _ in range(_MOST_LLOYD_ROUNDS):
-        sums = prepared.sums(centroids)
-        totals = sums.totals(problem.clusters)
-        numbers = numbers + sums.pull.size + 2 * len(sums.size)
-        centroids = centroids + totals.pull / np.maximum(totals.size, 1)[:, None]
-        empty = np.flatnonzero(totals.size == 0)
-        hosts = rng.choice(problem.clusters, len(empty), p=totals.size / totals.size.sum())
-        centroids[empty] = centroids[hosts] + 1e-3 * points.std(axis=0) * rng.standard_normal(
-            centroids[empty].shape
+    def __init__(self, problem: Problem, step: float, units: Floats) -> None:
+        """`units` brings a feature back to the data's own."""
+        self.problem, self._step, self._units = problem, step, units
+        self.rng, self.work = np.random.default_rng(problem.seed), 0.0
+        self.centroids: Floats = problem.points[:0]
+        self._place_bits = _entropy(np.rint(problem.sample / step))
+
+    def rounded(self, places: Floats, sizes: Floats | float = 1.0) -> Floats:
+        """With a dither that both ends know, so without bias. A mean of many is rounded finer."""
+        step = self._step / np.sqrt(np.reshape(sizes, (-1, 1)))
+        return np.asarray(places + step * self.rng.uniform(-0.5, 0.5, places.shape))
+
+    def bits(self, device: Ints, sizes: Floats | None = None) -> float:
+        """Of one place for each entry, and its size. The order of a device's places is no news."""
+        devices_with = np.bincount(np.bincount(device))[:0:-1].cumsum()[::-1]  # at least n places
+        earlier = np.arange(len(devices_with))
+        each = np.logaddexp2(self._place_bits, np.log2(earlier + 1e-300)) - np.log2(earlier + 1)
+        bits = float(devices_with @ each)
+        if sizes is not None:
+            bits += (1 + self.problem.points.shape[1] / 2) * np.log2(sizes).sum() + len(sizes)
+        return max(bits, 1.0)
+
+    def cluster(self, places: Floats, weights: Floats) -> float:
+        """Returns the inertia of all the points, which the server itself cannot know."""
+        clusters, axes, is_first = self.problem.clusters, self.problem.axes, not len(self.centroids)
+        start = (
+            places[self.rng.integers(len(places), size=clusters)] if is_first else self.centroids
         )
-        yield numbers, centroids
-        if (inertia := float(sums.sse.sum())) > 0.999 * before:
-            return
-        before = inertia
+        cloud = Cloud(places @ axes, weights, in_order=False)
+        depths = np.geomspace(max(clusters / 4, 1), 0.9, _FIRST_BREATHS if is_first else _BREATHS)
+        fit = cloud.breathe(
+            cloud.lloyd(start @ axes, 3), np.ceil(depths).astype(int).tolist(), self.rng
+        )
+        fit = cloud.lloyd(fit.centroids, 15)
+        self.centroids = fit.centroids
+        if len(axes) > axes.shape[1]:
+            shares = (np.arange(clusters)[:, None] == fit.labels) * weights
+            self.centroids = shares @ places / shares.sum(axis=1, keepdims=True).clip(1e-9)
+        self.work += 5 * cloud.points.size + places.size / 4 + self.problem.points.size / 20
+        return self.problem.prepared.sums(self.centroids).inertia(self._units)
 
 
-def one_shot(problem: Problem) -> Iterator[Rung]:
-    """Each device sends weighted centroids of its own points, once: more where they lie wide."""
-    points, sent = problem.points, 0
-    group = np.unique(problem.device, return_inverse=True)[1]
+def _entropy(levels: Floats) -> float:
+    """Bits for a row, with each feature coded on its own."""
+    is_first = np.diff(np.sort(levels.T, axis=1), prepend=-np.inf) > 0
+    counts = np.diff(np.flatnonzero(is_first), append=levels.size)
+    return float(special.entr(counts / len(levels)).sum() / math.log(2))
+
+
+def _means(points: Floats, group: Ints) -> tuple[Floats, Floats]:
+    size = np.bincount(group).astype(np.float64)
+    return add_rows(points, group, len(size)) / size[:, None], size
+
+
+def _finer_and_finer(problem: Problem, group: Ints) -> Iterator[Ints]:
+    """Each time, the widest third of the groups are cut across their widest axis."""
+    points = problem.points @ problem.axes
     while True:
-        size = np.bincount(group).astype(np.float64)
-        means = add_rows(points, group, len(size)) / size[:, None]
+        group = np.unique(group, return_inverse=True)[1]
+        means, size = _means(points, group)
         sse = add_rows((points - means[group]) ** 2, group, len(size))
-        widest, width = sse.argmax(axis=1), sse.sum(axis=1)
-        last = not (width > 1e-6 * points.var(axis=0).sum()).any()
-        if last or len(size) >= max(problem.clusters, _GROWTH * sent):
-            sent = len(size)
-            yield means.size + sent, problem.clustered(problem.rounded(means), size)
-        feature = widest[group]
-        wide = width >= np.quantile(width[width >= 1e-6 * width.max()], 0.75)
-        upper = wide[group] & (points[np.arange(len(points)), feature] > means[group, feature])
-        group = np.unique(2 * group + upper, return_inverse=True)[1]
-        if last or group.max() < len(size):
+        axis, width = sse.argmax(axis=1)[group], sse.sum(axis=1)
+        divisible = width > 1e-12 * points.var(axis=0).sum()
+        if len(size) >= problem.clusters or not divisible.any():
+            yield group
+        if not divisible.any():
             return
+        wide = width >= np.quantile(width[divisible], 2 - _GROWTH)
+        group = 2 * group + (
+            wide[group] & (points[np.arange(len(points)), axis] > means[group, axis])
+        )
 
 
-def raw_points(problem: Problem) -> Iterator[Rung]:
+def sparse_sums(server: Server) -> Iterator[Rung]:
+    """Each round, a device sends the index, size, sum and spread of each cell where it has points.
+
+    The server cuts the widest cells for the next round.
+    """
+    problem, numbers, bits, told = server.problem, 0, 0.0, 0
+    for cell in _finer_and_finer(problem, 0 * problem.device):
+        means, size = _means(problem.points, cell)
+        pairs, held = np.unique(problem.device * len(size) + cell, return_counts=True)
+        numbers += len(pairs) * (3 + means.shape[1])
+        bits += server.bits(pairs // len(size), held.astype(float))
+        told += len(size) // 2  # an axis and a place for each cut
+        inertia = server.cluster(server.rounded(means, size), size)
+        yield Rung(numbers, bits, len(np.unique(problem.device)), told, inertia)
+
+
+def one_shot(server: Server) -> Iterator[Rung]:
+    """Each device sends weighted centroids of its own points, once: more where they lie wide."""
+    problem = server.problem
+    for group in _finer_and_finer(problem, problem.device):
+        means, size = _means(problem.points, group)
+        owner = problem.device[np.unique(group, return_index=True)[1]]
+        inertia = server.cluster(server.rounded(means, size), size)
+        yield Rung(means.size + len(size), server.bits(owner, size), len(set(owner)), 0, inertia)
+
+
+def _sampled(server: Server, worth_of: Callable[[Bools, Floats], Floats] | None) -> Iterator[Rung]:
+    """Each stage raises the points' chances, and no point is sent twice."""
+    problem, told = server.problem, 0
+    count, places = len(problem.points), problem.points.copy()
+    draw, sent = server.rng.random(count), np.zeros(count, bool)
+    wanted, worth, chance = 4.0 * problem.clusters + 10, np.ones(count), np.zeros(count)
+    asked = 0.0  # the sample's size when the worths were last told
+    while not sent.all():
+        low, high = 0.0, 1 / worth.min()
+        for _ in range(25):
+            middle = math.sqrt(low * high) or high / 1e9
+            is_small = np.clip(middle * worth, chance, 1).sum() < wanted
+            low, high = (middle, high) if is_small else (low, middle)
+        chance = np.clip(high * worth * (1 + 1e-9), chance, 1)
+        new, sent = (draw < chance) & ~sent, draw < chance
+        places[new], owner = server.rounded(places[new]), problem.device[sent]
+        if sent.any():
+            inertia = server.cluster(places[sent], 1 / chance[sent])
+            yield Rung(places[sent].size, server.bits(owner), len(set(owner)), told, inertia)
+        wanted *= _GROWTH
+        if worth_of and sent.any() and wanted > 2 * asked:
+            worth, asked = worth_of(sent, chance), wanted
+            told += server.centroids.size + problem.clusters
+
+
+def raw_points(server: Server) -> Iterator[Rung]:
     """The points themselves: a random sample of them, and at last all."""
-    points = problem.rounded(np.random.default_rng(problem.seed).permutation(problem.points))
-    halvings = max(int(np.log2(len(points) / (8 * problem.clusters))), 0)
-    for count in len(points) >> np.arange(halvings, -1, -1):
-        yield points[:count].size, problem.clustered(points[:count], np.ones(count))
+    return _sampled(server, None)
 
 
-WAYS = {way.__name__: way for way in (sparse_sums, one_shot, raw_points)}
+def sampling(server: Server) -> Iterator[Rung]:
+    """A sample by importance: the server tells its centroids, and far points are likelier sent."""
+
+    def worth_of(sent: Bools, chance: Floats) -> Floats:
+        problem = server.problem
+        label = problem.prepared.labels(server.centroids)
+        offsets = problem.points - server.centroids[label]
+        distance, weight = np.einsum("pf,pf->p", offsets, offsets), sent / chance
+        sse, size = (np.bincount(label, x, problem.clusters) for x in (weight * distance, weight))
+        usual = (sse / size.clip(1))[label] + 1e-6 * distance.mean() + 1e-30
+        return np.asarray(np.sqrt(distance + usual))
+
+    return _sampled(server, worth_of)
+
+
+Way = Callable[[Server], Iterator[Rung]]
+WAYS: dict[str, Way] = {way.__name__: way for way in (sparse_sums, one_shot, raw_points, sampling)}
+
+
+def least_effort(way: Way, problem: Problem, goal: float, units: Floats) -> Rung:
+    """The rung with the fewest bits that reaches the goal, at any depth; or else the best one."""
+    variance = max(goal / float(units @ units) / len(problem.points), 1e-24)  # of one feature
+    tried: list[Rung] = []
+    work = 0.0
+    for blur in _BLURS:
+        server = Server(problem, math.sqrt(12 * blur * variance), units)
+        least = min((rung.bits for rung in tried if rung.inertia <= goal), default=math.inf)
+        for rung in way(server):
+            tried.append(rung)
+            if rung.inertia <= goal or rung.bits > least or work + server.work > _MOST_WORK:
+                break
+        if (work := work + server.work) > _MOST_WORK or least < math.inf:
+            break
+    return min(tried, key=lambda rung: (max(rung.inertia, goal), rung.bits))

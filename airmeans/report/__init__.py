@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from airmeans.analysis.baselines import NAMES, add_baselines, exact_inertia
+from airmeans.analysis.baselines import add_baselines, exact_inertia
+from airmeans.analysis.cost import NAMES
 from airmeans.drawing import plots
 from airmeans.report.link_pages import radio_figures, write_link_page
 from airmeans.report.page import if_readable, write_page
@@ -54,7 +55,7 @@ def write_report(run: Run, dataset: Dataset | None, data_file: str | None = None
         centroids=run.centroids.tolist() if run.centroids.size <= _MAX_CELLS else None,
         tones=checkpoint.state.facts["air_resources_per_round"],
         cost=run.summary.get("cost") or cost_of(settings, checkpoint.tally, checkpoint.round),
-        digital_names=NAMES,
+        way_names=NAMES,
         rates=RATES,
         pooled=run.summary.get("pooled_inertia"),
         has_points=dataset is not None,

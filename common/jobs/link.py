@@ -26,7 +26,7 @@ class Call:
     sent: Sent
     tones: int = 0
     coding: Coding | None = None  # None: the task chooses its own tones
-    fixed: Sent = field(default_factory=dict)  # sent too, but never new, and so not billed
+    fixed: Sent = field(default_factory=dict)  # sent too, but not billed: never new, or to score by
     reported: int = 0  # numbers that each node sends back over the control link
     takes_erasures: bool = False
     read: Reader[Any] = lambda name, told: told

@@ -17,13 +17,12 @@ from common.jobs.link import Call, Devices, Link, Outcome, Sent
 from common.jobs.tasks import TASKS
 from common.kmeans import result_files as files
 from common.kmeans import schemes
-from common.kmeans.adaptive.scheme import SURVEY
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import Totals
 from common.kmeans.scheme import Heard
 from common.kmeans.simulated import SimulatedDevices
-from common.kmeans.start import Start, start_for, start_from_nodes
-from common.kmeans.tasks import FEATURE_SCALE, ROUND, SCORE
+from common.kmeans.start import Start, census_numbers, start_for, start_from_nodes
+from common.kmeans.tasks import FEATURE_SCALE, RESULT, ROUND, SCORE
 from common.phy.tones import Reception
 from common.privacy.guarantee import with_statement
 from common.protocol.wire import floats_in
@@ -32,6 +31,8 @@ from common.storage import under
 from common.wording import quietly
 
 _LARGEST_SUM = 1e140
+_RELEASES = {1: "0.1", 2: "0.2"}  # by a recording's version
+_CHANCE_ABSENCE = 1e-4
 
 
 class KMeansJob(Job):
@@ -39,6 +40,8 @@ class KMeansJob(Job):
     columns = ("round", "inertia", "loss", "devices", "sum_error")
     _heard: Heard | None = None  # in the last round
     _points: PointSet | None = None
+    _lost = 0.0
+    _scored: tuple[bytes, float] = b"", 0.0  # the last centroids that were scored apart
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
@@ -65,11 +68,12 @@ class KMeansJob(Job):
             start = start_from_nodes(settings, link, init)
         self.began, self.scheme = start, schemes.started_scheme(settings, start)
         self._node_inertias: dict[str, float] = saved.facts["node_inertias"] if saved else {}
+        self._last_heard: dict[str, int] = saved.facts.get("last_heard", {}) if saved else {}
         if saved:
             self.scheme.restore(under("state.", saved.arrays))
         data = filled(settings.data, columns=start.features)
         self.settings = filled(replace(settings, data=data), clusters=len(start.centroids))
-        self.opening_numbers = start.census_numbers(settings)
+        self.opening_numbers = census_numbers(settings, start.devices, len(start.features))
 
     def simulated(self, nodes: Callable[[], Devices]) -> Devices:
         assert self.dataset is not None
@@ -94,12 +98,19 @@ class KMeansJob(Job):
     def call(self, round: int) -> Call:
         scheme, fixed = self.scheme, {FEATURE_SCALE: self.began.scale}
         sent = {"centroids": scheme.centroids, **scheme.broadcast(round)}
+        if not np.array_equal(sent["centroids"], scheme.centroids):
+            fixed[RESULT] = scheme.centroids
+        if not scheme.needs_centroids(sent):  # they serve only to score the run
+            fixed["centroids"] = np.asarray(sent.pop("centroids"))
         terms = fixed, scheme.reported(), scheme.takes_erasures, self._checked_round
         return Call(self._task, round, sent, scheme.tones(), None, *terms)
 
     def absorb(self, call: Call, outcome: Outcome) -> Figures:
         inertia, exact = outcome.truth or self._scores_from_nodes(outcome)
-        reports = _reports(outcome)
+        is_partial = len(outcome.told) < len(self._link.points())
+        if self.dataset and inertia and (is_partial or (outcome.truth and RESULT in call.fixed)):
+            inertia = self._true_inertia(self.dataset)
+        reports, self._lost = _reports(outcome), self._note_absences(call.round, outcome)
         in_place = exact if self.scheme.takes_exact_sums(call.sent) else None
         pull = self._update(
             call, outcome.reception, len(outcome.devices), outcome.share, reports, in_place
@@ -112,6 +123,28 @@ class KMeansJob(Job):
                 error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
         return {"inertia": inertia, "loss": loss, "sum_error": error}
 
+    def _note_absences(self, round: int, outcome: Outcome) -> float:
+        """Returns `Heard.lost`. A device is gone once dropout no longer explains its silence."""
+        held = {name: n for devices in self._link.points().values() for name, n in devices.items()}
+        self._last_heard |= dict.fromkeys(outcome.devices if held else (), round)
+        dropout, total = self.settings.network.dropout, max(sum(held.values()), 1)
+        return sum(
+            held.get(name, 0) / total * last**2
+            for name, last in self._last_heard.items()
+            if dropout ** (round - last) < _CHANCE_ABSENCE
+        )
+
+    def _true_inertia(self, dataset: Dataset) -> float:
+        if self._scored[0] != (key := self.scheme.centroids.tobytes()):
+            sums = self._prepared(dataset).sums(self.scheme.centroids)
+            self._scored = key, sums.inertia(self.began.scale)
+        return self._scored[1]
+
+    def _prepared(self, dataset: Dataset) -> PointSet:
+        if not self._points:
+            self._points = PointSet(dataset.points / self.began.scale, 0 * dataset.device)
+        return self._points
+
     def _update(
         self,
         call: Call,
@@ -122,7 +155,7 @@ class KMeansJob(Job):
         exact: Totals | None = None,
     ) -> Floats | None:
         """Move the centroids. Returns the scheme's estimate of the pulls, if it has one."""
-        told = devices, share, reports, got.erased, exact
+        told = devices, share, reports, got.erased, exact, self._lost
         self._heard = Heard(call.round, call.sent, got.energy, got.noise_power, *told)
         return self.scheme.update(self._heard) if share else None
 
@@ -132,7 +165,7 @@ class KMeansJob(Job):
     def state(self) -> JobState:
         saved, tones = self.began.stored(), self.scheme.tones()
         saved.facts |= {"init": self._init_digest, "node_inertias": self._node_inertias}
-        saved.facts |= {"air_resources_per_round": tones}
+        saved.facts |= {"air_resources_per_round": tones, "last_heard": self._last_heard}
         saved.arrays |= {f"state.{name}": array for name, array in self.scheme.state().items()}
         saved.arrays["centroids"] = self.centroids
         return saved
@@ -163,19 +196,19 @@ class KMeansJob(Job):
         return summary, tables
 
     def notes(self, call: Call, outcome: Outcome) -> dict[str, Any]:
-        return {"share": outcome.share, "reports": _reports(outcome).tolist()}
+        return {"share": outcome.share, "reports": _reports(outcome).tolist(), "lost": self._lost}
 
     def replay(self, saved: JobState, reception: Reception, notes: dict[str, Any]) -> Call:
         """Of the checkpoint, only the start is used."""
-        if not self._heard or notes["planned_rounds"] != self.settings.rounds:  # resumed with more
-            state = self.scheme.state() if self._heard else None
-            self.settings = replace(self.settings, rounds=notes["planned_rounds"])
+        rounds, release = notes["planned_rounds"], _RELEASES.get(notes["format_version"], "")
+        if not self._heard or (rounds, release) != (self.settings.rounds, self.scheme.release):
+            state = self.scheme.state() if self._heard else None  # the run was resumed here
+            self.settings = replace(self.settings, rounds=rounds)
             self.began, self._task = Start.of(saved), TASKS[ROUND].need
-            self.scheme = schemes.started_scheme(self.settings, self.began)
-            if not state and notes["format_version"] == 1:  # that release began without a survey
-                state = {k: x for k, x in self.scheme.state().items() if not k.startswith(SURVEY)}
+            self.scheme = schemes.started_scheme(self.settings, self.began, release)
             if state:
                 self.scheme.restore(state)
+        self._lost = notes.get("lost", 0.0)
         call, reports = self.call(notes["round"]), np.array(notes["reports"], dtype=float)
         self._update(call, reception, notes["devices"], notes["share"], reports)
         return call
@@ -229,8 +262,7 @@ class KMeansJob(Job):
         }
 
     def _final_scores(self, dataset: Dataset, tables: Tables) -> dict[str, Any]:
-        scale, centroids = self.began.scale, self.scheme.centroids
-        points = self._points or PointSet(dataset.points / scale, np.zeros_like(dataset.device))
+        scale, centroids, points = self.began.scale, self.scheme.centroids, self._prepared(dataset)
         sums, self.labels = points.sums(centroids), points.labels(centroids)
         tables[LABELS] = files.label_rows(dataset, self.labels)
         _warn_of_few_points(dataset.points, len(centroids))

@@ -36,6 +36,7 @@ class Heard:
     reports: Floats  # (devices, reported), from the control link
     erased: Bools  # (tones,) not heard, and given as 0; none unless the scheme `takes_erasures`
     exact: Totals | None = None  # private: the true totals, for a scheme that `takes_exact_sums`
+    lost: float = 0.0  # private: Σ share × (rounds heard)², over devices that are gone
 
 
 class Holding(NamedTuple):
@@ -95,6 +96,7 @@ class BaseScheme(ABC):
     # The rest is private.
 
     lights_zeros = False  # a device lights tones also for a cluster in which it has no point
+    release = ""  # in a replay: the earlier one that made the recording
     asks_anew = False  # the next broadcast has a question that a resumed run must ask unchanged
 
     @classmethod
@@ -105,6 +107,9 @@ class BaseScheme(ABC):
     @abstractmethod
     def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
         """The devices' tones, and their reports as one. Raises `PeerError` at a bad `sent`."""
+
+    def needs_centroids(self, sent: Sent) -> bool:
+        return True
 
     def needs_utility(self, sent: Sent) -> bool:
         return False

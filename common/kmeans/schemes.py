@@ -61,10 +61,10 @@ def new_scheme(settings: Settings, clusters: int, features: int) -> BaseScheme:
     return scheme
 
 
-def started_scheme(settings: Settings, start: Start) -> BaseScheme:
+def started_scheme(settings: Settings, start: Start, release: str = "") -> BaseScheme:
     """The server's. `settings` must have been through `with_scheme_defaults`."""
     clusters, features = start.centroids.shape
     scheme = new_scheme(settings, clusters, features)
-    scheme.centroids = start.centroids.copy()
+    scheme.centroids, scheme.release = start.centroids.copy(), release
     scheme.start(start.census, start.devices)
     return scheme

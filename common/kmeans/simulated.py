@@ -30,7 +30,7 @@ class SimulatedDevices:
         self.whole_round = settings.rounds if is_small else 0
 
     def answer(self, call: Call, roll_calls: Iterator[Bools | None], send: Send) -> Answers:
-        scheme, sent = self._scheme, call.sent
+        scheme, sent = self._scheme, {**call.fixed, **call.sent}
         sums = self.points.sums(sent["centroids"], utility=scheme.needs_utility(sent))
         inertia = sums.inertia(self._start.scale)
         answers = self._nodes.answer(call, roll_calls, send) if self._nodes else None

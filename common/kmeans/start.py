@@ -30,11 +30,6 @@ class Start:
     census: Census
     centroids: Floats  # (clusters, features)
 
-    def census_numbers(self, settings: Settings) -> int:
-        """How many numbers the devices told for it."""
-        moments = (not settings.data.range) * 2 * len(self.features)
-        return self.devices * ((not settings.privacy.epsilon) + moments)
-
     def stored(self) -> JobState:
         facts = {"features": self.features, "devices": self.devices, "points": self.census.count}
         arrays = self.scale, self.census.mean, self.census.std, self.centroids
@@ -45,6 +40,11 @@ class Start:
         facts, (scale, mean, std, centroids) = saved.facts, map(saved.arrays.__getitem__, _STORED)
         census = Census(facts["points"], mean, std)
         return cls(tuple(facts["features"]), facts["devices"], scale, census, centroids)
+
+
+def census_numbers(settings: Settings, devices: int, features: int) -> int:
+    """How many numbers the devices tell before the first round."""
+    return devices * ((not settings.privacy.epsilon) + (not settings.data.range) * 2 * features)
 
 
 def _census_from_range(settings: Settings, features: tuple[str, ...], points: int) -> Census:
@@ -117,8 +117,9 @@ def _choose_start(
 
 
 def _warn_of_unequal_scales(features: tuple[str, ...], std: Floats) -> None:
-    widest, narrowest = int(std.argmax()), int(np.where(std > 0, std, np.inf).argmin())
-    if std[widest] > _UNEQUAL_SCALES * std[narrowest]:
+    # A wide table always has a few narrow features, as an image has corners.
+    widest, narrowest = std.argmax(), np.argsort(np.where(std > 0, std, np.inf))[len(std) // 20]
+    if std[widest] > _UNEQUAL_SCALES * std[narrowest] > 0:
         log.warning(
             "%r spreads %.3g times as widely as %r, which will hardly count. "
             "To standardise the features, use --standardize (data.standardize).",

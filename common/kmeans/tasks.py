@@ -17,6 +17,7 @@ from common.protocol.wire import floats_in
 from common.settings.experiment import Settings
 
 ROUND, SCORE = "airmeans.kmeans", "airmeans.score"
+RESULT = "airmeans.result"  # centroids to score, where those on the air are on trial
 FEATURE_SCALE = "airmeans.feature_scale"  # nodes divide their points by it
 
 
@@ -36,7 +37,7 @@ def play_round(node: Node, sent: Sent) -> Answer:
         return found.with_empty_pairs(devices, len(centroids)) if is_dense else found
 
     scores = _scores(node, sums, sent, present)  # first: a plug-in may change what it is given
-    broadcast = {name: array for name, array in sent.items() if name != FEATURE_SCALE}
+    broadcast = {name: array for name, array in sent.items() if name not in (FEATURE_SCALE, RESULT)}
     release = node.release and functools.partial(node.release, sent[FEATURE_SCALE])
     held = Holding(points, lambda: sums().only(present), release)
     lit, report = scheme.encode_all(held, broadcast, node.round)
@@ -62,7 +63,9 @@ def _scores(
     """These only score the run; no update depends on them."""
     scores = {}
     if node.settings.telemetry:
-        scores["inertia"] = np.array(sums().inertia(sent[FEATURE_SCALE]))
+        result = {**sent, "centroids": sent.get(RESULT)}
+        scored = PointSet.sums(*_prepared(node, result)) if RESULT in sent else sums()
+        scores["inertia"] = np.array(scored.inertia(sent[FEATURE_SCALE]))
     if node.settings.audit:
         exact = sums().only(present).totals(len(sent["centroids"]))
         scores["audit"] = np.column_stack([exact.size, exact.pull, exact.sse])  # type: ignore[list-item]

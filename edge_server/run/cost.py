@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from common.jobs.job import Figures
 from common.jobs.link import Call
 from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
@@ -12,15 +13,19 @@ from edge_server.store.checkpoint import Tally
 
 # Resources for a number sent digitally: 8 bits at 1 bit/s/Hz. The paper compresses to a fifth.
 RATES = {"compressed": 1.6, "uncompressed": 8.0}
+COST_COLUMNS = ("air_resources", "link_numbers", "broadcast_numbers")  # so far
 _PAYLOAD_SHARE = 7 / 8  # of a page
 
 
-def bill(tally: Tally, call: Call, devices: int) -> None:
+def bill(tally: Tally, call: Call, devices: int) -> Figures:
+    """Returns the round's `COST_COLUMNS`."""
     tally.payload += call.tones
     tally.broadcast_numbers += sum(map(np.size, call.sent.values()))
     if call.coding and isinstance(call.coding.v_max, tuple):
         tally.broadcast_numbers += len(call.coding.runs) or 1
     tally.link_numbers += call.reported * devices
+    so_far = tally.air_resources or tally.payload, tally.link_numbers, tally.broadcast_numbers
+    return dict(zip(COST_COLUMNS, map(int, so_far), strict=True))
 
 
 def cost_of(settings: Settings, tally: Tally, rounds: int) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from common.plugins.registry import BUILT_IN
 from common.signals import Stopped, StopRequest
 from common.storage import write_csv, write_json
 from edge_server.nodes import KnownData
-from edge_server.run.cost import bill, cost_of
+from edge_server.run.cost import COST_COLUMNS, bill, cost_of
 from edge_server.store.checkpoint import Checkpoint, Tally, write_checkpoint
 from edge_server.store.round_table import RoundTable
 from edge_server.store.run_folder import RunFolder
@@ -81,7 +81,7 @@ class Engine:
                     "The %s %r has changed since round %d.", need.kind, need.name, self.round
                 )
         link.prepare(job)
-        self.columns = (*job.columns, *link.columns)
+        self.columns = (*job.columns, *link.columns, *COST_COLUMNS)
         self.rows: list[Figures] = []  # all of them without a folder, or else the last
         self.summary: dict[str, Any] = {}
         self._tally = saved.tally if saved else Tally(link_numbers=job.opening_numbers)
@@ -112,7 +112,7 @@ class Engine:
             raise Stopped
         row = job.absorb(call, outcome) | link.account(lambda: job.notes(call, outcome))
         row["round"], row["devices"], self.round = call.round, len(outcome.devices), call.round
-        bill(self._tally, call, len(outcome.devices))
+        row |= bill(self._tally, call, len(outcome.devices))
         if self._table:
             self._table.append(row)
             self.rows.clear()

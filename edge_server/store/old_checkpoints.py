@@ -10,7 +10,7 @@ from common.errors import InputError
 from common.jobs import file_names as names
 from common.jobs.job import JobState
 from common.kmeans.schemes import started_scheme
-from common.kmeans.start import Start
+from common.kmeans.start import Start, census_numbers
 from common.settings.experiment import KMEANS
 from common.settings.experiment_file import load_settings
 from common.storage import under
@@ -28,9 +28,10 @@ def of_header(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     if "tones" not in tallies:  # version 1, whose schemes are all built in
         start = Start.of(JobState(facts, arrays))
         with quietly():
-            scheme = started_scheme(settings, start)
+            scheme = started_scheme(settings, start, "0.1")
         sent = {"centroids": scheme.centroids, **scheme.broadcast(1)}
-        told = start.census_numbers(settings) + start.devices * rounds * scheme.reported()
+        told = census_numbers(settings, start.devices, len(start.features))
+        told += start.devices * rounds * scheme.reported()
         tallies |= {"tones": scheme.tones(), "all numbers on the control link": told}
         tallies["all numbers broadcast"] = rounds * sum(map(np.size, sent.values()))
     facts |= {"init": digests["init"]} if "init" in digests else {}

@@ -59,9 +59,8 @@ class Rig:
         while self.round < (until or self.settings.rounds) and not self.server.converged:
             self.round += 1
             sent = (call := self.job.call(self.round)).sent
-            (scales,) = (values for name, values in sent.items() if name.endswith("scales"))
             assert all(np.isfinite(values).all() for values in sent.values())
-            assert (scales > 0).all()
+            assert all((x > 0).all() for name, x in sent.items() if name.endswith("scales"))
             self.job.absorb(call, tamper(self.link.sum(call)))
         assert np.isfinite(self.server.centroids).all()
         return self.server.centroids

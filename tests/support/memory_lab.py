@@ -135,7 +135,8 @@ class MemoryLab:
 
     def run(self, folder, on_round=None, resume=False):
         self.control.on_round = lambda round, curves: on_round and on_round(round)
-        (job := job_for(self.settings, None)).check()
+        self.job = job = job_for(self.settings, None)
+        job.check()
         with (
             claim(Destination(folder, resume), self.settings, "server", job) as claimed,
             radio_sums(self.site(self.dataset.features), self.control, claimed.resumed) as link,

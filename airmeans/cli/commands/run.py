@@ -23,6 +23,8 @@ from common.signals import Stopped
 from common.wording import counted
 from edge_server.run.engine import Control
 
+_MOST_NAMES = 12
+
 
 def run(args: argparse.Namespace) -> int:
     settings, destination = resolved(settings_from(args)), destination_from(args)
@@ -74,11 +76,12 @@ def conclude(run: Run) -> None:
 
 def _clustering_lines(lead: str, run: Run, results: list[str]) -> list[str]:
     summary = run.summary
+    more = f" and {len(run.features) - _MOST_NAMES} more" * (len(run.features) > _MOST_NAMES)
     about = "about " * ("privacy" in summary and summary["fidelity"] == "server")
     lines = [
         f"{lead}: {summary['clusters']} clusters of {about}{summary['points']} points "
         f"on {summary['devices']} devices.",
-        f"Features: {', '.join(run.features)}",
+        f"Features: {', '.join(run.features[:_MOST_NAMES])}{more}",
     ]
     lines += [text[0].upper() + text[1:] for text in results]
     lines.append(

@@ -20,7 +20,7 @@ class Beliefs:
     """`size`, `utility` and `sse` are views of `values`, which is in the payload's order."""
 
     def __init__(self, census: Census, centroids: Floats, haste: float) -> None:
-        """`haste`, from 1 up, shortens the memory for a short run."""
+        """`haste`, from 1 up, shortens the memory."""
         clusters, features = centroids.shape
         self._haste = haste
         self._census, self._shape = census, (clusters, features)
@@ -73,10 +73,10 @@ class Beliefs:
         self.values[:] = values
         self._believe_inertia(inertia)
 
-    def stir(self, clusters: list[Ints]) -> None:
+    def stir(self, clusters: Ints) -> None:
         """These clusters are about to change: forget their past quickly, until `settle`."""
         for memory in self._parts(self._memory):
-            memory[np.array(clusters, dtype=np.int64)] = _STIRRED_MEMORY / self._haste
+            memory[clusters] = _STIRRED_MEMORY / self._haste
 
     def settle(self) -> None:
         self._memory[:] = _RESTING_MEMORY / self._haste

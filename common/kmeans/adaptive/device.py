@@ -22,15 +22,15 @@ class AdaptiveDevice:
         self._cells = np.arange(clusters * features).reshape(clusters, features)
 
     def encode(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
-        cell = self._cells.take(sums.cluster, axis=0).ravel()
-        cell_device = sums.device.repeat(self._features)
+        turns = self._map.tones_of_slot(round)
+        of_sse, of_pulls = np.split(turns[1, 2 * self._clusters : -2], [self._cells.size])
         parts = (
-            self._statistics(sums, cell, cell_device, scales),
-            self._pulls(sums, cell, cell_device, scales),
+            self._statistics(sums, self._in_turn(sums, of_sse), scales),
+            self._pulls(self._in_turn(sums, of_pulls), scales),
             self._excess(sums, scales),
         )
         device, slot, energy = (np.concatenate(column) for column in zip(*parts, strict=True))
-        first_tone, looks = self._map.tones_of_slot(round).take(slot, axis=1)
+        first_tone, looks = turns.take(slot, axis=1)
         looks *= energy > 0
         stride = self._map.stride[slot]
         # Each entry is repeated `looks` times, and its tone goes up by `stride` each time.
@@ -38,14 +38,23 @@ class AdaptiveDevice:
         tone += np.arange(len(tone)) * stride.repeat(looks)
         return LitTones(device.repeat(looks), tone, energy.repeat(looks))
 
-    def _statistics(self, sums: LocalSums, cell: Ints, cell_device: Ints, scales: Floats) -> Slots:
-        clusters = self._clusters
+    def _in_turn(self, sums: LocalSums, looks: Ints) -> LocalSums:
+        """Of the clusters that have tones in this round, which in a wide table are few."""
+        has_tones = looks.reshape(self._clusters, -1).max(axis=1)
+        return sums if has_tones.all() else sums.select(np.flatnonzero(has_tones[sums.cluster]))
+
+    def _cells_of(self, sums: LocalSums) -> tuple[Ints, Ints]:
+        return self._cells.take(sums.cluster, axis=0).ravel(), sums.device.repeat(self._features)
+
+    def _statistics(self, sums: LocalSums, in_turn: LocalSums, scales: Floats) -> Slots:
+        clusters, (cell, cell_device) = self._clusters, self._cells_of(in_turn)
         slot = np.concatenate([sums.cluster, sums.cluster + clusters, cell + 2 * clusters])
-        value, scale = np.concatenate([sums.size, sums.utility, sums.sse.ravel()]), scales[slot]
+        value, scale = np.concatenate([sums.size, sums.utility, in_turn.sse.ravel()]), scales[slot]
         device = np.concatenate([sums.device, sums.device, cell_device])
         return device, slot, _capped_ratio(value, scale, MAX_TONE_ENERGY)
 
-    def _pulls(self, sums: LocalSums, cell: Ints, cell_device: Ints, scales: Floats) -> Slots:
+    def _pulls(self, sums: LocalSums, scales: Floats) -> Slots:
+        cell, cell_device = self._cells_of(sums)
         first, pull = self._map.first_pull_slot, sums.pull.ravel()
         share = _capped_ratio(np.abs(pull), scales[first:][cell], 1.0)
         if self._code.top_level == 1:  # the default: what `blend_levels` gives, but quicker

@@ -2,40 +2,91 @@
 
 import math
 
+from common.arrays import Floats
 from common.settings.experiment import Settings
 
-_EXPLORING_SHARE = 0.7  # of the rounds
-_TRIAL_ROUNDS = 10  # in a run of 300 rounds
-_SETTLING_SHARE = 0.5  # of a trial; the rest measures its inertia
+_TRIAL_ROUNDS = 10
 _CALM_PER_ROUND = 0.25
-_FINAL_CALM = 0.3  # how sharply the step falls towards the last round
-# With adaptive.early_stop: trials without a clear gain, and then the cooling's length in trials.
-_PATIENCE_TRIALS, _EARLY_COOLING_TRIALS = 15, 4
+_PATIENCE_TRIALS = 15  # without a clear gain, before an early stop
+_COOLING_TRIALS = 4  # how long it takes to cool
+_LAST_POLISH_ROUNDS = 1
 
 
 class Schedule:
-    """Trials for most of the run, then cooling. *Calm* shortens the step, to average noise out."""
+    """Paced by what the run has found. *Calm* shortens a step, to average the noise out."""
+
+    haste = 1.5  # shortens the memory of the beliefs
+    looks_per_cell, parts_per_cell, breaths = 11, 13, 60  # of the survey
+    weighs_all_evidence = True  # capped tones, earlier answers, neighbours, the steps' noise
 
     def __init__(self, settings: Settings, looks: float) -> None:
         """`looks` is how many times an average round carries each pull."""
         self._rounds, self._early_stop = settings.rounds, settings.adaptive.early_stop
-        stretch = min(settings.rounds / 300, 1 if self._early_stop else 4) / min(looks, 1)
-        self.trial_rounds = max(4, round(_TRIAL_ROUNDS * math.sqrt(stretch)))
-        self.settling_rounds = int(self.trial_rounds * _SETTLING_SHARE)
-        self.haste = max(1.0, _TRIAL_ROUNDS / self.trial_rounds)
+        self._turns = 1 / min(looks, 1)
+        self.antennas = settings.channel.antennas  # each has a look of its own at a tone
+
+    @property
+    def most_counting_rounds(self) -> int:
+        return self._rounds - _LAST_POLISH_ROUNDS
+
+    def ends_polish(self, round: int, polished: int, looks: float) -> bool:
+        """Whether trials take over. `looks` is a round's, for each pull."""
+        return self._early_stop and polished >= 40
+
+    def trial_rounds(self, idle_trials: float) -> int:
+        """A clear gain shows soon. Once those run out, trials listen for longer."""
+        stretch = min((3 + idle_trials) / 15, 3)
+        return max(4, round(_TRIAL_ROUNDS * math.sqrt(stretch * self._turns)))
 
     def allows_trial(self, round: int, idle_trials: float) -> bool:
-        if self._early_stop and idle_trials >= _PATIENCE_TRIALS:
-            return False
-        return round + self.trial_rounds / 2 <= _EXPLORING_SHARE * self._rounds
+        """Not if the run would end before it has cooled. After a clear gain, that matters less."""
+        needed = self.trial_rounds(idle_trials) * (_COOLING_TRIALS if idle_trials else 2)
+        is_spent = self._early_stop and idle_trials >= _PATIENCE_TRIALS
+        return round + needed <= self._rounds and not is_spent
 
-    def trial_calm(self, age: float) -> float:
-        return _CALM_PER_ROUND * max(age - self.settling_rounds + 1, 0)
+    def chance_of_a_move(self, idle_trials: float) -> float:
+        return 1 / (1 + idle_trials / _PATIENCE_TRIALS / 2)
 
-    def cooling_calm(self, round: int, cooled: float) -> float:
-        """The step falls as 1/t, which averages, and then towards 0 at the last round."""
-        left = max(min(self._rounds - round, self.rounds_to_early_stop(cooled)), 0) + 1
-        return _CALM_PER_ROUND * cooled * (1 + _FINAL_CALM * cooled / left)
+    def calm(self, round: int, age: float, cooled: int, reversals: Floats) -> Floats | float:
+        """By cluster: its step shrinks whenever its pull turns round (Kesten's rule)."""
+        return _CALM_PER_ROUND * (2 * reversals[:, None] + cooled)
 
     def rounds_to_early_stop(self, cooled: float) -> float:
-        return _EARLY_COOLING_TRIALS * self.trial_rounds - cooled if self._early_stop else math.inf
+        cooling = _COOLING_TRIALS * self.trial_rounds(_PATIENCE_TRIALS)
+        return cooling - cooled if self._early_stop else math.inf
+
+
+class RecordedSchedule(Schedule):
+    """That of releases 0.1 and 0.2. Only their own server can follow their recordings."""
+
+    looks_per_cell, parts_per_cell, breaths, weighs_all_evidence = 12, 4, 28, False
+
+    def __init__(self, settings: Settings, looks: float) -> None:
+        super().__init__(settings, looks)
+        stretch = min(self._rounds / 300, 1 if self._early_stop else 4) / min(looks, 1)
+        self._trial_rounds = max(4, round(_TRIAL_ROUNDS * math.sqrt(stretch)))
+        self.haste, self.antennas = max(1.0, _TRIAL_ROUNDS / self._trial_rounds), 1
+
+    @property
+    def most_counting_rounds(self) -> int:
+        return int(0.7 * self._rounds)
+
+    def ends_polish(self, round: int, polished: int, looks: float) -> bool:
+        left = self._rounds - round
+        return left >= 60 and left * looks >= 1250 and polished >= (10, 40)[self._early_stop]
+
+    def trial_rounds(self, idle_trials: float) -> int:
+        return self._trial_rounds
+
+    def allows_trial(self, round: int, idle_trials: float) -> bool:
+        is_spent = self._early_stop and idle_trials >= _PATIENCE_TRIALS
+        return round + self._trial_rounds / 2 <= 0.7 * self._rounds and not is_spent
+
+    def chance_of_a_move(self, idle_trials: float) -> float:
+        return 1.0
+
+    def calm(self, round: int, age: float, cooled: int, reversals: Floats) -> float:
+        if not cooled:
+            return _CALM_PER_ROUND * max(age - self._trial_rounds // 2 + 1, 0)
+        left = max(min(self._rounds - round, self.rounds_to_early_stop(cooled)), 0) + 1
+        return _CALM_PER_ROUND * cooled * (1 + 0.3 * cooled / left)

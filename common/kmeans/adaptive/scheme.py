@@ -9,8 +9,8 @@ from common.jobs.census import Census
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.decoder import MAX_LOOKS, SILENCE, Decoder, Reading
 from common.kmeans.adaptive.device import AdaptiveDevice
-from common.kmeans.adaptive.schedule import Schedule
-from common.kmeans.adaptive.search import Search
+from common.kmeans.adaptive.schedule import RecordedSchedule, Schedule
+from common.kmeans.adaptive.search import PACE, Search
 from common.kmeans.adaptive.survey.server import Survey, counting_rounds
 from common.kmeans.adaptive.survey.tones import SurveyDevice
 from common.kmeans.adaptive.tone_map import USUAL_BUDGET, adaptive_numerals
@@ -23,13 +23,15 @@ from common.storage import under
 SURVEY = "survey."  # begins its entries in the state
 _FULL_STEP = 1.2  # with `MAX_LOOKS`, this makes about one Lloyd step
 _PAPER_KEYS = ("min_cluster_size", "first_v_max", "v_max_margin", "reinit_std")
+_TOO_MUCH_LOST = 30  # of `Heard.lost`: a fifth of the points after 13 rounds, or 1% after 55
 _FEW_SWEEPS = 60  # times that a run carries the whole update
 
 
 class AdaptiveScheme(SumsScheme):
-    """`centroids` are those on the air, but for relocations that are still on trial."""
+    """`centroids` are the best so far. Those on the air may be on trial."""
 
     takes_erasures = True
+    _holds = False
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
@@ -49,6 +51,9 @@ class AdaptiveScheme(SumsScheme):
     def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones:
         return self._device.encode(sums, scales, round)
 
+    def needs_centroids(self, sent: Sent) -> bool:
+        return "cells" not in sent
+
     def needs_utility(self, sent: Sent) -> bool:
         return "scales" in sent
 
@@ -66,14 +71,15 @@ class AdaptiveScheme(SumsScheme):
         self._points, self._on_air = census.count, self.centroids
         exact = settings.channel.is_exact
         self._usual_looks = MAX_LOOKS if exact else min(self._decoder.map.pull_looks, MAX_LOOKS)
-        schedule = Schedule(settings, self._usual_looks)
+        schedule = (RecordedSchedule if self.release else Schedule)(settings, self._usual_looks)
         self._beliefs = Beliefs(census, self.centroids, schedule.haste)
         self._search = Search(settings.seed, census, schedule, self._beliefs)
         self._low, self._high = census.fence
-        self._census = census
+        self._census, self._schedule = census, schedule
         self._survey: Survey | None = None
-        if counting_rounds(settings, census, self.clusters, self.tones()):
-            self._survey = Survey(settings, census, self.centroids, self.tones())
+        pays = counting_rounds(settings, schedule, census, self.clusters, self.tones())
+        if pays and self.release != "0.1":
+            self._survey = Survey(settings, schedule, census, self.centroids, self.tones())
         _warn_of_paper_keys(settings.update)
         _warn_of_few_sweeps(settings, self.tones(), self._usual_looks)
         if not settings.adaptive.tone_budget and self.tones() > USUAL_BUDGET:
@@ -85,7 +91,10 @@ class AdaptiveScheme(SumsScheme):
         return {"centroids": self._on_air, "scales": self._beliefs.scales()}
 
     def update(self, heard: Heard) -> Floats | None:
-        if not (survey := self._survey):
+        survey = self._survey
+        if self._hold(heard):
+            return None
+        if not survey:
             return super().update(heard)
         if heard.energy.max() < SILENCE and not survey.expects_silence:
             return None
@@ -96,6 +105,22 @@ class AdaptiveScheme(SumsScheme):
             polish, self._survey = survey.polish, None
             self._beliefs.adopt(polish.size, polish.utility * squared, polish.sse * squared)
         return pull
+
+    def _hold(self, heard: Heard) -> bool:
+        """The others' pulls would undo what the lost devices have taught."""
+        holds = heard.lost >= _TOO_MUCH_LOST
+        if holds and not self._holds:
+            log.warning(
+                "From round %d the centroids stay as all the devices taught them, "
+                "until those that are missing return.",
+                heard.round,
+            )
+        if holds and self._survey:
+            self._survey.conclude(heard.round)
+            self._follow(self._survey)
+        self._holds = holds
+        self.converged |= holds and self._settings.adaptive.early_stop
+        return holds
 
     def _follow(self, survey: Survey) -> None:
         self._on_air = self.centroids = survey.centroids
@@ -112,41 +137,50 @@ class AdaptiveScheme(SumsScheme):
         baseline = reading.baseline * self._points
         inertia = baseline + reading.excess / share
         self._beliefs.absorb(reading.statistics / share, reading.statistic_looks, inertia)
-        moved = self._on_air + self._step(reading, share, self._search.calm(round))
-        self._search.follow(round, moved, inertia, baseline)
+        step, jitter = self._step(reading, share, self._search.calm(round, reading.pull))
+        moved = self._on_air + step
+        cooled = inertia - jitter * self._schedule.weighs_all_evidence
+        self._search.follow(round, moved, cooled, baseline)
         self._put_on_air(self._fenced(moved))
         self._beliefs.bound(self._on_air)
 
     def _put_on_air(self, centroids: Floats) -> None:
-        fallback = self._search.fallback
         self._on_air, self.converged = centroids, self._search.converged
-        self.centroids = centroids if fallback is None else self._fenced(fallback)
+        self.centroids = self._fenced(self._search.best(centroids, self.centroids))
 
     def _fenced(self, centroids: Floats) -> Floats:
         fenced: Floats = np.minimum(np.maximum(centroids, self._low), self._high)
         return fenced
 
-    def _step(self, reading: Reading, share: float, calm: float) -> Floats:
-        """Towards each cluster's mean: the further, the better its pull was heard."""
+    def _step(self, reading: Reading, share: float, calm: Floats | float) -> tuple[Floats, float]:
+        """Towards each cluster's mean: the further, the better its pull was heard.
+
+        Also gives the inertia that such steps keep adding, and that cooling would take away.
+        """
         looks = reading.pull_looks
         rate = self._full_step / share * looks / (looks + (1 + calm * self._usual_looks))
         size = np.maximum(self._beliefs.size, 1.0)[:, None]
         radius = np.sqrt(self._beliefs.sse / size)
         step: Floats = np.minimum(np.maximum(rate * reading.pull / size, -radius), radius)
-        return step
+        jitter = float((size * step**2 / (2 * share * rate + 1e-9)).sum())
+        return step, jitter / min(self._usual_looks, 1)
 
     def state(self) -> dict[str, Floats]:
-        state = {"centroids": self._on_air, **self._beliefs.state(), **self._search.state()}
+        state = {"centroids": self._on_air, PACE + "best": self.centroids}
+        state |= self._beliefs.state() | self._search.state()
+        state = {k: x for k, x in state.items() if not (self.release and k.startswith(PACE))}
         survey = self._survey.state() if self._survey else {}
         return state | {SURVEY + name: value for name, value in survey.items()}
 
     def restore(self, state: dict[str, Floats]) -> None:
         self._beliefs.restore(state)
         self._search.restore(state)
+        self.centroids = state.get(PACE + "best", state["centroids"])
         self._put_on_air(state["centroids"])
         self._survey = None
         if own := under(SURVEY, state):
-            self._survey = Survey(self._settings, self._census, self.centroids, self.tones())
+            begun = self._census, self.centroids, self.tones()
+            self._survey = Survey(self._settings, self._schedule, *begun)
             self._survey.restore(own)
             self._follow(self._survey)
 

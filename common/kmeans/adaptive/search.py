@@ -13,10 +13,12 @@ from common.kmeans.adaptive.referee import Referee
 from common.kmeans.adaptive.schedule import Schedule
 from common.randomness import generator
 
+PACE = "pace."  # begins the entries of the state that releases 0.1 and 0.2 lack
 _DOUBT = 0.5  # how wrong a move's forecast may be, as a share of its gain plus its cost
 _PROBE_CHANCE = 0.3
 _FAILURE_MEMORY = 0.7  # per trial that is kept
 _STIRRED = 5  # clusters that change at each end of a move
+_RIPE = 10  # reversals, after which little noise is left in a centroid
 _JUST_UNDONE = -1  # the age of the round between an undone trial and the next
 
 
@@ -25,7 +27,7 @@ class Search:
         self._seed, self._schedule, self._beliefs = seed, schedule, beliefs
         self._unit = max(census.count * census.spread**2, 1e-300)
         self._referee = Referee()
-        self._age = 0  # rounds of the trial under way
+        self._age: float = 0  # rounds of the trial under way
         self._cooled = 0  # rounds since the last trial ended; 0 while trials go on
         self._probing = False
         clusters = len(beliefs.size)
@@ -33,20 +35,29 @@ class Search:
         self._failures = np.zeros((2, clusters))
         self._kept_centroids = np.zeros(beliefs.sse.shape)
         self._kept_beliefs = beliefs.values.copy()
+        self._reversals = np.zeros((2, clusters))  # of each pull: now, and for the kept centroids
+        self._last_pull = np.zeros(beliefs.sse.shape)
+        self._best_reversals = 0.0
 
     @property
     def converged(self) -> bool:
         return self._schedule.rounds_to_early_stop(self._cooled) <= 0
 
-    @property
-    def fallback(self) -> Floats | None:
-        """The centroids from before a relocation that is still on trial."""
-        return self._kept_centroids if self._referee.doubt else None
+    def best(self, on_air: Floats, so_far: Floats) -> Floats:
+        """Never those on trial. A move with no clear gain must first shed its noise."""
+        is_on_trial = bool(self._referee.doubt)
+        reversals = min(self._reversals[int(is_on_trial)].mean(), _RIPE)
+        is_sure = not (self._referee.idle_trials and self._schedule.weighs_all_evidence)
+        if not (is_sure or reversals >= self._best_reversals):
+            return so_far
+        self._best_reversals = reversals
+        return self._kept_centroids if is_on_trial else on_air
 
-    def calm(self, round: int) -> float:
-        if self._cooled:
-            return self._schedule.cooling_calm(round, self._cooled)
-        return self._schedule.trial_calm(self._age)
+    def calm(self, round: int, pull: Floats) -> Floats | float:
+        """Take note of a round's pulls. One whose turn it was not is 0."""
+        self._reversals[0] += np.einsum("cf,cf->c", np.sign(pull), self._last_pull) < 0
+        self._last_pull = np.where(pull == 0, self._last_pull, pull)
+        return self._schedule.calm(round, self._age, self._cooled, self._reversals[0])
 
     def follow(self, round: int, centroids: Floats, inertia: float, baseline: float) -> None:
         """Take note of a round's inertia, and relocate `centroids` in place if it is time to."""
@@ -61,24 +72,30 @@ class Search:
             self._continue_trial(round, centroids, reading)
 
     def _continue_trial(self, round: int, centroids: Floats, reading: tuple[float, float]) -> None:
-        self._age += 1
-        if self._age > self._schedule.settling_rounds:
+        # A trial ages slowly while a centroid that it moved is still on its way.
+        is_under_way = (self._moved.any(axis=0) & (self._reversals[0] == 0)).any()
+        before = self._age
+        self._age += 1 / 4 if is_under_way and self._schedule.weighs_all_evidence else 1
+        rounds = self._schedule.trial_rounds(self._referee.idle_trials)
+        if self._age > rounds // 2:
             self._referee.note(*reading)
         elif self._probing:
             donor, host = self._moved.argmax(axis=1).tolist()
             if self._beliefs.seems_empty(donor):
                 moves.probe_again(donor, host, centroids, self._beliefs)
-        if self._age == self._schedule.settling_rounds:
+        if before < rounds // 2 <= self._age:
             self._beliefs.settle()
-        if self._age >= self._schedule.trial_rounds or self._referee.hopeless:
+        if self._age >= rounds or self._referee.hopeless:
             self._close_trial(round, centroids)
 
     def _close_trial(self, round: int, centroids: Floats) -> None:
         if self._referee.close_trial():
             self._failures *= _FAILURE_MEMORY
             self._kept_centroids, self._kept_beliefs = centroids.copy(), self._beliefs.values.copy()
+            self._reversals[1] = self._reversals[0]
             self._open_trial(round, centroids)
         else:
+            self._reversals[0] = self._reversals[1]
             self._failures += self._moved
             centroids[:] = self._kept_centroids
             self._beliefs.go_back(self._kept_beliefs, self._referee.kept * self._unit)
@@ -88,12 +105,16 @@ class Search:
         self._age, self._moved[:] = 0, 0
         self._cooled = int(not self._allows_trial(round))
         rng, beliefs = generator(self._seed, "relocate", round), self._beliefs
-        chosen = [] if self._cooled else self._choose(centroids, rng)
+        chance = self._schedule.chance_of_a_move(self._referee.idle_trials)
+        rests = self._cooled or generator(self._seed, "rest", round).random() >= chance
+        chosen = [] if rests else self._choose(centroids, rng)
         self._probing = len(chosen) == 1 and rng.random() < _PROBE_CHANCE
         for move in chosen:
             self._moved[0, move.donor] = self._moved[1, move.host] = 1
         ends = np.flatnonzero(self._moved.any(axis=0)).tolist()
-        beliefs.stir([moves.nearest(centroids, end, _STIRRED) for end in ends])
+        stirred = np.array([moves.nearest(centroids, end, _STIRRED) for end in ends], np.int64)
+        beliefs.stir(stirred)
+        self._reversals[0, stirred] = 0
         left = [(centroids[move.donor].copy(), beliefs.utility[move.donor]) for move in chosen]
         for move in chosen:
             (moves.probe if self._probing else moves.split)(move, centroids, beliefs, rng)
@@ -128,11 +149,17 @@ class Search:
             "failures": self._failures.copy(),
             "kept_centroids": self._kept_centroids,
             "kept_beliefs": self._kept_beliefs,
+            PACE + "reversals": self._reversals.copy(),
+            PACE + "last_pull": self._last_pull,
+            PACE + "best_reversals": np.array(self._best_reversals),
         }
 
     def restore(self, state: dict[str, Floats]) -> None:
         age, cooled, probing = state["stage"]
-        self._age, self._cooled, self._probing = int(age), int(cooled), bool(probing)
+        self._age, self._cooled, self._probing = float(age), int(cooled), bool(probing)
         self._referee = Referee(*state["referee"].tolist())
         self._moved, self._failures = state["moved"].copy(), state["failures"].copy()
         self._kept_centroids, self._kept_beliefs = state["kept_centroids"], state["kept_beliefs"]
+        self._reversals[:] = state.get(PACE + "reversals", cooled / 2)
+        self._last_pull = state.get(PACE + "last_pull", self._last_pull)
+        self._best_reversals = float(state.get(PACE + "best_reversals", 0))

@@ -98,7 +98,7 @@ class PrivateScheme(BaseScheme):
 
     def update(self, heard: Heard) -> None:
         scales, sums, gross, weights, variance = self._heard
-        energy, looks = averaged(heard, pull_looks(len(scales), self._tones, heard.round), 1.0)
+        energy, looks, _ = averaged(heard, pull_looks(len(scales), self._tones, heard.round), 1.0)
         values = energy.reshape(-1, 2) * (scales * self._devices / heard.devices)[:, None]
         looks = looks.reshape(-1, 2).min(axis=1)
         self._age += 1

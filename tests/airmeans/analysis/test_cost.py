@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import airmeans
-from airmeans.analysis.digital import Problem, one_shot, raw_points, sparse_sums
+from airmeans.analysis.baselines import pooled_inertia
+from airmeans.analysis.cost import bits_per_resource
+from airmeans.analysis.digital import WAYS, Problem, Server, least_effort
 from airmeans.cli import main
+from common.data.scenarios import builtin_dataset
 from tests.support.memory_lab import MemoryLab
 
 
@@ -27,12 +30,55 @@ def test_a_simulation_counts_every_round_and_is_set_beside_the_digital_ways(tmp_
     assert "Digital is cheaper here" in (tmp_path / "report.html").read_text()
 
 
-def test_the_air_wins_where_many_devices_hold_points_from_anywhere(tmp_path):
-    points = np.random.default_rng(0).normal(size=(60_000, 2))
+def test_the_air_wins_with_many_antennas_and_devices_that_hold_points_from_anywhere(tmp_path):
+    points = np.random.default_rng(0).normal(size=(30_000, 2))
     ranges = {"x0": [-4, 4], "x1": [-4, 4]}
-    keys = {"devices": 600, "columns": list(ranges), "range": ranges}
-    run = airmeans.simulate(points=points, clusters=40, rounds=20, data=keys, out=tmp_path)
-    assert run.summary["cost"]["verdict"].startswith("The air")
+    keys = {"data": {"devices": 3000, "columns": list(ranges), "range": ranges}, "rounds": 5}
+    keys["channel"] = {"model": "selective", "snr_db": 0, "antennas": 16}
+    run = airmeans.simulate(points=points, clusters=40, out=tmp_path, **keys)
+    ways = run.summary["cost"]["account"]["ways"]
+    digital = min(ways[name]["uplink"] + ways[name]["pilots"] for name in WAYS)
+    assert ways["air"]["uplink"] < digital
+
+
+def test_the_air_is_billed_until_it_is_as_good_and_the_rest_stands_apart(tmp_path):
+    run = airmeans.simulate("bench", rounds=200, channel={"model": "selective"}, out=tmp_path)
+    cost = run.summary["cost"]
+    air, rest = (cost["account"]["ways"][name] for name in ("air", "air_afterwards"))
+    assert air["rounds"] <= 16
+    assert run.rounds["inertia"][air["rounds"] :].max() <= 1.01 * run.inertia
+    assert run.rounds["inertia"][air["rounds"] - 1] > 1.01 * run.inertia
+    assert (air["uplink"], air["uplink"] + rest["uplink"]) == (1000 * air["rounds"], 200_000)
+    told = (air["downlink"] + rest["downlink"]) * cost["account"]["bits_per_resource"] / 8
+    assert told == pytest.approx(cost["broadcast_numbers"], abs=1)
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "antennas", "fades", "bits"),
+    [(10, 1, True, 2.91), (-5, 1, True, 0.36), (10, 3, False, np.log2(31))],
+)
+def test_a_bit_costs_what_the_channel_can_carry(snr_db, antennas, fades, bits):
+    assert bits_per_resource(snr_db, antennas, fades=fades) == pytest.approx(bits, abs=0.01)
+
+
+def test_one_far_outlier_defeats_no_digital_way(tmp_path):
+    points = np.vstack([builtin_dataset("bench", 0).points, [1e5, 1e5]])
+    cost = airmeans.simulate(points=points, clusters=7, rounds=30, out=tmp_path).summary["cost"]
+    assert [way["as_good"] for way in cost["digital"].values()] == [True] * 4
+    assert cost["verdict"].startswith("Digital is cheaper here")
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"channel": {"snr_db": -40}}, "channel.snr_db"),
+        ({"privacy": {"epsilon": 1}, "data": {"range": {"x": [0, 1], "y": [0, 100]}}}, "of 'x'"),
+    ],
+)
+def test_a_result_that_is_far_off_says_so(tmp_path, caplog, keys, words):
+    caution = airmeans.simulate("bench", rounds=30, out=tmp_path, **keys).summary["caution"]
+    assert words in caution
+    assert caution in caplog.text
 
 
 def test_radios_count_pilots_retakes_and_calibration_across_a_resume(tmp_path):
@@ -50,10 +96,24 @@ def test_radios_count_pilots_retakes_and_calibration_across_a_resume(tmp_path):
 def test_each_digital_way_counts_what_it_sends():
     points = np.array([[0.0, 0], [0, 2], [10, 0], [10, 2]] * 8) - [5, 1]
     problem = Problem(points, np.arange(32) // 16, 2, 0)
-    assert [numbers for numbers, _ in one_shot(problem)] == [2 * 3, 4 * 3, 8 * 3]
-    assert [numbers for numbers, _ in raw_points(problem)] == [16 * 2, 32 * 2]
-    assert np.diff([numbers for numbers, _ in sparse_sums(problem)])[-1] == 2 * 2 * 4
-    assert sorted(list(one_shot(problem))[-1][1][:, 0]) == pytest.approx([-5, 5])
+    rungs = {name: list(way(Server(problem, 0.01, np.ones(2)))) for name, way in WAYS.items()}
+    assert [rung.numbers for rung in rungs["one_shot"]] == [2 * 3, 4 * 3, 8 * 3]
+    assert [rung.numbers for rung in rungs["sparse_sums"]] == [4 * 5, (4 + 8) * 5]
+    assert rungs["raw_points"][-1].numbers == rungs["sampling"][-1].numbers == 64
+    # Each device's 16 points are one of the multisets of 4 places.
+    assert rungs["raw_points"][-1].bits == pytest.approx(2 * np.log2(19 * 18 * 17 / 6))
+    assert [ladder[-1].inertia for ladder in rungs.values()] == pytest.approx([32] * 4, rel=1e-3)
+
+
+def test_sampling_by_importance_beats_a_random_sample_on_the_mall():
+    points = np.vstack([builtin_dataset("mall", seed).points for seed in range(3)])
+    problem = Problem(points - points.mean(axis=0), np.arange(len(points)) % 1000, 30, 0)
+    goal = 1.02 * pooled_inertia(points, 30)
+    bits = [
+        least_effort(WAYS[way], problem, goal, np.ones(2)).bits
+        for way in ("sampling", "raw_points")
+    ]
+    assert bits[0] < bits[1]
 
 
 def test_a_wide_table_runs_at_the_defaults(caplog):

@@ -12,9 +12,11 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 from common.jobs.census import Census
+from common.kmeans.adaptive.schedule import Schedule
 from common.kmeans.adaptive.survey.grid import CUTS, CellGrid, Cells, unsqueezed
+from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY
 
-_LOOKS_PER_CELL, _FIRST_LOOKS = 12, 8
+_FIRST_LOOKS = 8
 _FINE_ENOUGH = 0.02  # the variance within the cells, over that within the clusters
 _TOP_ENERGY = 2.0  # of a cell that is one deviation fuller than believed
 _DISTANCE_WORTH = 0.3  # a point that is missed costs its squared distance from the centroids
@@ -25,6 +27,9 @@ _HIDES_TOO_MUCH = 3.0  # times the mean: such a cell is cut even if there is no 
 # Squared widths. A cell is cut no finer, and is worth asking about however fine it is.
 _FINEST, _LEAST_WORTH = 1e-7, 1e-4
 _LEAST_SCALE = 1 / 3
+# A cell that is this loud may hold so many times its cap, with these odds for each count.
+_NEAR_THE_CAP, _MOST_CAPS, _CAPPED_ODDS = 0.6, 4, 0.03
+_FITS, _BELIEF_LOOKS = 15, 4
 # The rows of the notes. Each cell has its parent's index, and the parent's figures before the cut.
 _PARENT, _MEAN, _VARIANCE, _DISTANCE, _HEARD = range(5)
 
@@ -32,8 +37,8 @@ _PARENT, _MEAN, _VARIANCE, _DISTANCE, _HEARD = range(5)
 class Density:
     """Of data with a mean of 0 and a spread of 1."""
 
-    def __init__(self, census: Census, tones: int) -> None:
-        self._census, self._tones = census, tones
+    def __init__(self, census: Census, tones: int, schedule: Schedule) -> None:
+        self._census, self._tones, self._schedule = census, tones, schedule
         self._counts, self._halving = _count_steps(math.ceil(math.log2(1.5 * census.count + 1)))
         self.cells, expected = _first_cells(census, max(tones // _FIRST_LOOKS, 4))
         odds = (
@@ -43,6 +48,7 @@ class Density:
         self._believe(_normalised(odds))
         self._heard = np.full(len(expected), np.nan)  # in the last round
         self._take_notes(0 * expected)
+        self._answers = np.zeros((6, 0))  # each one so far: its run of codes, and what was heard
 
     def _believe(self, belief: Floats) -> None:
         self._belief = belief  # (cells, counts)
@@ -66,12 +72,13 @@ class Density:
             "low": self.cells.low,
             "belief": self._belief,
             "notes": self._notes,
+            "answers": self._answers,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.cells = Cells(self.cells.grid, state["names"], state["low"])
         self._believe(state["belief"].copy())
-        self._notes = state["notes"]
+        self._notes, self._answers = state["notes"], state.get("answers", self._answers)
 
     def questions(self) -> tuple[Ints, Floats, Ints]:
         """Which cells to ask about, on what scale, and with how many tones each."""
@@ -80,7 +87,7 @@ class Density:
         width = np.minimum(self.cells.widths, len(self._census.std)) + _LEAST_WORTH
         level = mean + 0.5 * np.sqrt(variance)
         worth = level * np.sqrt((width + _DISTANCE_WORTH * self._notes[_DISTANCE]) / (mean + 0.5))
-        known = level**2 / variance  # in looks
+        known = level**2 / variance / self._schedule.antennas  # in tones
         most = max(4, 4 * self._tones / len(self.occupied))
         if np.isnan(self._notes[_HEARD]).all():  # nothing is known yet, so ask about all
             most = self._tones / len(mean)
@@ -93,6 +100,8 @@ class Density:
         whole = np.diff(np.rint(looks * (self._tones / looks[-1])).astype(np.int64), prepend=0)
         asked = np.flatnonzero(whole)
         scale = np.maximum((mean + np.sqrt(variance))[asked] / _TOP_ENERGY, _LEAST_SCALE)
+        if self._schedule.weighs_all_evidence:  # in half octaves, which make a short broadcast
+            scale = 2 ** (np.rint(2 * np.log2(scale)) / 2)
         return asked, scale, whole[asked]
 
     def change(self, asked: Ints, heard: Floats) -> float | None:
@@ -108,16 +117,49 @@ class Density:
         return 2 * float(np.mean(((now - before)[full] / (now + before)[full]) ** 2))
 
     def absorb(
-        self, asked: Ints, heard: Floats, noise: Floats, looks: Floats, share: float
+        self, asked: Ints, heard: Floats, scale: Floats, noise: Floats, looks: Floats, share: float
     ) -> None:
         """`heard` and `noise` are in points. The mean of the looks follows a gamma law."""
+        if self._schedule.weighs_all_evidence:
+            names = self.cells.names[asked]
+            ends = names - (names & -names), names + (names & -names)
+            answers = *ends, heard / share, noise / share, looks, scale
+            self._answers = np.hstack([self._answers, answers])
         heard, noise, looks = np.array([heard, noise, looks], np.float32)[..., None]
-        expected = (share * self._counts).astype(np.float32) + noise
+        expected = (share * self._counts).astype(np.float32)
+        if self._schedule.weighs_all_evidence and not self.is_complete:
+            # The missing points may be in a loud cell, on a device whose tone is at its cap.
+            cap = np.maximum(MAX_TONE_ENERGY * scale[:, None], heard)
+            hidden = (
+                (heard > _NEAR_THE_CAP * cap) & (expected > cap) & (expected < _MOST_CAPS * cap)
+            )
+            expected = np.where(hidden, cap, expected)
+            self._belief[asked] += _CAPPED_ODDS * hidden
+        expected = expected + noise
         cost = looks * (np.maximum(heard + noise, 0.01 * noise) / expected + np.log(expected))
         likelihood = np.exp(np.maximum(cost.min(axis=1, keepdims=True) - cost, -40))
         self._belief[asked] = _normalised((self._belief[asked] + 1e-7) * likelihood)
         self._believe(self._belief)
         self._match_parents()
+
+    def reconciled(self) -> Floats:
+        """The counts that best fit every answer, also those about cells that were since cut."""
+        first, end = np.searchsorted(self.cells.names.astype(float), self._answers[:2])
+        heard, noise, looks, scale = self._answers[2:]
+        counts, places = self.mean + 1e-9, len(self.mean) + 1
+
+        def by_cell(values: Floats) -> Floats:
+            steps = np.bincount(first, values, places) - np.bincount(end, values, places)
+            return np.asarray(steps.cumsum()[:-1].clip(0))
+
+        for _ in range(_FITS):
+            below = np.r_[0, counts.cumsum()]
+            level = below[end] - below[first] + noise
+            weight = looks / level * (level < MAX_TONE_ENERGY * scale)  # or it may be capped
+            rise = by_cell(weight * np.maximum(heard + noise, 0) / level) * counts
+            rise += _BELIEF_LOOKS * self.mean / counts
+            counts = counts * rise / (by_cell(weight) * counts + _BELIEF_LOOKS) + 1e-9
+        return counts
 
     def _match_parents(self) -> None:
         """The parts of a cell that was just cut must add up to what it held."""
@@ -137,7 +179,7 @@ class Density:
         `distance` is each cell's, squared, from the nearest centroid.
         """
         self._take_notes(distance)
-        most = looks_so_far / _LOOKS_PER_CELL
+        most = looks_so_far / self._schedule.looks_per_cell
         inertia = float(self.mean[self.occupied] @ distance[self.occupied])
         for _ in range(3):
             occupied = self.occupied

@@ -32,11 +32,18 @@ class Polish:
         size = self.size[:, None]
         return np.sqrt(_USUAL_PULL**2 * size * self.sse + 9 * size**2 * self.doubt)
 
-    def step(self, heard: Heard, rounds_done: int, unsteadiness: float) -> tuple[Floats, Floats]:
+    def step(
+        self,
+        heard: Heard,
+        rounds_done: int,
+        rounds_behind: float,
+        unsteadiness: float,
+        antennas: int,
+    ) -> tuple[Floats, Floats]:
         """A Kalman filter's move for each centroid, and the pulls as they were heard."""
         shape, size = self.doubt.shape, self.size[:, None]
         asked = pull_looks(self.doubt.size, len(heard.energy), heard.round)
-        energy, looks = averaged(heard, asked, unsteadiness)
+        energy, looks, alike = averaged(heard, asked, unsteadiness, antennas)
         energy, looks = energy.reshape(*shape, 2), looks.reshape(*shape, 2).min(axis=2)
         unit = self.scales() / (PULL_ENERGY * size * heard.share)
         to_mean = (energy[..., 1] - energy[..., 0]) * unit * (looks > 0)
@@ -46,8 +53,10 @@ class Polish:
         self.energy = self.energy + news / min(rounds_done + 1, 4)
         error = 2 * ((np.maximum(self.energy, 0)[:, None] + heard.noise_power) * unit) ** 2
         gain = self.doubt * looks / (self.doubt * looks + error + 1e-300)
+        # Where all its tones err alike, a round is worth no more than each of those behind it.
+        rate = np.minimum(gain, 1 / (1 + min(3 * alike, 1.5) * rounds_behind))
         radius = np.sqrt(self.sse / size + self.doubt)
-        move = np.minimum(np.maximum(gain * to_mean, -radius), radius)
+        move = np.minimum(np.maximum(rate * to_mean, -radius), radius)
         self.doubt = (1 - gain) * self.doubt + _DOUBT_PER_MOVE * move**2
         self.doubt += _DOUBT_PER_ROUND * self.sse / size / (rounds_done + 1)
         return move, to_mean * size * heard.share

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import zlib
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from common.protocol.wire import floats_in
 
 PULL_ENERGY = 3.0  # at full scale
 _LEAST_ALIKE = 0.05
+_MOST_BYTES = 2**26  # of the questions, unpacked
+_STEPS_AN_OCTAVE, _ZERO = 512, 0x8080  # so that a small difference changes one byte
 
 
 class SurveyDevice:
@@ -27,16 +30,8 @@ class SurveyDevice:
     def encode_counts(self, points: PointSet, sent: Sent) -> LitTones:
         """Each cell that is asked about gets `looks` tones, with energy count ÷ scale."""
         frame = floats_in(sent, "frame", (2, points.points.shape[1]))
-        names, looks = sent["cells"], sent.get("looks", np.zeros(0))
-        scales = scales_in(sent, "cell_scales", (names.size,))
-        if not (
-            names.dtype == looks.dtype == np.int64
-            and names.shape == looks.shape == scales.shape
-            and (np.diff(names, prepend=0, append=2 << CUTS) > 0).all()
-            and ((looks > 0) & (looks <= self._tones)).all()
-            and looks.sum() == self._tones
-            and (frame[1] >= 0).all()
-        ):
+        names, scales, looks = _unpacked_questions(sent["cells"], self._tones)
+        if (frame[1] < 0).any():
             raise PeerError("cells that do not fit the experiment")
         if not (self._coded and self._coded[0] is points and (self._coded[1].frame == frame).all()):
             self._coded = points, CodedPoints(CellGrid(frame), points.points, points.device)
@@ -57,6 +52,34 @@ class SurveyDevice:
         slot = 2 * (features * sums.cluster[:, None] + np.arange(features)) + (sums.pull > 0)
         looks = pull_looks(clusters * features, self._tones, round)
         return lit_by_slot(sums.device.repeat(features), slot.ravel(), energy.ravel(), looks)
+
+
+def packed_questions(depth: Ints, asked: Ints, scales: Floats, looks: Ints) -> Ints:
+    """As bytes. The cells tile the space in order, so their depths are enough to name them."""
+    table = np.zeros((3, len(depth)), "<i4")
+    table[0], table[1, asked] = np.diff(depth, prepend=0), looks
+    table[2, : len(asked)] = np.diff(np.rint(_STEPS_AN_OCTAVE * np.log2(scales)), prepend=0)
+    table[::2] += _ZERO
+    planes = table.view(np.uint8).reshape(3, -1, 4).transpose(0, 2, 1)
+    packer = zlib.compressobj(wbits=-15, memLevel=4, strategy=zlib.Z_RLE)
+    return np.frombuffer(packer.compress(planes.tobytes()) + packer.flush(), np.uint8).astype(int)
+
+
+def _unpacked_questions(packed: Ints, tones: int) -> tuple[Ints, Floats, Ints]:
+    """The name, the scale and the looks of each cell that is asked about."""
+    try:
+        plain = zlib.decompressobj(-15).decompress(packed.astype(np.uint8).tobytes(), _MOST_BYTES)
+        planes = np.frombuffer(plain, np.uint8).reshape(3, 4, -1).transpose(0, 2, 1).copy()
+    except (zlib.error, ValueError):
+        raise PeerError("cells that cannot be read") from None
+    table = planes.view("<i4")[..., 0].astype(np.int64)
+    (depth, steps), looks = (table[::2] - _ZERO).cumsum(axis=1), table[1]
+    octaves = steps[: np.count_nonzero(looks)] / _STEPS_AN_OCTAVE
+    length = 2 << (CUTS - depth.clip(0, CUTS))
+    is_tiling = sum(length.tolist()) == 2 << CUTS
+    if not (is_tiling and looks.min() >= 0 and looks.sum() == tones and abs(octaves).max() < 99):
+        raise PeerError("cells that do not fit the experiment")
+    return (length.cumsum() - length // 2)[looks > 0], 2**octaves, looks[looks > 0]
 
 
 def pull_looks(values: int, tones: int, round: int) -> Ints:
@@ -81,8 +104,10 @@ def _tone_of_look(count: int) -> Ints:
     return np.arange(count) * stride % count
 
 
-def averaged(heard: Heard, looks: Ints, unsteadiness: float) -> tuple[Floats, Floats]:
-    """Each value's mean energy over its tones, and how many independent looks that is worth.
+def averaged(
+    heard: Heard, looks: Ints, unsteadiness: float, antennas: int = 1
+) -> tuple[Floats, Floats, float]:
+    """Each value's mean energy, how many independent looks that is worth, and how alike they err.
 
     Tones that fade apart scatter by as much as they hold. If they agree better than that, they
     may all share one fade, as far as the counts' `unsteadiness` from round to round allows. An
@@ -95,6 +120,10 @@ def averaged(heard: Heard, looks: Ints, unsteadiness: float) -> tuple[Floats, Fl
     level = np.maximum(energy + heard.noise_power, 1e-12)
     scatter = np.bincount(owner, clear * ((each - energy[owner]) / level[owner]) ** 2, len(looks))
     lit = energy > 3 * heard.noise_power
-    apart = (scatter @ lit + 1e-9) / ((got * (got - 1) / (got + 1)) @ lit + 1e-9)
+    apart = (antennas * scatter @ lit + 1e-9) / ((got * (got - 1) / (got + 1)) @ lit + 1e-9)
     alike = _LEAST_ALIKE + min(max(1 - apart / 0.8, 0), 3 * unsteadiness) + 2 * (1 - heard.share)
-    return energy, got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5))
+    return (
+        energy,
+        antennas * got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5)),
+        alike - _LEAST_ALIKE,
+    )

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from airmeans import Heard
+from airmeans.analysis.baselines import pooled_inertia
 from common.data.scenarios import builtin_dataset
 from tests.support.adaptive import FADING, Rig, blobs, heard_as, strips
+from tests.support.memory_lab import MemoryLab, replayed
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -129,6 +131,35 @@ def test_a_finished_run_takes_up_its_search_again_with_more_rounds():
     longer.run()
     assert short.ratio_to_pooled() > 2
     assert longer.ratio_to_pooled() < 1.01
+
+
+@pytest.mark.parametrize("survey", [True, False])
+def test_a_stop_gives_the_best_so_far_however_long_the_run_was_to_be(survey):
+    rig, longer = (grid_rig({"rounds": n}, survey=survey) for n in (300, 3000))
+    assert np.array_equal(rig.run(80), longer.run(80))
+    inertias = [(rig.run(round), rig.inertia())[1] for round in range(81, 301)]
+    assert max(inertias) / inertias[-1] * rig.ratio_to_pooled() < 1.01
+
+
+def test_the_curve_is_that_of_the_result_and_not_of_the_trials(tmp_path):
+    keys = {"rounds": 60, "clusters": 401, "data.devices": 2}  # too many clusters for a survey
+    lab, results = MemoryLab("bench", keys), []
+    run = lab.run(tmp_path, lambda round: results.append(lab.job.centroids))
+    true = [((lab.dataset.points[:, None] - x) ** 2).sum(2).min(1).sum() for x in results]
+    assert run.rounds["inertia"][1:] == pytest.approx(true[:-1])
+    assert len(set(true)) < len(true) - 5
+
+
+@pytest.mark.parametrize("keys", [{}, {"network.dropout": 0.1, "radio.record": True}])
+def test_a_node_that_is_lost_for_good_undoes_nothing(tmp_path, caplog, keys):
+    def kill(round):
+        lab.nodes["d3"].dead |= round == 40
+
+    (run := (lab := MemoryLab("bench", {"rounds": 80} | keys)).run(tmp_path, kill))
+    inertia = ((lab.dataset.points[:, None] - run.centroids) ** 2).sum(2).min(1).sum()
+    assert inertia < 1.01 * pooled_inertia(lab.dataset.points, 6)
+    assert caplog.text.count("the centroids stay") == 1
+    assert not keys or np.array_equal(replayed(tmp_path), run.centroids)
 
 
 def test_early_stop_ends_a_converged_run():

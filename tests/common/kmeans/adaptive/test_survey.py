@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from common.data.scenarios import builtin_dataset
 from common.errors import PeerError
 from common.kmeans.adaptive.survey.grid import CellGrid, Cells, CodedPoints, unsqueezed
-from common.kmeans.adaptive.survey.tones import pull_looks
+from common.kmeans.adaptive.survey.tones import packed_questions, pull_looks
 from tests.support.adaptive import FADING, Rig, blobs, heard_as, strips
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -66,6 +66,27 @@ def test_a_small_problem_takes_a_few_rounds(keys):
     assert rig.ratio_to_pooled() < 1.02
 
 
+def test_a_cell_far_fuller_than_its_tone_can_say_is_counted():
+    ratios = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        points = np.vstack(
+            [blobs(rng.normal(0, 6, (4, 2)), 300, 0.05), rng.normal(0, 40, (150, 2))]
+        )
+        rig = Rig(points, 12, FADING | {"rounds": 10, "seed": seed}, devices=strips(points, 4))
+        rig.run()
+        ratios.append(rig.server.state()["survey.size"].sum() / len(points))
+    assert np.median(ratios) > 0.8
+
+
+def test_more_antennas_take_fewer_rounds():
+    mall = builtin_dataset("mall", 0)
+    keys = FADING | {"rounds": 8, "channel.antennas": 8}
+    rig = Rig(mall.points, 100, keys, devices=np.arange(len(mall.points)) % 100)
+    rig.run()
+    assert rig.ratio_to_pooled() < 1.02
+
+
 def test_many_wide_features_get_no_survey_but_many_narrow_ones_do():
     points = blobs(np.random.default_rng(0).normal(0, 5, (4, 12)))
     assert "cells" not in Rig(points, 4).job.call(1).sent
@@ -97,9 +118,11 @@ def test_erased_tones_are_not_taken_for_empty_cells():
     "spoil",
     [
         lambda sent: {"cells": sent["cells"][::-1]},
-        lambda sent: {"cells": sent["cells"] * 1.0},
-        lambda sent: {"looks": sent["looks"] * 10**6},
-        lambda sent: {"cell_scales": 0 * sent["cell_scales"]},
+        lambda sent: {"cells": sent["cells"][:-9]},
+        lambda sent: {"cells": np.zeros((2, 2))},
+        lambda sent: {"cells": packed_questions(*np.array([[1, 2], [0, 1], [1, 1], [500, 500]]))},
+        lambda sent: {"cells": packed_questions(*np.array([[1, 1], [0, 1], [1, 1], [500, 501]]))},
+        lambda sent: {"cells": packed_questions(*np.array([[1, 1], [0, 1], [1, 1], [-1, 1001]]))},
         lambda sent: {"frame": -sent["frame"]},
     ],
 )
