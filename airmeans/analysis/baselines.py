@@ -16,6 +16,7 @@ from common.arrays import Floats
 from common.data.dataset import Dataset
 from common.errors import PluginError, log
 from common.jobs.file_names import SUMMARY
+from common.kmeans.adaptive.survey.breathing import Cloud
 from common.kmeans.schemes import SCHEMES
 from common.kmeans.start import Start, census_numbers
 from common.settings.experiment import Channel, Network, Settings
@@ -27,6 +28,7 @@ from edge_server.run.engine import Control
 _MAX_WORK, _MAX_EXACT_WORK = 1e8, 3e9
 _WORK_OF_A_ROUND = 1e6  # the fixed cost, in the same terms
 _AS_GOOD = 1.01
+_SAMPLE_VALUES = 20_000
 _FAR_OFF = 3.0  # times pooled k-means; a mere local minimum is seldom as bad
 
 
@@ -49,9 +51,7 @@ def add_baselines(run: Run, dataset: Dataset) -> None:
     """To a clustering's summary, and to its file."""
     if run.features and "pooled_inertia" not in run.summary:
         run.summary.update(_compared(run, dataset))
-        if caution := _caution(run, dataset):
-            run.summary["caution"] = caution
-            log.warning("%s", caution)
+        add_caution(run, dataset)
         if run.folder and "cost" in run.summary and (run.folder / SUMMARY).exists():
             write_json(run.folder / SUMMARY, run.summary)
 
@@ -75,11 +75,16 @@ def pooled_inertia(points: Floats, clusters: int, scale: Floats | float = 1.0) -
     return inertia if inertia > rounding else 0.0
 
 
-def _caution(run: Run, dataset: Dataset) -> str | None:
-    settings, ratio = run.experiment._settings, ratio_to_pooled(run.summary)
-    if not (ratio and ratio > _FAR_OFF and run.summary["rounds"]):
-        return None
-    cure = "Raise rounds, or channel.snr_db."
+def add_caution(run: Run, dataset: Dataset) -> None:
+    """If a clustering is far worse than its points allow."""
+    if not (run.features and run.summary["rounds"]):
+        return
+    settings, has_pooled = run.experiment._settings, "pooled_inertia" in run.summary
+    ratio = ratio_to_pooled(run.summary) if has_pooled else _rough_ratio(run, dataset.points)
+    if not (ratio and ratio > _FAR_OFF):
+        return
+    cure = "Raise rounds or channel.snr_db"
+    cure += "." if settings.scheme == "adaptive" else ", or try scheme: adaptive."
     if settings.privacy.epsilon:
         cure = "Raise privacy.epsilon, narrow data.range, or ask for fewer clusters."
     ranges = {name.casefold(): span for name, span in (settings.data.range or {}).items()}
@@ -87,7 +92,30 @@ def _caution(run: Run, dataset: Dataset) -> str | None:
         low, high = ranges.get(name.casefold(), (-np.inf, np.inf))
         if (outside := np.mean((values < low) | (values > high))) > 0.01:
             cure = f"data.range misses {outside:.0%} of the values of {name!r}: mend it."
-    return f"The result is far off: its inertia is {ratio:.3g} times pooled k-means's. {cure}"
+    said = f"The result is far off: its inertia is about {ratio:.2g} times pooled k-means's. {cure}"
+    run.summary["caution"] = said
+    log.warning("%s", said)
+
+
+def _rough_ratio(run: Run, points: Floats) -> float:
+    """To a quick clustering of one sample, on another. It errs in the run's favour."""
+    clusters, scale = len(run.centroids), _scale(points, run.experiment._settings)
+    rng, count = np.random.default_rng(0), max(_SAMPLE_VALUES // points.shape[1], 10 * clusters)
+    if count * clusters * points.shape[1] > _MAX_WORK / 10:
+        return 1.0
+    halves = (
+        points[rng.integers(len(points), size=(2, min(count, len(points))))] - points[0]
+    ) / scale
+    unit = float(np.abs(halves).max()) or 1.0
+    taught, judged = (Cloud(half / unit, np.ones(len(half)), in_order=False) for half in halves)
+    fit = taught.breathe(taught.lloyd(taught.points[:clusters], 3), [clusters // 4 + 1] * 5, rng)
+    own = judged.fit(((run.centroids - points[0]) / scale / unit).clip(-1e50, 1e50)).inertia
+    return own / max(judged.fit(fit.centroids).inertia, 1e-4 * count / clusters**2)
+
+
+def _scale(points: Floats, settings: Settings) -> Floats:
+    std = (points - points[0]).std(axis=0) if settings.data.standardize else 0 * points[0]
+    return np.where(std > 0, std, 1.0)
 
 
 @functools.lru_cache(maxsize=128)
@@ -101,10 +129,7 @@ def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     points, clusters, settings = dataset.points, len(run.centroids), run.experiment._settings
     if points.size * clusters > _MAX_WORK:
         return {}
-    scale = (
-        (points - points[0]).std(axis=0) if settings.data.standardize else np.ones(points.shape[1])
-    )
-    scale = np.where(scale > 0, scale, 1)
+    scale = _scale(points, settings)
     known = _known(dataset.digest(), clusters, settings.data.standardize)
     if "pooled" not in known:
         known["pooled"] = pooled_inertia(points, clusters, scale)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from airmeans.analysis.digital import Rung
 from airmeans.results.run import Run
@@ -24,7 +24,7 @@ Row = dict[str, Any]
 
 def bits_per_resource(snr_db: float, antennas: int, *, fades: bool) -> float:
     """The capacity of one tone, with the antennas combined: its mean, where it fades."""
-    gains = stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, antennas) if fades else antennas
+    gains = special.gammaincinv(antennas, (np.arange(2000) + 0.5) / 2000) if fades else antennas
     return float(np.mean(np.log1p(10 ** (snr_db / 10) * gains)) / math.log(2))
 
 
@@ -58,7 +58,7 @@ def account(run: Run, rungs: dict[str, Rung], goal: float, opening_numbers: int)
         digital[name] = {"numbers": rung.numbers, "resources": resources, **found}
         sent = rung.bits / rate, resources["compressed"], rung.senders
         rows[name] = row(*sent, opening_numbers, rung.broadcast_numbers) | found
-        rows[name]["bits_a_number"] = round(rung.bits / rung.numbers, 2)
+        rows[name]["bits_a_number"] = round(float(rung.bits) / rung.numbers, 2)
     terms = {"inertia": goal, "snr_db": snr_db, "bits_per_resource": rate, "ways": rows}
     return {"digital": digital, "account": terms, "verdict": _verdict(terms)}
 

@@ -75,7 +75,7 @@ class Server:
         bits = float(devices_with @ each)
         if sizes is not None:
             bits += (1 + self.problem.points.shape[1] / 2) * np.log2(sizes).sum() + len(sizes)
-        return max(bits, 1.0)
+        return max(float(bits), 1.0)
 
     def cluster(self, places: Floats, weights: Floats) -> float:
         """Returns the inertia of all the points, which the server itself cannot know."""

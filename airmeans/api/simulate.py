@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from airmeans.analysis.baselines import add_caution
 from airmeans.experiment import Experiment, ExperimentSource, keys_for_arrays
 from airmeans.experiment.arrays import as_matrix, centroids_from_array, dataset_from_arrays
 from airmeans.experiment.jobs import dataset_for
@@ -73,6 +74,8 @@ def run_and_report(
         from airmeans.report import write_report
 
         write_report(run, run._dataset)
+    elif run._dataset:
+        add_caution(run, run._dataset)
     return run
 
 

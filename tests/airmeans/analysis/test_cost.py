@@ -75,8 +75,11 @@ def test_one_far_outlier_defeats_no_digital_way(tmp_path):
         ({"privacy": {"epsilon": 1}, "data": {"range": {"x": [0, 1], "y": [0, 100]}}}, "of 'x'"),
     ],
 )
-def test_a_result_that_is_far_off_says_so(tmp_path, caplog, keys, words):
-    caution = airmeans.simulate("bench", rounds=30, out=tmp_path, **keys).summary["caution"]
+@pytest.mark.parametrize("has_report", [True, False])
+def test_a_result_that_is_far_off_says_so(tmp_path, caplog, keys, words, has_report):
+    out = tmp_path if has_report else None
+    assert "caution" not in airmeans.simulate("bench", rounds=5).summary
+    caution = airmeans.simulate("bench", rounds=30, out=out, **keys).summary["caution"]
     assert words in caution
     assert caution in caplog.text
 

@@ -79,12 +79,13 @@ def test_a_cell_far_fuller_than_its_tone_can_say_is_counted():
     assert np.median(ratios) > 0.8
 
 
-def test_more_antennas_take_fewer_rounds():
+def test_the_survey_counts_each_antennas_look():
     mall = builtin_dataset("mall", 0)
-    keys = FADING | {"rounds": 8, "channel.antennas": 8}
-    rig = Rig(mall.points, 100, keys, devices=np.arange(len(mall.points)) % 100)
-    rig.run()
-    assert rig.ratio_to_pooled() < 1.02
+    rigs = [Rig(mall.points, 100, FADING | {"channel.antennas": n}) for n in (1, 2)]
+    for rig in rigs:
+        rig.run(16)
+    assert ["cells" in rig.job.call(17).sent for rig in rigs] == [True, False]
+    assert rigs[1].ratio_to_pooled() < 1.01
 
 
 def test_many_wide_features_get_no_survey_but_many_narrow_ones_do():
