@@ -3,6 +3,7 @@
 import contextlib
 import math
 import threading
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from edge_server.phy.excision import clipped_samples
 from hardware.air.recording_file import MAX_RECORDED_SAMPLES
 from hardware.air.simulated_air import SimulatedAir
 from hardware.backends import hosted, open_radio, radio_opener
+from hardware.capture_times import sigmf_captures
 from hardware.guard import GuardedRadio
 from hardware.radio import RadioInfo
 
@@ -143,9 +145,11 @@ class _Listener:
         self.cells: list[Floats] = []  # each visit's (times, slices of the band)
         self._means: list[Floats] = []
         self._peaks: list[Floats] = []
+        self._times: list[tuple[float, int]] = []
 
     def visit(self, radio: GuardedRadio) -> None:
         samples = self._capture(radio, radio.tune(self._carrier_hz, self._rate_hz))
+        self._times.append((time.time(), len(samples)))
         if self._stem:
             with self._stem.with_suffix(".sigmf-data").open("ab") as file:
                 file.write(samples.astype("<c8").tobytes())
@@ -191,10 +195,7 @@ class _Listener:
         if self._stem and self.cells:
             about = {"core:datatype": "cf32_le", "core:sample_rate": self._rate_hz}
             about |= {"core:version": "1.0.0", "core:recorder": "airmeans scan", "core:hw": backend}
-            captures = [
-                {"core:sample_start": visit * _VISIT_SAMPLES, "core:frequency": self._carrier_hz}
-                for visit in range(len(self.cells))
-            ]
+            captures = list(sigmf_captures(self._times, self._carrier_hz, self._rate_hz))
             meta = {"global": about, "captures": captures, "annotations": []}
             write_json(self._stem.with_suffix(".sigmf-meta"), meta)
 

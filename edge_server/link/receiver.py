@@ -1,8 +1,9 @@
 """The server's radio: one capture at a time, and a new connection after a failure."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class Received:
     antenna_noise: Floats  # see `Antennas.noise`
     periods: Samples | None  # of the antennas in use; None unless it is a whole page
     is_whole: bool = True
+    ended_s: float = field(default_factory=time.time)  # by the PC's calendar
 
     @classmethod
     def of(

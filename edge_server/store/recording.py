@@ -23,6 +23,7 @@ from edge_server.link.sums import RadioSum
 from edge_server.phy.frame_detector import FramePlan, detect_frame
 from edge_server.phy.interference import Expected, View, best_detection
 from edge_server.store import recording_v1
+from hardware.capture_times import sigmf_captures
 
 FORMAT_VERSION = 3
 _Read = tuple[Ints, Reception, list[View]]
@@ -63,6 +64,7 @@ def write_round(
             "airmeans:background": expected.background,
         }
         segments.append((page.heard, "page", layout))
+    segments.sort(key=lambda segment: segment[0].ended_s)
     folder.mkdir(exist_ok=True)
     meta_path, data_path = _paths(folder, round)
     with replacing(data_path) as file:
@@ -84,13 +86,15 @@ def write_round(
         **{f"airmeans:{key}": value for key, value in own.items()},
     }
     recording = SigMFFile(data_file=data_path, global_info=info)
-    first, carrier_hz = 0, ToneGrid(settings.radio).carrier_hz
-    for heard, label, fields in segments:
-        recording.add_capture(first, {"core:frequency": carrier_hz})
+    times = [(heard.ended_s, heard.samples.shape[-1]) for heard, _, _ in segments]
+    tuning = ToneGrid(settings.radio).carrier_hz, settings.radio.sample_rate_hz
+    for capture, (heard, label, fields) in zip(
+        sigmf_captures(times, *tuning), segments, strict=True
+    ):
+        recording.add_capture(first := capture["core:sample_start"], capture)
         said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
         said["airmeans:antenna_noise"] = heard.antenna_noise.tolist()
         recording.add_annotation(first, heard.samples.shape[-1], said)
-        first += heard.samples.shape[-1]
     write_text(meta_path, recording.dumps(pretty=False) + "\n")
 
 

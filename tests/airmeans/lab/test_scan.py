@@ -22,6 +22,8 @@ def test_scan_finds_the_quiet_carrier_without_transmitting(tmp_path, capsys, mon
 
     saved = tmp_path / "carrier-2432000kHz.sigmf-meta"
     sigmffile.fromfile(saved).validate()
+    second = sigmffile.fromfile(saved).get_captures()[1]
+    assert second["core:global_index"] > second["core:sample_start"]
     monkeypatch.undo()
     run = MemoryLab("bench", {"air.interference": saved, "rounds": 10}).run(tmp_path / "run")
     assert run.summary["radio"]["pages_with_packets_cut"] > 3

@@ -1,6 +1,9 @@
 import json
 import re
+from datetime import UTC, datetime
+from pathlib import Path
 
+import numpy as np
 import pytest
 from sigmf import sigmffile
 
@@ -20,6 +23,26 @@ def test_replay_gives_the_very_centroids(tmp_path, keys):
     assert (replayed(tmp_path) == run.centroids).all()
     for path in (tmp_path / "recording").glob("*.sigmf-meta"):
         sigmffile.fromfile(path).validate()
+
+
+@pytest.mark.parametrize("symbols", [1, None])
+def test_other_tools_can_tell_the_gaps_and_look_up_each_field(tmp_path, symbols):
+    keys = {"adaptive.tone_budget": 8000, "clusters": 20, "rounds": 3, "radio.max_symbols": symbols}
+    began = datetime.now(UTC)
+    MemoryLab("bench", TAPED | keys).run(tmp_path)
+    texts = [path.read_text() for path in (tmp_path / "recording").glob("*.sigmf-meta")]
+    rounds = [json.loads(text)["captures"] for text in texts]
+    assert max(map(len, rounds)) > 1 or not symbols
+    for captures in rounds:
+        lost = [x["core:global_index"] - x["core:sample_start"] for x in captures]
+        assert (np.diff(lost) > 0).all()
+        assert (
+            abs((datetime.fromisoformat(captures[0]["core:datetime"]) - began).total_seconds())
+            < 3600
+        )
+    extension = (Path(__file__).parents[3] / "docs" / "airmeans.sigmf-ext.md").read_text()
+    fields = set(re.findall(r'"airmeans:(\w+)"', "".join(texts)))
+    assert fields <= set(re.findall(r"`(\w+)`", extension))
 
 
 def test_replay_follows_a_frozen_node_and_a_resume_with_more_rounds(tmp_path):
