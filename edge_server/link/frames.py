@@ -90,7 +90,10 @@ class FrameCapturer:
             return "frames need radio.correct_frequency and radio.level_power"
         for name in names:
             if not ((facts := self._nodes[name].facts) and facts.keeps_phase):
-                return f"the driver of node {name!r} has no overwrite_loop and pause_loop"
+                return (
+                    f"the driver of node {name!r} has no overwrite_loop and pause_loop, "
+                    "or its Pluto has firmware before v0.38"
+                )
             if measured[name].keeps_phase is False:
                 return (
                     f"the radio of node {name!r} does not keep its loop's phase under new samples"

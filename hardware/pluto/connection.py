@@ -2,9 +2,10 @@
 
 import contextlib
 import errno
+import re
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,8 @@ TX_GAINS_DB = Span(-89.75, 0.25, 0)  # the chip's: old firmware advertises 0 to 
 _BITS = 12
 _FULL_SCALE = 2 ** (_BITS - 1)
 _SAMPLE_RATES_HZ = Span(521e3, 1, 61.44e6)
-_STATUS_REGISTER, _UNDERFLOW, _OVERFLOW = 0x80000088, 1, 4
+_STATUS_REGISTER, _UNDERFLOW = 0x80000088, 1
+_PARKING_HZ = 50_000_000  # from the carrier to an idle receive LO, which would pull the other
 _SOURCE_REGISTER, _FROM_TONES = 0x80000418, 0
 _USUAL_KERNEL_BLOCKS = 4  # libiio's default; the count cannot be read
 _BUSY_TRIES, _BUSY_PAUSE_S = 20, 0.025
@@ -54,19 +56,20 @@ class PlutoConnection:
         self.model = plain(context.attrs.get("hw_model", ""))
         # Some units have a blank serial, and must not pass for each other.
         self.serial = plain(context.attrs.get("hw_serial", "").strip()) or f"unknown at {uri}"
-        self._underflow = _Flag(self._sdr._txdac, _UNDERFLOW)
-        self._overflow = _Flag(self._sdr._rxadc, _OVERFLOW)
+        self.keeps_phase = context.version[:2] >= (0, 25)  # an older iiod ends a refused loop
+        self._registers = self._sdr._txdac.debug_attrs.get("direct_reg_access")  # needs debugfs
         self._base_timeout_s, self._timeout_s = timeout_s, 0.0
         self._allow_for(0)
         self._written: dict[str, float] = {}
-        self._looping = self._is_overwritten = self._is_paused = self._flags_every_capture = False
+        self._looping = self._is_overwritten = self._is_paused = False
         self._falls_back_to_tones: bool | None = None
 
     def take_over(self) -> None:
         """Silence whatever an earlier program left on."""
         self.silence()
         self._write(places.TONE_SCALES, 0)  # the DAC falls back to these tones, also after a kill
-        self._power_tx_lo(self._transmits)
+        self._power_tx_lo(self._transmits)  # it would leak beside a receiver
+        self._open_tdd_gates()
 
     def hand_back(self, found: FoundSettings) -> None:
         self.silence()
@@ -74,25 +77,31 @@ class PlutoConnection:
             with self._recalibrating():
                 put_back(self._sdr, found.tuning)
         put_back(self._sdr, found.others)
-        with contextlib.suppress(OSError):  # busy: another program, or a hung read, has the buffer
-            _when_free(lambda: self._sdr._rxadc.set_kernel_buffers_count(_USUAL_KERNEL_BLOCKS))
+        self._sdr._rxadc.set_kernel_buffers_count(_USUAL_KERNEL_BLOCKS)
 
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
         sdr = self._sdr
-        lo_hz = self._span("altvoltage0", "frequency", True).floor(carrier_hz, "carrier in Hz")
+        carriers_hz = self._span("altvoltage0", "frequency", True)
+        lo_hz = int(carriers_hz.floor(carrier_hz, "carrier in Hz"))
+        self._parked_hz = lo_hz + _PARKING_HZ * (
+            1 if lo_hz + _PARKING_HZ <= carriers_hz.high else -1
+        )
         rate_hz = int(_SAMPLE_RATES_HZ.floor(sample_rate_hz, "sample rate in Hz"))
         self._written.clear()
         if self._transmits:
             self._span("altvoltage1", "frequency", True).floor(carrier_hz, "carrier in Hz")
-            self._set("tx_lo", int(lo_hz))
+            self._set("tx_lo", lo_hz)
         self._write([(places.PHY, "debug", "loopback")], 0)
         with self._recalibrating():
             sdr.sample_rate = rate_hz
             sdr.rx_dec8_filter_en = sdr.tx_int8_filter_en = False
             sdr.rx_rf_bandwidth = sdr.tx_rf_bandwidth = min(rate_hz, 40_000_000)
-        sdr.rx_lo = int(lo_hz)
+        self._set("rx_lo", lo_hz)
+        # The quadrature loop is blind, and would take a repeated waveform for imbalance.
+        self._write(places.TRACKING[:1], 0)
+        self._write(places.TRACKING[1:], 1)
         self._write(places.GAIN_MODES[: self._antennas], "manual")
-        _when_free(lambda: sdr._rxadc.set_kernel_buffers_count(1))
+        sdr._rxadc.set_kernel_buffers_count(1)
         self._carrier_hz, self._sample_rate_hz = lo_hz, float(sdr.sample_rate)
         self._rx_gains = self._span("voltage0", "hardwaregain", False)  # depends on the band
         gains_db = TX_GAINS_DB.ends, self._rx_gains.ends
@@ -104,11 +113,12 @@ class PlutoConnection:
         """The link must be muted, and `samples` within full scale."""
         gain_db = TX_GAINS_DB.floor(gain_db, "transmit gain in dB")
         words = _words(samples)
+        self._set("rx_lo", self._parked_hz)
         self._set("tx_lo", round(self._carrier_hz + float(offset_hz)))
         _when_free(lambda: self._sdr.tx(words.astype(np.float32).view(np.complex64)))
         self._sdr.tx_hardwaregain_chan0 = gain_db
         time.sleep(SETTLE_S)
-        self._underflow.clear()  # the DAC starved until the samples came
+        self._clear_underflow()  # the DAC starved until the samples came
         self._looping, self._is_overwritten = True, False
 
     def overwrite(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
@@ -135,8 +145,10 @@ class PlutoConnection:
 
     def underflowed(self) -> bool:
         """Not asked of a frame, whose pilots show any gap."""
-        if raised := self._looping and not self._is_overwritten and self._underflow.is_raised():
-            self._underflow.clear()
+        asked = self._looping and not self._is_overwritten and self._registers
+        # Clearing has selected the register, which saves a request here.
+        if raised := bool(asked and int(self._registers.value, 0) & _UNDERFLOW):
+            self._clear_underflow()
         return raised
 
     def bench_clock_s(self) -> float:
@@ -152,11 +164,8 @@ class PlutoConnection:
         self._sdr.tx_hardwaregain_chan0 = TX_GAINS_DB.low  # first: the next step is not silence
         self._sdr.tx_destroy_buffer()
         if self._falls_back_to_tones is None:  # which are zero. Other kernels replay old data
-            dac = self._sdr._txdac
-            self._falls_back_to_tones = (
-                "direct_reg_access" in dac.debug_attrs
-                and dac.reg_read(_SOURCE_REGISTER) == _FROM_TONES
-            )
+            source = self._sdr._txdac.reg_read(_SOURCE_REGISTER) if self._registers else None
+            self._falls_back_to_tones = source == _FROM_TONES
         if not self._falls_back_to_tones:
             self._write([places.TONES_ARE_ON], 0)
         self._end_pause()
@@ -170,22 +179,18 @@ class PlutoConnection:
         self._end_pause()
 
     def capture(self, count: int, gain_db: float) -> Capture:
+        """One block has no gap. The overflow flag tells nothing: it rises once that is full."""
         _check_length(count, self._antennas)
+        self._set("rx_lo", self._carrier_hz)
         gain_db = self._rx_gains.floor(gain_db, "receive gain in dB")
         for channel in range(self._antennas):
             self._set(f"rx_hardwaregain_chan{channel}", gain_db)
         self._allow_for(count / self._sample_rate_hz)
-        words, flagged = self._one_block(count + count % 2)
-        # The FPGA also flags the samples that it drops once our block is full. So the flag
-        # means a gap only on a radio that can deliver a block without it.
-        if not flagged:
-            self._flags_every_capture = False
-        elif not self._flags_every_capture:
-            self._flags_every_capture = self._one_block(1024)[1]
-        faults = ["overflow"] if flagged and not self._flags_every_capture else []
-        if words.shape[-1] < count:
-            faults.append("short")
-        return Capture((words[..., :count] / _FULL_SCALE).astype(np.complex64), tuple(faults))
+        self._sdr.rx_buffer_size = int(count + count % 2)
+        words = np.asarray(_when_free(self._sdr.rx))
+        self._sdr.rx_destroy_buffer()  # kept, it would hold old samples at the next capture
+        faults = ("short",) if words.shape[-1] < count else ()
+        return Capture((words[..., :count] / _FULL_SCALE).astype(np.complex64), faults)
 
     def release(self) -> None:
         """Let go without a word to the radio, which may be gone."""
@@ -196,18 +201,27 @@ class PlutoConnection:
         self._sdr.tx_destroy_buffer()
         self._sdr.rx_destroy_buffer()
 
-    def _one_block(self, count: int) -> tuple[Any, bool]:
-        """A buffer of its own for each capture: an older one holds older samples."""
-        self._overflow.clear()
-        self._sdr.rx_buffer_size = int(count)
-        words = np.asarray(_when_free(self._sdr.rx))
-        flagged = self._overflow.is_raised()
-        self._sdr.rx_destroy_buffer()
-        return words, flagged
+    def _open_tdd_gates(self) -> None:
+        """An idle TDD engine holds both DMAs as it last latched them, which cannot be read."""
+        tdd = self.context.find_device(places.TDD)
+        firmware = re.match(r"v0\.(\d+)", self.context.attrs.get("fw_version", ""))
+        if not (tdd and firmware):
+            return
+        found = {place: each.value for place, each in present(self.context, places.GATES)}
+        tdd.attrs["enable"].value = "0"
+        self._write(places.GATES[:1], 1)
+        self._write(places.GATES[1:], int(int(firmware[1]) > 38))  # in v0.38 it is a reset
+        for state in "10":
+            tdd.attrs["enable"].value = state
+        put_back(self._sdr, found)
+
+    def _clear_underflow(self) -> None:
+        if self._registers:
+            self._registers.value = f"{_STATUS_REGISTER:#x} {_UNDERFLOW:#x}"
 
     @contextlib.contextmanager
     def _recalibrating(self) -> Iterator[None]:
-        """A new rate or bandwidth calibrates the transmitter: it needs its LO, and sends a tone."""
+        """A new rate or bandwidth sends a calibration tone, even if the transmit LO is down."""
         phy = self._sdr._ctrl.attrs
         spares_tone = (
             not self._transmits
@@ -216,13 +230,11 @@ class PlutoConnection:
         )
         if spares_tone:
             phy["calib_mode"].value = "manual_tx_quad"
-        self._power_tx_lo(True)
         try:
             yield
         finally:
             if spares_tone:
                 phy["calib_mode"].value = "auto"
-            self._power_tx_lo(self._transmits)  # it would leak beside a receiver
 
     def _write(self, where: list[Place], value: object) -> None:
         for _, found in present(self.context, where):
@@ -250,21 +262,6 @@ class PlutoConnection:
     def _span(self, channel: str, setting: str, output: bool) -> Span:
         text = self._sdr._ctrl.find_channel(channel, output).attrs[f"{setting}_available"].value
         return Span(*map(float, text.strip("[] \n").split()))
-
-
-class _Flag:
-    """A bit of a converter's status register. Firmware without debugfs never raises it."""
-
-    def __init__(self, device: Any, bit: int) -> None:
-        self._access, self._bit = device.debug_attrs.get("direct_reg_access"), bit
-
-    def clear(self) -> None:
-        if self._access:
-            self._access.value = f"{_STATUS_REGISTER:#x} {self._bit:#x}"
-
-    def is_raised(self) -> bool:
-        """`clear` has selected the register, which saves a request here."""
-        return bool(self._access and int(self._access.value, 0) & self._bit)
 
 
 def _words(samples: Samples) -> NDArray[np.int16]:

@@ -38,8 +38,8 @@ class PlutoRadio(radio.Radio, radio.Transmits, radio.Receives, radio.KeepsPhase)
         self._tuning: tuple[float, float] | None = None
         self._may_be_playing = self._underflowed = False
         try:
-            with self._connected():
-                pass
+            with self._connected() as link:
+                self.keeps_phase = link.keeps_phase
         except BaseException:
             self.close()
             raise

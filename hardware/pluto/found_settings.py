@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 DEVICES = PHY, ADC, DAC = "ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc"
+TDD = "iio-axi-tdd-0"  # from firmware v0.38 on
 
 Place = tuple[str, str, str]  # a device, "in ID" or "out ID" of its channel, and an attribute
 Values = dict[Place, str]
@@ -16,6 +17,11 @@ TONE_SCALES = [(DAC, f"out altvoltage{n}", "scale") for n in range(8)]
 TX_GAINS = [(PHY, f"out voltage{n}", "hardwaregain") for n in range(2)]
 RX_GAINS = [(PHY, f"in voltage{n}", "hardwaregain") for n in range(2)]
 GAIN_MODES = [(PHY, f"in voltage{n}", "gain_control_mode") for n in range(2)]
+GATES = [(TDD, f"out channel{n}", "polarity") for n in (1, 2)]  # of the receiver, the transmitter
+TRACKING = [
+    (PHY, "in voltage0", f"{what}_tracking_en")
+    for what in ("quadrature", "rf_dc_offset", "bb_dc_offset")
+]
 _TUNING = [
     RATE,
     (PHY, "in out", "voltage_filter_fir_en"),
@@ -59,15 +65,15 @@ def note_settings(context: Any, *, transmits: bool) -> FoundSettings:
     def read(places: list[Place]) -> Values:
         return {place: found.value.split()[0] for place, found in present(context, places)}
 
-    modes, scales = read(GAIN_MODES), read(TONE_SCALES)
+    modes, scales, tracking = read(GAIN_MODES), read(TONE_SCALES), read(TRACKING)
     if transmits:
-        return FoundSettings({}, modes | scales)
+        return FoundSettings({}, modes | tracking | scales)
     pairs = zip(RX_GAINS, modes.values(), strict=False)
     rx_gains = read([gain for gain, mode in pairs if mode == "manual"])
     # Tones that could be heard stay off. Scripts that want them switch them on.
     switch = {} if any(map(float, scales.values())) else read([TONES_ARE_ON])
     transmitter = read([TX_LO_IS_DOWN, *TX_GAINS])
-    return FoundSettings(read(_TUNING), rx_gains | modes | scales | switch | transmitter)
+    return FoundSettings(read(_TUNING), rx_gains | modes | tracking | scales | switch | transmitter)
 
 
 def put_back(sdr: Any, values: Values) -> None:

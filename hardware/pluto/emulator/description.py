@@ -2,20 +2,23 @@
 
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+from hardware.pluto import found_settings as places
 from hardware.pluto.connection import AIR_CLOCK
 
 MODEL = "Virtual PlutoSDR (airmeans)"
-PHY, DAC, ADC = "iio:device0", "iio:device2", "iio:device3"
-_NAMES = {PHY: "ad9361-phy", DAC: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
+PHY, DAC, ADC, TDD = "iio:device0", "iio:device2", "iio:device3", "iio:device4"
+NAMES = {PHY: places.PHY, DAC: places.DAC, ADC: places.ADC, TDD: places.TDD}
 
 # An attribute's owner, in the words that iiod's commands use for it.
 RX, TX = f"{PHY} INPUT voltage0", f"{PHY} OUTPUT voltage0"
 SECOND_RX, SECOND_TX = f"{PHY} INPUT voltage1", f"{PHY} OUTPUT voltage1"
 RX_LO, TX_LO = f"{PHY} OUTPUT altvoltage0", f"{PHY} OUTPUT altvoltage1"
 FIR, PHY_DEBUG = f"{PHY} INPUT out", f"{PHY} DEBUG"
+GATES = {ADC: f"{TDD} OUTPUT channel1", DAC: f"{TDD} OUTPUT channel2"}
 TONES = [f"{DAC} OUTPUT altvoltage{index}" for index in range(8)]  # four to a transmitter
 _TONE_NAMES = [f"TX{tx}_{rail}_F{tone}" for tx in "12" for rail in "IQ" for tone in "12"]
 _CHANNEL_NAMES = {RX_LO: "RX_LO", TX_LO: "TX_LO", **dict(zip(TONES, _TONE_NAMES, strict=True))}
+IDS = {name: key.split()[-1] for key, name in (NAMES | _CHANNEL_NAMES).items()}  # either will do
 _SAMPLE_FORMATS = {DAC: "le:S16/16>>0", ADC: "le:S12/16>>0"}
 
 # libxml2 complains of a document that has no DTD.
@@ -48,6 +51,8 @@ def power_on_attributes(channels: int) -> Attributes:
         },
         PHY_DEBUG: {"loopback": "0", AIR_CLOCK: ""},
         FIR: {"voltage_filter_fir_en": "0"},
+        TDD: {"enable": "0"},
+        **{gate: {"polarity": "0"} for gate in GATES.values()},  # not the one that is latched
         RX_LO: {"frequency": "2400000000", **lo},
         TX_LO: {"frequency": "2450000000", **lo},
         RX: {
@@ -57,6 +62,7 @@ def power_on_attributes(channels: int) -> Attributes:
             "hardwaregain_available": "",
             "rf_bandwidth": "18000000",
             "rf_bandwidth_available": "[200000 1 56000000]",
+            **{name: "1" for _, _, name in places.TRACKING},
             **rates,
         },
         TX: {
@@ -80,12 +86,12 @@ def power_on_attributes(channels: int) -> Attributes:
     return attributes
 
 
-def describe(attributes: Attributes, serial: str) -> bytes:
+def describe(attributes: Attributes, serial: str, firmware: str) -> bytes:
     context = Element("context", name="network", description="airmeans virtual Pluto")
-    facts = {"hw_model": MODEL, "hw_serial": serial, "fw_version": "v0.39"}
+    facts = {"hw_model": MODEL, "hw_serial": serial, "fw_version": firmware}
     for name, value in facts.items():
         SubElement(context, "context-attribute", name=name, value=value)
-    devices = {key: SubElement(context, "device", id=key, name=_NAMES[key]) for key in _NAMES}
+    devices = {key: SubElement(context, "device", id=key, name=NAMES[key]) for key in NAMES}
     for owner, values in attributes.items():
         device, *place = owner.split()
         parent = devices[device]

@@ -10,15 +10,18 @@ from msgspec.structs import replace
 
 from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
+from hardware.air.processes import phasor
 from hardware.pluto.connection import AIR_CLOCK
 from hardware.pluto.emulator.description import (
     ADC,
     DAC,
+    GATES,
     PHY_DEBUG,
     RX,
     RX_LO,
     SECOND_RX,
     SECOND_TX,
+    TDD,
     TONES,
     TX,
     TX_LO,
@@ -31,6 +34,7 @@ _STATUS_REGISTER, _UNDERFLOW, _OVERFLOW = 0x80000088, 1, 4
 _SOURCE_REGISTER, _SOURCES = 0x80000418, {"tones": 0, "buffer": 2, "zeros": 3}
 _SILENCE = np.zeros(1024, np.complex64)
 _AGC_TARGET_DBFS = -15.0
+_PULLING_HZ, _PULLING_RADIANS = 1e6, 0.1  # guesses: nobody has published them
 
 
 @dataclass
@@ -40,12 +44,10 @@ class PlutoFaults:
     busy_opens: int = 0
     short_reads: int = 0
     timed_out_reads: int = 0
-    overflows: int = 0
     endless_reads: bool = False  # the reply never ends, so that libiio's timeout never fires
     replays_old_buffer: bool = False  # what some kernels do in place of the tones
     drops_second_push: bool = False  # as a firmware that refused it before copying would
     second_receiver_is_dead: bool = False
-    flags_full_queue: bool = True  # the FPGA calls it overflow whenever no block is free
 
     def strikes(self, fault: str) -> bool:
         left: int = getattr(self, fault)
@@ -55,7 +57,7 @@ class PlutoFaults:
 
 @dataclass
 class _Buffer:
-    client: object
+    clients: set[object]
     samples: int
     cyclic: bool
     channels: int
@@ -74,6 +76,7 @@ class Device:
         self._register = {DAC: 0, ADC: 0}
         self.kernel_blocks = {DAC: 4, ADC: 4}
         self._buffers: dict[str, _Buffer] = {}
+        self._gated: set[str] = set()  # the DMAs that the TDD engine holds up
         self._source: Literal["tones", "zeros", "buffer"] = "tones"
         self._pushed, self._loops = _SILENCE, 0
         self._on_air: dict[str, tuple[Antenna, Samples]] = {}
@@ -97,29 +100,33 @@ class Device:
             for tone in TONES[: 4 * self._channels]:
                 self.transceiver.write(tone, name, text)
             self._source = "tones" if int(text) else "zeros"
+        if owner == TDD and int(text):  # this latches the polarities, which outlast the engine
+            is_open = {ADC: 1, DAC: self.transceiver.firmware > 38}  # before, it was a reset
+            number = self.transceiver.number
+            self._gated = {x for x in GATES if number(GATES[x], "polarity") != is_open[x]}
         self._radiate()
 
     def set_kernel_blocks(self, device: str, count: int) -> None:
-        if device not in self.kernel_blocks or not 1 <= count <= 64:
+        if count < 1:
             raise ValueError(count)
-        if device in self._buffers:
-            raise refusal(errno.EBUSY)
-        self.kernel_blocks[device] = count
+        if device not in self._buffers:  # if it is, iiod drops the count, and reports success
+            self.kernel_blocks[device] = min(count, 64)
 
     def open(self, client: object, device: str, samples: int, cyclic: bool, channels: int) -> None:
-        blocks = 1 if cyclic else self.kernel_blocks[device]
+        blocks = 1 if cyclic else self.kernel_blocks.get(device, 1)
         if (
             device not in self.status
             or samples < 2
             or channels > (self._channels if device == ADC else 1)
         ):
             raise ValueError(samples)
-        if device in self._buffers or self.faults.strikes("busy_opens"):
+        other = self._buffers.get(device)  # iiod makes it anew, for its clients to share
+        if (other and (cyclic or other.cyclic)) or self.faults.strikes("busy_opens"):
             raise refusal(errno.EBUSY)
         if 4 * channels * samples > min(MAX_BLOCK_BYTES, _MAX_QUEUE_BYTES // blocks):
             raise refusal(errno.ENOMEM)
         whole = samples - samples % 2  # the DMA moves 8 bytes at a time
-        buffer = _Buffer(client, whole, cyclic, channels)
+        buffer = _Buffer({client, *(other.clients if other else ())}, whole, cyclic, channels)
         if device == ADC:
             # Every block fills at once, and waits however long it takes to be read.
             buffer.filled.extend(np.split(self._receive(blocks * whole, channels), blocks))
@@ -130,7 +137,7 @@ class Device:
         self._buffers[device] = buffer
 
     def push(self, client: object, device: str, payload: bytes) -> None:
-        buffer = self._buffer_of(client, device, DAC)
+        buffer = self.buffer_of(client, device, DAC)
         words = np.frombuffer(payload, "<i2")[: 2 * buffer.samples]
         if not words.size:
             raise ValueError("no samples")
@@ -145,40 +152,45 @@ class Device:
             if not self.faults.drops_second_push:
                 self._pushed = np.r_[samples, self._pushed[len(samples) :]][: len(self._pushed)]
                 self._radiate()
-            raise refusal(errno.EBUSY)
+            raise self._failure(client, device, errno.EBUSY)
 
     def pull(self, client: object, device: str) -> tuple[bytes, int]:
         """A block, and the number of channels that take turns in it."""
-        buffer = self._buffer_of(client, device, ADC)
-        if self.faults.strikes("timed_out_reads"):
-            raise refusal(errno.ETIMEDOUT)
+        buffer = self.buffer_of(client, device, ADC)
+        if self.faults.strikes("timed_out_reads") or ADC in self._gated:
+            raise self._failure(client, device, errno.ETIMEDOUT)
         if buffer.is_used:  # the last block comes back now, and joins the end of the queue
             buffer.filled.append(self._receive(buffer.samples, buffer.channels))
         buffer.is_used = True
         block = buffer.filled.popleft()
-        if self.faults.strikes("short_reads"):
-            block = block[: len(block) // 2]
         words = np.clip(np.rint(np.ascontiguousarray(block).view(np.float32) * 2048), -2048, 2047)
         return bytes(words.astype("<i2").tobytes()), buffer.channels
 
-    def close(self, client: object) -> None:
-        """Destroy this client's buffers."""
-        for device in [key for key, buffer in self._buffers.items() if buffer.client is client]:
-            del self._buffers[device]
-            if device == DAC and not self.faults.replays_old_buffer:
-                self._source = "tones"
-                self._radiate()
+    def close(self, client: object, device: str) -> None:
+        """A buffer ends with its last client."""
+        if buffer := self._buffers.get(device):
+            buffer.clients.discard(client)
+            if not buffer.clients:
+                del self._buffers[device]
+                if device == DAC and not self.faults.replays_old_buffer:
+                    self._source = "tones"
+                    self._radiate()
 
     def switch_off(self) -> None:
         self._buffers.clear()
         while self._on_air:
             self._air.stop(self._on_air.popitem()[0])
 
-    def _buffer_of(self, client: object, device: str, expected: str) -> _Buffer:
+    def buffer_of(self, client: object, device: str, expected: str) -> _Buffer:
         buffer = self._buffers.get(device)
-        if device != expected or buffer is None or buffer.client is not client:
+        if device != expected or buffer is None or client not in buffer.clients:
             raise refusal(errno.EBADF)
         return buffer
+
+    def _failure(self, client: object, device: str, code: int) -> OSError:
+        if self.transceiver.firmware < 38:  # before 0.25, iiod ends a buffer at any error
+            self.close(client, device)
+        return refusal(code)
 
     def _radiate(self) -> None:
         is_off = self.transceiver.number(TX_LO, "powerdown") or self._is_looped_back
@@ -201,7 +213,7 @@ class Device:
     def _dac_output(self, path: str) -> Samples:
         number, tones = self.transceiver.number, TONES[:4] if path == TX else TONES[4:]
         if self._source == "buffer" and path == TX:
-            return self._pushed
+            return _SILENCE if DAC in self._gated else self._pulled(self._pushed)
         if self._source == "zeros" or not any(number(tone, "scale") for tone in tones):
             return _SILENCE
         length, rate_hz = 4096, self.transceiver.antenna(path).sample_rate_hz
@@ -212,10 +224,19 @@ class Device:
             total += rail * number(tone, "scale") * np.sin(2 * np.pi * turns)
         return total
 
+    def _pulled(self, samples: Samples) -> Samples:
+        """Two LOs that are close, and not equal, pull each other: every tone gets sidebands."""
+        tx, rx = self.transceiver.antenna(TX), self.transceiver.antenna(RX)
+        if not 0 < (apart_hz := abs(tx.carrier_hz - rx.carrier_hz)) < _PULLING_HZ:
+            return samples
+        beat = phasor(
+            0, round(apart_hz / tx.sample_rate_hz * len(samples)) / len(samples), len(samples)
+        )
+        return np.asarray(samples * np.exp(1j * _PULLING_RADIANS * beat.imag), np.complex64)
+
     def _receive(self, count: int, channels: int) -> Samples:
         """(count, channels)."""
-        if self.faults.strikes("overflows") or self.faults.flags_full_queue:
-            self.status[ADC] |= _OVERFLOW
+        self.status[ADC] |= _OVERFLOW  # by every sample that finds no block waiting
         if self._is_looped_back:
             return np.resize(self._dac_output(TX), (count, 1)).repeat(channels, axis=1)
         if self.transceiver.number(RX_LO, "powerdown"):
@@ -231,6 +252,9 @@ class Device:
                     transceiver.set_rx_gain(path, antenna.gain_db + _AGC_TARGET_DBFS - level_dbfs)
             if antennas == [transceiver.antenna(path) for path in paths]:
                 break
+        if transceiver.number(RX, "quadrature_tracking_en"):  # blind: it takes E[x²] for imbalance
+            swing = rows - rows.mean()
+            rows -= swing.conj() * np.mean(swing**2) / (2 * np.var(swing) + 1e-20)
         if self.faults.second_receiver_is_dead:
             rows[1:] = 0
         return rows.T

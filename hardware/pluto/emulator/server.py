@@ -3,16 +3,20 @@
 import contextlib
 import errno
 import hashlib
+import math
 import socket
 import threading
+import time
 from typing import BinaryIO, Self
 
 from common.errors import RadioError
 from hardware.air.port import AirPort, usb_time_s
 from hardware.pluto.connection import AIR_CLOCK
-from hardware.pluto.emulator.description import describe
+from hardware.pluto.emulator.description import ADC, DAC, IDS, NAMES, describe
 from hardware.pluto.emulator.device import MAX_BLOCK_BYTES, Device
+from hardware.pluto.emulator.transceiver import refusal
 
+KEEPALIVE_S = 70.0  # iiod probes a silent peer after 10 s, and then six times in a minute
 _MAX_LINE_BYTES = 1024
 _MAX_CONNECTIONS = 32
 _MASKS = ["00000003", "0000000f"]  # I and Q, of one channel or of two
@@ -31,7 +35,8 @@ class VirtualPluto:
         self.serial = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:34]
         self._lock = threading.Lock()
         self._connections: dict[socket.socket, threading.Thread] = {}
-        self._cable_is_in = True
+        self._opened: set[tuple[socket.socket, str]] = set()  # by a client, a device
+        self._pulled_at_s = math.inf
         self._stopping = threading.Event()
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -62,12 +67,12 @@ class VirtualPluto:
             self.device.switch_off()  # again, after any command that was under way
 
     def pull_cable(self) -> None:
-        """Answer nothing, and go on transmitting, as a Pluto with its own power supply does."""
-        self._cable_is_in = False
+        """Answer nothing, and loop on until the keepalive fails, as one with its own power does."""
+        self._pulled_at_s = time.monotonic()
 
     def plug_in(self) -> None:
         self.hang_up()
-        self._cable_is_in = True
+        self._pulled_at_s = math.inf
 
     def hang_up(self) -> None:
         """End every connection, which destroys its buffers."""
@@ -79,6 +84,8 @@ class VirtualPluto:
     def _accept(self) -> None:
         self._listener.settimeout(0.5)  # not every system wakes `accept` on a shutdown
         while not self._stopping.is_set():
+            if time.monotonic() > self._pulled_at_s + KEEPALIVE_S:
+                self.hang_up()
             with contextlib.suppress(OSError):
                 connection, _ = self._listener.accept()
                 if len(self._connections) >= _MAX_CONNECTIONS:
@@ -95,14 +102,17 @@ class VirtualPluto:
                 # libiio sets this too. With it at both ends, no write waits for a delayed ACK.
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 while (line := reader.readline(_MAX_LINE_BYTES)).endswith(b"\n"):
-                    words = line.decode("ascii", "replace").split()
-                    if words and self._cable_is_in:
+                    words = [IDS.get(x, x) for x in line.decode("ascii", "replace").split()]
+                    if words and self._pulled_at_s == math.inf:
                         connection.sendall(self._reply(connection, reader, words))
             with self._lock:
                 self._connections.pop(connection, None)
-                self.device.close(connection)
+                for device in (ADC, DAC):
+                    self._opened.discard((connection, device))
+                    self.device.close(connection, device)
 
     def _reply(self, client: socket.socket, reader: BinaryIO, words: list[str]) -> bytes:
+        words[0] = words[0].upper()
         try:
             payload = self._payload(client, reader, words)
             while words[0] == "READBUF" and self.faults.endless_reads:
@@ -128,6 +138,7 @@ class VirtualPluto:
         if not 0 <= size <= MAX_BLOCK_BYTES:
             raise EOFError  # there is no telling where the next command starts
         if words[0] == "WRITEBUF":
+            self.device.buffer_of(client, words[1], DAC)
             client.sendall(b"0\n")
         payload = reader.read(size)
         if len(payload) < size:
@@ -135,29 +146,37 @@ class VirtualPluto:
         return payload
 
     def _obey(self, client: socket.socket, words: list[str], payload: bytes) -> bytes:
+        chip = self.device.transceiver
         match words:
+            case [command, device, *_] if command != "TIMEOUT" and device not in NAMES:
+                raise refusal(errno.ENODEV)
+            case [_, _, "INPUT" | "OUTPUT", *_] if " ".join(words[1:4]) not in chip.attributes:
+                raise refusal(errno.ENXIO)
+            case ["GETTRIG", _]:
+                raise refusal(errno.ENOENT)
             case ["READ", *owner, name]:
-                return _counted(self.device.read(" ".join(owner), name).encode())
+                return _counted(self.device.read(" ".join(owner), name).encode() + b"\0")
             case ["WRITE", *owner, name, _]:
                 self.device.write(" ".join(owner), name, payload.rstrip(b"\0\n").decode("ascii"))
             case ["OPEN", device, samples, mask, *kind]:
                 channels = _MASKS.index(mask) + 1
                 self.device.open(client, device, int(samples), kind == ["CYCLIC"], channels)
+                self._opened.add((client, device))
             case ["WRITEBUF", device, _]:
                 self.device.push(client, device, payload)
-            case ["READBUF", device, size] if int(size) > 0:
-                block, channels = self.device.pull(client, device)
-                block, mask = block[: int(size)], _MASKS[channels - 1]
-                early_end = b"0\n" if len(block) < int(size) else b""
-                return b"%d\n%s\n%s%s" % (len(block), mask.encode(), block, early_end)
-            case ["CLOSE", _]:
-                self.device.close(client)
+            case ["READBUF", device, size] if 0 < int(size) <= 4 * MAX_BLOCK_BYTES:
+                return self._blocks(client, device, int(size))
+            case ["CLOSE", device]:
+                if (client, device) not in self._opened:
+                    raise refusal(errno.ENXIO)
+                self._opened.remove((client, device))
+                self.device.close(client, device)
             case ["SET", device, "BUFFERS_COUNT", count]:
                 self.device.set_kernel_blocks(device, int(count))
             case ["PRINT"]:
-                return _counted(describe(self.device.transceiver.attributes, self.serial))
+                return _counted(describe(chip.attributes, self.serial, f"v0.{chip.firmware}"))
             case ["VERSION"]:
-                return b"0.25.virtual\n"
+                return b"0.%d.virtual\n" % (26 if chip.firmware >= 38 else 24)
             case ["TIMEOUT", _]:
                 pass
             case ["EXIT"]:
@@ -165,6 +184,17 @@ class VirtualPluto:
             case _:
                 raise ValueError(words[0])
         return b"%d\n" % len(payload)
+
+    def _blocks(self, client: socket.socket, device: str, size: int) -> bytes:
+        """As many as make up `size` bytes, whatever was lost between them."""
+        is_short, parts = self.faults.strikes("short_reads"), list[bytes]()
+        size //= 1 + is_short
+        while size:
+            block, channels = self.device.pull(client, device)
+            mask = b"" if parts else _MASKS[channels - 1].encode() + b"\n"
+            parts.append(b"%d\n%s%s" % (len(block[:size]), mask, block[:size]))
+            size -= len(block[:size])
+        return b"".join(parts) + b"0\n" * is_short
 
 
 def _counted(text: bytes) -> bytes:

@@ -35,7 +35,7 @@ class Transceiver:
     def __init__(self, name: str, channels: int) -> None:
         self._name = name
         self.attributes = power_on_attributes(channels)
-        self.has_old_firmware = False  # v0.29, which advertises attenuations in thousandths of a dB
+        self.firmware = 39  # v0.39
         self.calibration_tones_hz: list[float] = []  # the LOs of those sent; too brief for the air
         self._rate_hz = 30.72e6
         self._fpga_divider = {DAC: 1, ADC: 1}
@@ -61,8 +61,8 @@ class Transceiver:
         )
 
     def read(self, owner: str, name: str) -> str:
-        if self.has_old_firmware and (owner, name) == (TX, "hardwaregain_available"):
-            return "[0 250 89750]"
+        if self.firmware <= 29 and (owner, name) == (TX, "hardwaregain_available"):
+            return "[0 250 89750]"  # attenuations, in thousandths of a dB
         return self._value(owner, name)
 
     def _value(self, owner: str, name: str) -> str:
@@ -85,8 +85,9 @@ class Transceiver:
             raise KeyError(name)
         if name.endswith("_available") or name == "tx_path_rates":
             raise refusal(errno.EACCES)
-        if owner.startswith(PHY) and name in ("sampling_frequency", "rf_bandwidth"):
-            self._calibrate_transmitter()
+        calibrates = owner.startswith(PHY) and name in ("sampling_frequency", "rf_bandwidth")
+        if calibrates and self.attributes[PHY]["calib_mode"] != "manual_tx_quad":
+            self.calibration_tones_hz.append(self.number(TX_LO, "frequency"))  # it powers the LO
         if name == "sampling_frequency":
             self._set_rate(owner, int(text))
         else:
@@ -96,12 +97,6 @@ class Transceiver:
         """What the AGC does."""
         low, _, high = self.span(path, "hardwaregain")
         self.attributes[path]["hardwaregain"] = f"{round(min(max(gain_db, low), high)):.6f} dB"
-
-    def _calibrate_transmitter(self) -> None:
-        if self.attributes[PHY]["calib_mode"] != "manual_tx_quad":
-            if self.number(TX_LO, "powerdown"):
-                raise refusal(errno.EFAULT)
-            self.calibration_tones_hz.append(self.number(TX_LO, "frequency"))
 
     @property
     def _fir_is_on(self) -> bool:

@@ -14,7 +14,17 @@ from hardware.air.port import Antenna
 from hardware.backends import open_radio
 from hardware.pluto import connection as pluto_link
 from hardware.pluto.emulator import VirtualPluto
-from hardware.pluto.emulator.description import ADC, DAC, PHY_DEBUG, RX, RX_LO, TX, TX_LO
+from hardware.pluto.emulator.description import (
+    ADC,
+    DAC,
+    GATES,
+    PHY_DEBUG,
+    RX,
+    RX_LO,
+    TDD,
+    TX,
+    TX_LO,
+)
 from hardware.radio import RadioChoice
 from hardware.safety import TransmitLimits, Transmitter
 from hardware.vendor_libraries import load_iio
@@ -23,6 +33,7 @@ from tests.support.radios import (
     RATE_HZ,
     WatchedAir,
     open_pluto,
+    spectrum_db,
     strongest_tone,
     tone,
     wait_until,
@@ -150,7 +161,7 @@ def test_a_carrier_must_suit_both_los(radio, unit, narrow):
 
 @pytest.mark.parametrize(("ceiling_db", "sent_db"), [(None, -10), (-30, -30)])
 def test_old_firmwares_false_range_lifts_no_ceiling(radio, unit, air, ceiling_db, sent_db):
-    unit.device.transceiver.has_old_firmware = True
+    unit.device.transceiver.firmware = 29
     transmitter = Transmitter(lambda: radio, TransmitLimits(None, ceiling_db, RATE_HZ))
     assert transmitter.tune(CARRIER_HZ, RATE_HZ).tx_gain_range_db[1] == sent_db
     transmitter.play(tone(50), 50, 0, None)
@@ -237,18 +248,59 @@ def test_a_short_reply_is_reported(radio, unit):
     assert radio.capture(4096, 20).faults == ()
 
 
-def test_an_overflow_is_reported_once(radio, unit):
-    unit.faults.flags_full_queue = False
-    unit.device.status[ADC] = 4  # left by an earlier program
-    assert radio.capture(4096, 20).faults == ()
-    unit.faults.overflows = 1
-    assert radio.capture(4096, 20).faults == ("overflow",)
-    assert radio.capture(4096, 20).faults == ()
-
-
 def test_samples_dropped_after_a_full_block_are_no_fault(radio, unit):
-    assert unit.faults.flags_full_queue
     assert [radio.capture(4096, 20).faults for _ in range(3)] == [()] * 3
+    assert unit.device.status[ADC] == 4
+
+
+@pytest.mark.parametrize("carrier_hz", [CARRIER_HZ, 3.79e9])
+def test_the_idle_receive_lo_gives_the_tones_no_sidebands(radio, air, carrier_hz):
+    radio.tune(carrier_hz, RATE_HZ)
+    for _ in range(2):
+        radio.loop(tone(50), 0, 9000)
+        np.testing.assert_allclose(air.on_air["unit"][1], tone(50), atol=1e-3)
+        radio.capture(64, 20)
+        assert air.heard[-1][0].carrier_hz == pytest.approx(carrier_hz, abs=3)
+
+
+@pytest.mark.parametrize("firmware", [38, 39])
+@pytest.mark.parametrize("polarity", [None, "0", "1"])
+def test_both_dmas_run_however_the_tdd_engine_was_left(unit, connect, firmware, polarity):
+    unit.device.transceiver.firmware = firmware
+    if polarity:  # ADI's example ends with 0
+        for gate in GATES.values():
+            unit.device.write(gate, "polarity", polarity)
+        for state in "10":
+            unit.device.write(TDD, "enable", state)
+    radio = connect()
+    radio.loop(tone(50), 0, 0)
+    assert strongest_tone(radio.capture(2048, 20).samples) == 50
+    assert not setting(unit, TDD, "enable")
+
+
+def test_a_tone_at_the_mirror_of_another_is_not_tracked_away(unit, air, connect):
+    unit.device.write(RX, "bb_dc_offset_tracking_en", "0")
+    neighbour_plays(air, tone(64) + tone(-64, 0.025))
+    frequencies_hz, levels_db = spectrum_db(connect().capture(4096, 20).samples)
+    assert levels_db[frequencies_hz < 0].max() == pytest.approx(levels_db.max() - 20, abs=0.5)
+    assert setting(unit, RX, "bb_dc_offset_tracking_en")
+
+
+@pytest.mark.parametrize(("firmware", "overwrites"), [(37, False), (38, True)])
+def test_frames_are_offered_only_where_a_loop_outlives_its_overwrite(
+    unit, connect, firmware, overwrites
+):
+    unit.device.transceiver.firmware = firmware
+    assert connect().keeps_phase == overwrites
+
+
+def test_a_lost_loop_ends_with_the_keepalive_and_leaves_the_carrier(radio, unit, air, monkeypatch):
+    monkeypatch.setattr("hardware.pluto.emulator.server.KEEPALIVE_S", 0, raising=False)
+    radio.loop(tone(50), -10, 0)
+    unit.pull_cable()
+    wait_until(lambda: not air.on_air["unit"][1].any())
+    assert air.on_air["unit"][0].gain_db == -10
+    unit.plug_in()
 
 
 def test_an_underflow_is_reported_once_even_after_a_mute(radio, unit):
@@ -354,11 +406,11 @@ def test_a_page_takes_a_node_at_most_ten_requests(air, channels):
             assert unit.requests - before <= 10 * pages
 
 
-def test_a_capture_takes_five_requests(radio, unit):
+def test_a_capture_takes_three_requests(radio, unit):
     radio.capture(64, 20)
     before = unit.requests
     radio.capture(64, 20)
-    assert unit.requests - before == 5
+    assert unit.requests - before == 3
 
 
 def test_a_busy_buffer_is_tried_again(radio, air, unit):

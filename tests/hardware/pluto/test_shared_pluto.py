@@ -4,6 +4,7 @@ import contextlib
 import logging
 import signal
 import threading
+from unittest import mock
 
 import pytest
 import yaml
@@ -81,6 +82,7 @@ def test_a_listener_puts_every_setting_back_and_sends_nothing(unit, air, tmp_pat
         sdr.rx_hardwaregain_chan0, sdr.tx_hardwaregain_chan0, sdr.loopback = 12, -33, 1
         sdr.rx_dec8_filter_en, sdr.dds_scales = True, [0] * 8
         unit.device.write(TX_LO, "powerdown", "1")
+        unit.device.write(RX, "rf_dc_offset_tracking_en", "0")
     before = state(unit)
     unit.device.transceiver.calibration_tones_hz.clear()
     more = ["--from=915MHz", "--seconds=0.05", f"--out={tmp_path}"] * (command == "scan")
@@ -99,10 +101,12 @@ def test_a_listener_keeps_its_transmit_lo_down(unit):
             radio.loop(tone(50), -10, 0)
 
 
-def test_a_listener_tunes_on_firmware_without_manual_calibration(unit):
+def test_a_listener_tunes_with_its_lo_down_on_firmware_without_manual_calibration(unit, air):
     unit.device.transceiver.attributes[PHY]["calib_mode_available"] = "auto"
     with contextlib.closing(open_pluto(unit.uri, transmits=False)) as radio:
-        assert radio.tune(CARRIER_HZ, RATE_HZ).sample_rate_hz == pytest.approx(RATE_HZ)
+        with mock.patch.object(unit.device, "write", wraps=unit.device.write) as write:
+            assert radio.tune(CARRIER_HZ, RATE_HZ).sample_rate_hz == pytest.approx(RATE_HZ)
+        assert mock.call(TX_LO, "powerdown", "0") not in write.mock_calls
         assert unit.device.read(TX_LO, "powerdown") == "1"
 
 

@@ -134,7 +134,7 @@ class TestWithPyadi:
         (b"NONSENSE\r\n", errno.EINVAL),
         (b"\xff\xfe\r\n", errno.EINVAL),
         (b"READ\r\n", errno.EINVAL),
-        (b"READ iio:device9 x\r\n", errno.ENOENT),
+        (b"READ iio:device9 x\r\n", errno.ENODEV),
         (b"WRITE\r\n", errno.EINVAL),
         (b"WRITE iio:device0 OUTPUT voltage0 hardwaregain 4\r\nnan\0", errno.EINVAL),
         (b"WRITE iio:device0 INPUT voltage0 hardwaregain 2\r\n5\0", errno.EOPNOTSUPP),
@@ -151,7 +151,7 @@ def test_a_bad_command_gets_an_errno_and_the_connection_lives_on(unit, request_b
     with socket.create_connection(address, 10) as client, client.makefile("rb") as replies:
         client.sendall(request_bytes + b"VERSION\r\n")
         assert int(replies.readline()) == -code
-        assert replies.readline().startswith(b"0.25.")
+        assert replies.readline().startswith(b"0.26.")
 
 
 def test_it_is_silent_until_touched_and_after_it_is_gone(air):
