@@ -16,6 +16,7 @@ from hardware.guard import GuardedRadio, RadioOpener
 from hardware.pluto.driver import PlutoRadio
 from hardware.pluto.emulator import VirtualPluto
 from hardware.radio import Radio, RadioChoice
+from hardware.soapy.driver import open_soapy
 from hardware.usrp.driver import UsrpRadio, checked_usrp_address
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.vendor_libraries import load_uhd
@@ -48,7 +49,7 @@ def require_carrier(carrier_hz: float | None, *backends: str) -> None:
 
 def _open_virtual_usrp(choice: RadioChoice) -> Radio:
     unit = VirtualUsrp(choice.air, choice.name, "B210" if choice.antennas > 1 else "B200")
-    return UsrpRadio(f"name={choice.name}", unit.uhd, choice)
+    return UsrpRadio({"name": choice.name}, unit.uhd, choice)
 
 
 register_radio("loopback", lambda choice: LoopbackRadio(choice.air, choice.name, choice.antennas))
@@ -56,6 +57,7 @@ register_radio("pluto", PlutoRadio)
 register_radio("virtual-pluto", PlutoRadio)
 register_radio("usrp", lambda c: UsrpRadio(checked_usrp_address(c.address), load_uhd(), c))
 register_radio("virtual-usrp", _open_virtual_usrp)
+register_radio("soapy", open_soapy)
 
 
 def open_radio(choice: RadioChoice, air: AirPort | None = None) -> GuardedRadio:

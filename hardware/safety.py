@@ -80,7 +80,8 @@ class Transmitter:
         self.playing, self._kept_samples = False, 0
         ceiling = gain_ceiling_db(info, limits.max_gain_db)
         self._lowest_analogue_db = info.tx_gains_db[0]
-        lowest = max(self._lowest_analogue_db - DIGITAL_RANGE_DB, _LOWEST_GAIN_DB)
+        digital_db = max(DIGITAL_RANGE_DB - 6 * max(12 - info.converter_bits, 0), 0)  # 6 dB a bit
+        lowest = max(self._lowest_analogue_db - digital_db, _LOWEST_GAIN_DB)
         self._info = replace(info, tx_gain_range_db=(lowest, ceiling))
         return self._info
 

@@ -1,4 +1,4 @@
-"""Load libiio or UHD on demand, and recognise the installs that only look right."""
+"""Load libiio, UHD or SoapySDR on demand, and recognise the installs that only look right."""
 
 import contextlib
 import functools
@@ -12,10 +12,12 @@ import numpy as np
 from common.errors import RadioError, plain
 
 _PYLIBIIO_CURE = "Run: pip install pyadi-iio 'pylibiio>=0.25,<1'"
-_UHD_CURE = (
-    "On Debian or Ubuntu, run: sudo apt install python3-uhd; /usr/bin/python3 -m venv "
-    "--system-site-packages .venv; .venv/bin/pip install 'numpy<2' ."
+_DEBIAN_CURE = (
+    "On Debian or Ubuntu, run: sudo apt install {}; /usr/bin/python3 -m venv "
+    "--system-site-packages .venv; .venv/bin/pip install {}."
 )
+_UHD_CURE = _DEBIAN_CURE.format("python3-uhd", "'numpy<2' ")
+_SOAPY_CURE = _DEBIAN_CURE.format("--no-install-recommends python3-soapysdr", "")
 
 
 def installed_version(package: str) -> str | None:
@@ -43,6 +45,17 @@ def load_iio() -> tuple[Any, Any]:
             "The C library libiio 0.x is not installed.",
             "On Debian or Ubuntu, run: sudo apt install libiio0",
         ) from None
+
+
+def load_soapy() -> Any:
+    """The module `SoapySDR`."""
+    try:
+        module = importlib.import_module("SoapySDR")
+        module.Device  # noqa: B018 (any folder of that name can be imported)
+    except (ImportError, AttributeError) as error:
+        cause = f"SoapySDR's Python module cannot be loaded: {plain(str(error))}."
+        raise RadioError(cause, _SOAPY_CURE) from None
+    return module
 
 
 def load_uhd() -> Any:

@@ -7,6 +7,8 @@ import pytest
 
 from common.errors import RadioError
 from hardware.vendor_libraries import load_iio, load_uhd
+from tests.support.fake_kernel import find_iiod
+from tests.support.soapy_radios import find_soapy
 
 
 def find_torch():
@@ -14,7 +16,13 @@ def find_torch():
         raise ImportError('needs PyTorch: pip install ".[learn]"')
 
 
-LOADERS = {"pluto": load_iio, "usrp": load_uhd, "torch": find_torch}
+LOADERS = {
+    "pluto": load_iio,
+    "iiod": find_iiod,
+    "usrp": load_uhd,
+    "soapy": find_soapy,
+    "torch": find_torch,
+}
 
 
 def pytest_addoption(parser):
@@ -27,13 +35,15 @@ def pytest_addoption(parser):
     parser.addoption(
         "--require-drivers",
         action="store_true",
-        help="fail, rather than skip, each test whose libiio, UHD or PyTorch is missing",
+        help="fail, rather than skip, each test whose vendor library or PyTorch is missing",
     )
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "pluto: needs libiio")
+    config.addinivalue_line("markers", "iiod: needs Analog Devices' iiod and a C compiler")
     config.addinivalue_line("markers", "usrp: needs UHD's Python module")
+    config.addinivalue_line("markers", "soapy: needs SoapySDR, two of its modules and a C compiler")
     config.addinivalue_line("markers", "torch: needs PyTorch")
     config.addinivalue_line("markers", "slow: takes over 15 s, and runs only with --slow")
     config.addinivalue_line("markers", "lab: needs the radios of a lab file, given with --lab")

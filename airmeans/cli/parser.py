@@ -42,7 +42,7 @@ NODE_FLAGS = {
     "--allow": ("allow", "LIST", "of audit, telemetry, census, sizes; or none. Default: all"),
     "--max-epsilon": ("max_epsilon", "E", "private runs only, and this much in all, for ever"),
     "--ledger": ("ledger", "FILE", "keeps what was spent (default: beside the data)"),
-    "--backend": ("radio.backend", "B", "loopback (default), pluto, usrp, virtual-pluto, ..."),
+    "--backend": ("radio.backend", "B", "loopback (default), pluto, usrp, soapy, ..."),
     "--address": ("radio.address", "ADDRESS", "of the radio, or of the simulated air"),
     "--carrier": ("radio.carrier_hz", "HZ", "the only frequency that it may transmit on"),
     "--max-tx-gain": ("radio.max_tx_gain_db", "DB", "a ceiling that the server cannot lift"),
@@ -71,7 +71,7 @@ _SECURITY: Flags = [
 ]
 _NETWORK: Flags = [_flag("--bind", "ADDRESS", "default: tcp://127.0.0.1:5570"), *_SECURITY]
 _RADIO: Flags = [
-    _flag("--backend", "B", "pluto, usrp, a virtual one or your own"),
+    _flag("--backend", "B", "pluto, usrp, soapy, a virtual one or your own"),
     _flag("--address", "ADDRESS", "use only the radio at this address"),
 ]
 _OUT = _flag("--out", "DIR", "the folder to write (default: new, in runs/)")

@@ -15,7 +15,7 @@ from common.settings.experiment import RadioSettings, Settings
 from hardware.backends import AIR_BACKENDS, hosted, is_real, open_radio
 from hardware.guard import GuardedRadio
 from hardware.radio import RadioChoice
-from hardware.vendor_libraries import installed_version, load_iio, load_uhd
+from hardware.vendor_libraries import installed_version, load_iio, load_soapy, load_uhd
 
 _LISTENING_HZ = 915e6  # where no carrier is named
 _CAPTURE_SAMPLES = 16384
@@ -85,6 +85,7 @@ def _describe_uhd() -> str:
 _LIBRARIES: list[tuple[str, str, Callable[[], str]]] = [
     ("pluto", "libiio", _describe_iio),
     ("usrp", "UHD", _describe_uhd),
+    ("soapy", "SoapySDR", lambda: str(load_soapy().getLibVersion())),
 ]
 
 

@@ -10,7 +10,7 @@ from common.limits import MAX_RADIO_ANTENNAS
 from common.settings.experiment import Name
 
 _REQUEST_S, _BYTES_PER_S = 2e-3, 20 * 2**20
-# What a Pluto's driver needs. Simulated radios without such a protocol are charged the same.
+# About what a Pluto's driver needs. Simulated radios without such a protocol are charged the same.
 REQUESTS = {"loop": 6, "mute": 4, "overwrite": 4, "pause": 2, "capture": 5}
 
 

@@ -10,41 +10,38 @@ from common.arrays import Samples
 from common.errors import RadioError, plain
 from common.settings.experiment import Source
 from hardware import radio
-from hardware.driver_checks import MAX_LEAD_S, SETTLE_S, TUNING_TOLERANCE_HZ, Span, too_few_antennas
+from hardware.driver_checks import MAX_LEAD_S, TUNING_TOLERANCE_HZ, Span, too_few_antennas
+from hardware.opening import arguments_of, opened_in_turn
 from hardware.radio import Capture, RadioChoice, RadioInfo
-from hardware.usrp.streams import Feeder, open_stream, receive
+from hardware.usrp.streams import UsrpFeeder, open_stream, receive
 
 _POLL_S = 0.01
 _PPS_WAIT_S = 1.5
 _JOINT_LEAD_S = 0.05  # UHD starts several channels together only at a set time
 _WITH_14_BITS = ("usrp2", "n2", "n3", "x3")  # UHD cannot be asked. The others have at least 12
 _IDENTIFIERS = ("serial", "addr", "name", "resource")
+_EXAMPLE = "serial=NUMBER, addr=IP, name=NAME or resource=RIO0"
+_SEND_FRAMES = "64"  # 65 ms at 2 MS/s. With UHD's 16, a busy PC starves a B200
 
 
-def checked_usrp_address(address: str | None) -> str:
-    """Given less than an identifier, UHD takes the first radio that it finds."""
-    pairs = [part.partition("=") for part in (address or "").split(",")]
-    if any("eeprom" in key for key, _, _ in pairs):  # a lab file may come from anyone
-        raise RadioError(
-            f"The address {address!r} would rewrite the USRP's EEPROM.", "Remove that argument."
-        )
-    if address and any(key.strip() in _IDENTIFIERS and value.strip() for key, _, value in pairs):
-        return address
-    raise RadioError(
-        f"{address!r} does not name one USRP." if address else "A USRP needs an address.",
-        "Set radio.address or --address to serial=NUMBER, addr=IP, name=NAME or resource=RIO0.",
-    )
+def checked_usrp_address(address: str | None) -> dict[str, str]:
+    return arguments_of(address, "USRP", _EXAMPLE, _IDENTIFIERS)
 
 
 class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio.KeepsPhase):
     """Sends on channel 0, and uses UHD's default antennas: TX/RX to send and RX2 to receive."""
 
-    def __init__(self, address: str, uhd: Any, choice: RadioChoice) -> None:
+    def __init__(self, arguments: dict[str, str], uhd: Any, choice: RadioChoice) -> None:
         """`uhd` is UHD's module, or the stand-in for it."""
         self._uhd, self._patience_s = uhd, choice.deadline_s / 2
         self._channels, self._transmits = list(range(choice.antennas)), choice.transmits
-        self._usrp = uhd.usrp.MultiUSRP(address)
-        self._feeder: Feeder | None = None
+        if not {"addr", "resource"} & set(arguments):  # it may be on USB
+            arguments.setdefault("num_send_frames", _SEND_FRAMES)
+        self._send_frames = int(arguments.get("num_send_frames", _SEND_FRAMES))
+        address = ",".join(f"{key}={value}" for key, value in arguments.items() if key)
+        self._usrp = opened_in_turn(lambda: uhd.usrp.MultiUSRP(address), choice.deadline_s)
+        self._feeder: UsrpFeeder | None = None
+        self._asked_rate_hz = 0.0
         self._rx_stream: Any = None
         self._written: dict[str, float] = {}
         self._turn_all_down()
@@ -77,20 +74,27 @@ class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio
         usrp = self._usrp
         if self._feeder is not None:
             self._feeder.finish()
-        self._feeder = self._rx_stream = None  # a channel has one stream at a time
+        self._feeder = None  # a channel has one stream at a time
         self._written.clear()
-        usrp.set_tx_rate(float(sample_rate_hz))
-        usrp.set_rx_rate(float(sample_rate_hz))
-        # Before the rates are read: a stream of two channels lowers a B210's master clock.
-        self._rx_stream = open_stream(self._uhd, usrp.get_rx_stream, self._channels)
+        if (
+            sample_rate_hz != self._asked_rate_hz
+        ):  # any rate may move the master clock, and the time
+            self._rx_stream, self._asked_rate_hz = None, 0.0
+            usrp.set_tx_rate(float(sample_rate_hz))
+            usrp.set_rx_rate(float(sample_rate_hz))
+            # Before the rates are read: a stream of two channels lowers a B210's master clock.
+            self._rx_stream = open_stream(self._uhd, usrp.get_rx_stream, self._channels)
+            self._asked_rate_hz = sample_rate_hz
         self._carrier_hz, self._rate_hz = float(carrier_hz), float(usrp.get_rx_rate())
         # The LO leaks, so it goes outside the band, as far as the master clock leaves room.
         room_hz = (usrp.get_master_clock_rate() - self._rate_hz) / 2
         self._lo_offset_hz = max(min(0.75 * self._rate_hz, room_hz), 0)
+        self._bandwidth_hz = self._rate_hz + 2 * self._lo_offset_hz  # the widest lets neighbours in
         for channel in self._channels:
             request = self._uhd.types.TuneRequest(self._carrier_hz, -self._lo_offset_hz)
             usrp.set_rx_freq(request, channel)
             _check_frequency(usrp.get_rx_freq(channel), self._carrier_hz)
+            usrp.set_rx_bandwidth(usrp.get_rx_bandwidth_range().clip(self._bandwidth_hz), channel)
         self._await_lo(usrp.get_rx_sensor_names(), usrp.get_rx_sensor)
         self._rx_gains = _span(usrp.get_rx_gain_range())
         if self._transmits:  # a stream powers the feeder, and a B210 refuses one beside two
@@ -115,15 +119,16 @@ class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio
                 "Set radio.sample_rate_hz to an even fraction of its master clock.",
             )
         self._shift(0.0)
+        usrp.set_tx_bandwidth(usrp.get_tx_bandwidth_range().clip(self._bandwidth_hz))
         self._await_lo(usrp.get_tx_sensor_names(), usrp.get_tx_sensor)
         self._turn_all_down()  # the range may depend on the band
-        stream = open_stream(self._uhd, usrp.get_tx_stream, [0])
-        self._feeder = Feeder(self._uhd, stream, self._rate_hz, self._patience_s)
+        self._feeder = UsrpFeeder(
+            self._uhd, usrp, self._send_frames, self._has_pps, self._patience_s
+        )
 
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         feeder, scale = self._armed(gain_db, offset_hz)
         feeder.loop(samples * scale)
-        time.sleep(SETTLE_S)
 
     def overwrite_loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         assert self._feeder is not None
@@ -206,7 +211,7 @@ class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio
         ticks = round(float(time_s) * self._rate_hz)
         return self._uhd.types.TimeSpec.from_ticks(ticks, self._rate_hz), lead_s
 
-    def _armed(self, gain_db: float, offset_hz: float) -> tuple[Feeder, float]:
+    def _armed(self, gain_db: float, offset_hz: float) -> tuple[UsrpFeeder, float]:
         assert self._feeder is not None
         if self._feeder.queued_s:
             self.mute()  # it is being replaced, and must go out unheard

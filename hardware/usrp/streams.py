@@ -1,7 +1,6 @@
 """Samples to and from a USRP. UHD checks no array, and raises for none of these faults."""
 
-import math
-import threading
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,55 +8,50 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Samples
-from common.errors import RadioError, plain
+from hardware.feeder import Feeder
 from hardware.radio import Capture
 
 _CHUNK_S = 0.01  # of a loop per send: long enough for Python to keep up, short enough to stop
-_QUEUED_S = 0.03  # more than a radio holds: a B200 has 16 ms at 2 MS/s
+_FRAME_SAMPLES, _FIFO_SAMPLES = 2048, 2**15  # at most: in a USB transfer, and in a B200
 _TIMEOUT_S = 0.1
 _ACK_S = 1.0  # for the report that a burst is out
-_TX_FAULTS = {
+_UNDERFLOWS = ("underflow", "underflow_in_packet")
+_TX_FAULTS = dict.fromkeys(_UNDERFLOWS, "underflow") | {
     "time_error": "late",
-    "underflow": "underflow",
-    "underflow_in_packet": "underflow",
     "seq_error": "lost packet",
     "seq_error_in_packet": "lost packet",
 }
 
 
-def open_stream(uhd: Any, get_stream: Callable[[Any], Any], channels: list[int]) -> Any:
+def open_stream(uhd: Any, get: Callable[[Any], Any], channels: list[int], options: str = "") -> Any:
     arguments = uhd.usrp.StreamArgs("fc32", "sc16")
-    arguments.channels = channels
-    return get_stream(arguments)
+    arguments.channels, arguments.args = channels, options
+    return get(arguments)
 
 
-class Feeder:
-    """Feeds one loop or burst at a time from a thread: `send` blocks while the radio is full."""
+class UsrpFeeder(Feeder):
+    """Feeds one loop or burst at a time: `send` blocks while the radio is full."""
 
-    def __init__(self, uhd: Any, stream: Any, sample_rate_hz: float, deadline_s: float) -> None:
-        self._types, self._stream = uhd.types, stream
-        self._sample_rate_hz, self._deadline_s = sample_rate_hz, deadline_s
-        self._thread: threading.Thread | None = None
-        self._stopping, self._handed_over = threading.Event(), threading.Event()
-        self._failure: str | None = None
-        self._faults: list[str] = []
-        self._next_ring: Samples | None = None
+    def __init__(self, uhd: Any, usrp: Any, frames: int, is_timed: bool, deadline_s: float) -> None:
+        super().__init__(deadline_s)
+        # By default only a late burst's first packet is dropped, and the rest goes out at once.
+        # The cure also silences a loop after an underflow, so only a timed radio takes it.
+        policy = "underflow_policy=next_burst" * is_timed
+        self._types, self._stream = uhd.types, open_stream(uhd, usrp.get_tx_stream, [0], policy)
+        self._last_reports = {"burst_ack", "time_error", *(_UNDERFLOWS if is_timed else ())}
+        self._sample_rate_hz = usrp.get_tx_rate()
+        self._chunk_samples = round(_CHUNK_S * self._sample_rate_hz)
+        self._queued_samples = frames * _FRAME_SAMPLES + _FIFO_SAMPLES
         self._looping = self._awaits_ack = False
         self._starts_at = self._out_at = 0.0  # on the host's monotonic clock
 
     def loop(self, samples: Samples) -> None:
-        self._start(self._ring_of(samples), None, 0)
-        self._await_handover()
-
-    def overwrite(self, samples: Samples) -> None:
-        """The stream has no gap, so its count of samples keeps the loop's phase."""
-        self._handed_over.clear()
-        self._next_ring = self._ring_of(samples)
-        self._raise_failure()
-        self._await_handover()
+        self._begin(None, 0, 0)
+        super().loop(samples)
 
     def burst(self, samples: Samples, start: Any, lead_s: float) -> None:
-        self._start(samples, start, max(lead_s, 0))
+        self._begin(start, max(lead_s, 0), len(samples))
+        self._start(lambda: self._send_burst(samples))
         self._handed_over.wait(_CHUNK_S)  # a long one goes on until its time
         self._raise_failure()
 
@@ -66,118 +60,66 @@ class Feeder:
         """How long until a queued burst is out. No call can take it back."""
         return max(self._out_at - time.monotonic(), 0) if self._awaits_ack else 0
 
+    def abort(self) -> None:
+        with contextlib.suppress(RuntimeError):
+            self._read_reports()  # these count. A loop's later gaps come after the capture
+        super().abort()
+
     def finish(self) -> None:
         """End a loop, or wait a burst out, and collect the radio's reports of it."""
-        if (thread := self._thread) is None:
-            return
         time.sleep(self.queued_s)
-        self._stopping.set()
-        thread.join()
-        self._thread = None
+        super().finish()
         deadline = time.monotonic() + _ACK_S
         while self._awaits_ack and not self._failure and time.monotonic() < deadline:
-            self._read_report(_TIMEOUT_S)
+            self._read_reports(_TIMEOUT_S)
         if self._awaits_ack:
-            self._note("unacknowledged")
+            self._faults.append("unacknowledged")
         self._awaits_ack = False
-
-    def abort(self) -> None:
-        self._stopping.set()
 
     def take_faults(self) -> list[str]:
         if self._awaits_ack and not self._looping and time.monotonic() >= self._starts_at:
             self.finish()  # its reports may still be on their way
-        while self._read_report(0):
-            pass
-        self._raise_failure()
-        faults, self._faults = self._faults, []
-        return faults
+        self._read_reports()
+        return super().take_faults()
 
-    def _ring_of(self, samples: Samples) -> Samples:
-        return np.tile(samples, math.ceil(_CHUNK_S * self._sample_rate_hz / len(samples)))
-
-    def _await_handover(self) -> None:
-        if not self._handed_over.wait(self._deadline_s):
-            raise RadioError("The USRP takes no samples.", "Check its cable, or replug it.")
-        self._raise_failure()
-
-    def _start(self, samples: Samples, start: Any, lead_s: float) -> None:
-        while self._read_report(0):  # an old report must not pass for this one's
-            pass
-        self._stopping.clear()
-        self._handed_over.clear()
-        self._next_ring = None
-        self._looping, self._awaits_ack, self._failure = start is None, True, None
+    def _begin(self, start: Any, lead_s: float, count: int) -> None:
+        self._read_reports()  # an old report must not pass for this one's
+        self._looping, self._awaits_ack = start is None, True
         self._starts_at = time.monotonic() + lead_s
-        burst_s = 0 if self._looping else len(samples) / self._sample_rate_hz
-        self._out_at = self._starts_at + burst_s
-        self._thread = threading.Thread(target=self._feed, args=(samples, start), daemon=True)
-        self._thread.start()
-
-    def _feed(self, samples: Samples, start: Any) -> None:
-        metadata = self._types.TXMetadata()
+        self._out_at = self._starts_at + count / self._sample_rate_hz
+        self._metadata = metadata = self._types.TXMetadata()
         metadata.start_of_burst = True
         if start is not None:
             metadata.has_time_spec, metadata.time_spec = True, start
             metadata.end_of_burst = True  # UHD applies it only to a send's last sample
-        try:
-            complete = self._send_all(samples, metadata)
-            self._handed_over.set()
-            if start is None:
-                self._keep_looping(samples, metadata)
-            if start is None or not complete:
-                last = self._types.TXMetadata()
-                last.end_of_burst = True
-                self._stream.send(np.zeros(1, np.complex64), last, _TIMEOUT_S)
-            if not complete:
-                self._note("cut short")
-        except Exception as error:
-            self._failure = plain(str(error))
-            self._handed_over.set()
 
-    def _keep_looping(self, ring: Samples, metadata: Any) -> None:
-        count = begun = unsent = 0  # samples: in all, before this ring, and until it is on the air
-        while not self._stopping.is_set():
-            if (new := self._next_ring) is not None:
-                ring, begun, self._next_ring = np.roll(new, -(count % len(new))), count, None
-                unsent = round(_QUEUED_S * self._sample_rate_hz)
-            taken = self._stream.send(ring[(count - begun) % len(ring) :], metadata, _TIMEOUT_S)
-            count, unsent = count + taken, unsent - taken
-            if unsent <= 0 < unsent + taken:
-                self._handed_over.set()
+    def _send(self, ring: Samples, place: int) -> int:
+        if taken := self._stream.send(ring[place:], self._metadata, _TIMEOUT_S):
+            self._metadata.start_of_burst = self._metadata.has_time_spec = False
+        return int(taken)
 
-    def _send_all(self, samples: Samples, metadata: Any) -> bool:
+    def _send_burst(self, samples: Samples) -> None:
         sent = 0
         while sent < len(samples):
-            taken = self._stream.send(samples[sent:], metadata, _TIMEOUT_S)
-            if taken:
-                metadata.start_of_burst = metadata.has_time_spec = False
-            elif self._stopping.is_set():
-                return False
-            sent += taken
-        return True
+            sent += (taken := self._send(samples, sent))
+            if not taken and self._stopping.is_set():
+                self._faults.append("cut short")
+                return self._end_stream()
+        return None
 
-    def _read_report(self, timeout_s: float) -> bool:
+    def _end_stream(self) -> None:
+        last = self._types.TXMetadata()
+        last.end_of_burst = True
+        self._stream.send(np.zeros(1, np.complex64), last, _TIMEOUT_S)
+
+    def _read_reports(self, timeout_s: float = 0) -> None:
         report = self._types.TXAsyncMetadata()
-        if not self._stream.recv_async_msg(report, timeout_s):
-            return False
-        event = report.event_code.name
-        if event in _TX_FAULTS:
-            self._note(_TX_FAULTS[event])
-        if event in ("burst_ack", "time_error"):  # a late burst is dropped, and never acknowledged
-            self._awaits_ack = False
-        return True
-
-    def _note(self, fault: str) -> None:
-        if fault not in self._faults:
-            self._faults.append(fault)
-
-    def _raise_failure(self) -> None:
-        failure, self._failure = self._failure, None
-        if failure is not None:
-            raise RadioError(
-                f"The USRP stopped taking samples: {failure}.", "Check its cable, or replug it."
-            )
+        while self._stream.recv_async_msg(report, timeout_s):
+            event, timeout_s = report.event_code.name, 0
+            if event in _TX_FAULTS and not (self._looping and self._stopping.is_set()):
+                self._faults.append(_TX_FAULTS[event])
+            if event in self._last_reports:  # a dropped burst is never acknowledged
+                self._awaits_ack = False
 
 
 def receive(uhd: Any, stream: Any, count: int, start: Any, lead_s: float) -> Capture:

@@ -68,7 +68,7 @@ def test_the_example_usrp_lab_passes_on_stand_ins(tmp_path, framing):
     run_lab_tests(lab, tmp_path, "tests/hil/test_over_the_air.py", "-k", "experiment")
 
 
-@pytest.mark.parametrize("name", ["lab-pluto.yaml", "lab-usrp.yaml"])
+@pytest.mark.parametrize("name", ["lab-pluto.yaml", "lab-usrp.yaml", "lab-soapy.yaml"])
 def test_an_example_for_real_radios_names_no_frequency_for_the_user(name):
     assert load_settings(ROOT / "deploy" / name).radio.carrier_hz is None
 

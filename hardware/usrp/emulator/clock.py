@@ -35,6 +35,10 @@ class DeviceClock:
         if self.has_pps:
             self._pending = math.floor(host_s) + 1, device_s
 
+    def change_tick_rate(self, ratio: float) -> None:
+        """The count of ticks stays, and so stands for another time."""
+        self._zero_s, self._pending = host_time_s() - self.now_s() / ratio, None
+
     def _zero_at(self, host_s: float) -> float:
         if self._pending is not None and host_s >= self._pending[0]:
             return self._pending[0] - self._pending[1]

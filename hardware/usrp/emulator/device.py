@@ -1,5 +1,6 @@
 """The part of UHD's `MultiUSRP` that the driver uses, with the ranges of a few models."""
 
+import re
 import weakref
 from types import SimpleNamespace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from hardware.air.port import AirPort
 from hardware.usrp.emulator.clock import DeviceClock
 from hardware.usrp.emulator.front_end import MODELS, FrontEnd, SignalChain
-from hardware.usrp.emulator.streamers import RxStreamer, TxStreamer
+from hardware.usrp.emulator.streamers import PACKET_SAMPLES, RxStreamer, TxStreamer
 from hardware.vendor_libraries import load_uhd
 
 _MASTER_CLOCK_HZ = 32e6
@@ -30,8 +31,16 @@ class VirtualUsrp:
         self._clock_source = "internal"
         self.uhd = SimpleNamespace(
             types=_with_open_fields(real.types),
-            usrp=SimpleNamespace(MultiUSRP=lambda address: self, StreamArgs=real.usrp.StreamArgs),
+            usrp=SimpleNamespace(MultiUSRP=self._open, StreamArgs=real.usrp.StreamArgs),
         )
+
+    def _open(self, address: str) -> "VirtualUsrp":
+        if self.faults.claimed_opens:
+            self.faults.claimed_opens -= 1
+            raise RuntimeError(f"LookupError: KeyError: No devices found for -----> {address}")
+        frames = re.search(r"num_send_frames=(\d+)", address)
+        self.front_end.queue_samples = PACKET_SAMPLES * int(frames[1] if frames else 16)
+        return self
 
     def get_usrp_rx_info(self) -> dict[str, str]:
         return {"mboard_id": self._model, "mboard_serial": f"virtual-usrp-{self._name}"}
@@ -86,6 +95,17 @@ class VirtualUsrp:
     def set_rx_rate(self, rate: float) -> None:
         self.front_end.rx.sample_rate_hz = self._coerced_rate(rate)
 
+    def get_rx_bandwidth_range(self) -> Any:
+        return self._types.MetaRange(200e3, 56e6, 1.0)
+
+    get_tx_bandwidth_range = get_rx_bandwidth_range
+
+    def set_rx_bandwidth(self, bandwidth: float, channel: int = 0) -> None:
+        self.front_end.receivers[channel].bandwidth_hz = bandwidth
+
+    def set_tx_bandwidth(self, bandwidth: float) -> None:
+        self.front_end.tx.bandwidth_hz = bandwidth
+
     def get_tx_rate(self) -> float:
         return self.front_end.tx.sample_rate_hz
 
@@ -127,7 +147,8 @@ class VirtualUsrp:
         self.front_end.receivers[channel].gain_db = self.get_rx_gain_range().clip(gain, True)
 
     def get_tx_stream(self, arguments: Any) -> TxStreamer:
-        stream = TxStreamer(self._types, self.front_end, self.clock)
+        drops_burst = "underflow_policy=next_burst" in arguments.args.to_string()
+        stream = TxStreamer(self._types, self.front_end, self.clock, drops_burst)
         self._enable(stream, arguments, 1)
         return stream
 
@@ -143,11 +164,15 @@ class VirtualUsrp:
         if sum(self.streams.values()) + len(channels) == 3:
             raise RuntimeError("b200: 2 RX 1 TX and 1 RX 2 TX configurations not possible")
         self.streams[stream] = len(channels)
-        self._master_clock_hz = _MASTER_CLOCK_HZ / max(self.streams.values())
         self.set_tx_rate(self.get_tx_rate())
         self.set_rx_rate(self.get_rx_rate())
 
     def _coerced_rate(self, rate_hz: float) -> float:
+        """Each rate chooses the master clock anew, by the streams that are open."""
+        clock_hz = _MASTER_CLOCK_HZ / max(self.streams.values(), default=1)
+        if clock_hz != self._master_clock_hz:
+            self.clock.change_tick_rate(clock_hz / self._master_clock_hz)
+            self._master_clock_hz = clock_hz
         return self._master_clock_hz / min(max(round(self._master_clock_hz / rate_hz), 1), 512)
 
     def _tune(self, path: SignalChain, request: Any) -> None:

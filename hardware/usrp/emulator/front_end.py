@@ -35,6 +35,7 @@ class SignalChain:
     lo_offset_hz: float = 0.0
     sample_rate_hz: float = 1e6
     gain_db: float = 0.0
+    bandwidth_hz: float = 56e6  # of the analogue filter, round the LO
 
 
 @dataclass
@@ -44,6 +45,8 @@ class UsrpFaults:
     reference_is_connected: bool = True
     delay_samples: int = 0  # from a burst's time to its first sample on the air
     coarser_gain_step_db: float = 0  # than the one advertised
+    claimed_opens: int = 0  # another process is looking for its own radio
+    host_stalls_s: float = 0  # once, before the next samples of a loop
     underflows: int = 0
     overflows: int = 0
     timeouts: int = 0
@@ -60,6 +63,7 @@ class FrontEnd:
         self.tx, self.rx, self.faults = self.transmitters[0], self.receivers[0], UsrpFaults()
         self._playing: tuple[Samples, float | None] | None = None
         self._lock = threading.RLock()
+        self.queue_samples = 0  # that the USB transfers hold
         self.streams = 0  # each starts at a phase of its own
         air.stop(name)  # an earlier radio of this name may have died in mid-loop
 

@@ -11,10 +11,10 @@ from common.arrays import Samples
 from hardware.usrp.emulator.clock import DeviceClock, host_time_s
 from hardware.usrp.emulator.front_end import FrontEnd
 
-_MOST_PER_CALL = 4 * 2040  # samples: four packets
-_FIFO_S = 0.01
+PACKET_SAMPLES = 2040
+_MOST_PER_CALL = 4 * PACKET_SAMPLES
 _REPORT_DELAY_S = 0.02  # until the host hears of a late burst
-# A real radio starves within milliseconds. Twenty stand-ins on one PC need more patience.
+# A real radio starves once its queue is out. Twenty stand-ins on one PC need more patience.
 _STARVED_AFTER_S = 2.0
 _SAMPLE_BYTES = 8
 
@@ -24,12 +24,15 @@ class TxStreamer:
     at the stream's count of samples, until the host sends anything else than its next samples.
     """
 
-    def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock) -> None:
-        self._events = types.TXMetadataEventCode
+    def __init__(
+        self, types: Any, front_end: FrontEnd, clock: DeviceClock, drops_burst: bool
+    ) -> None:
+        """After an error it drops one packet, or with `drops_burst` all up to the burst's end."""
+        self._events, self._drops_burst = types.TXMetadataEventCode, drops_burst
         self._front_end, self._clock = front_end, clock
         self._reports: queue.SimpleQueue[tuple[float, Any]] = queue.SimpleQueue()
         self._next_report: tuple[float, Any] | None = None
-        self._in_burst = self._is_late = False
+        self._in_burst = self._is_late = self._is_dropping = False
         self._start_s: float | None = None
         self._restart()
 
@@ -44,18 +47,23 @@ class TxStreamer:
             self._start_s = start_s
             self._restart()
         elif not self._in_burst:
-            self._start_s, self._is_late = None, False
+            self._start_s, self._is_late, self._is_dropping = None, False, False
             self._restart()
         self._in_burst = not ends
         if self._start_s is not None:
             self._stream += raw
             if ends:
                 self._send_burst(self._start_s)
-        elif ends:
+            return int(count)
+        self._starve_if_stalled()
+        if ends or self._is_dropping:
             self._front_end.stop()
-            self._report(self._events.burst_ack, 0)
         else:
             self._continue_loop(samples, raw)
+        if not ends:
+            self._wait_for_room(count)
+        elif not self._is_dropping:
+            self._report(self._events.burst_ack, 0)
         return int(count)
 
     def recv_async_msg(self, metadata: Any, timeout: float = 0.1) -> bool:
@@ -87,16 +95,26 @@ class TxStreamer:
             self._front_end.play(samples, start_s)
         if self._is_late or start_s < host_time_s():
             self._front_end.stop()
+            if len(samples) > PACKET_SAMPLES and not self._drops_burst:  # the rest has no time
+                self._front_end.play(samples[PACKET_SAMPLES:], host_time_s())
             self._report(self._events.time_error, host_time_s() + _REPORT_DELAY_S)
             return
         self._underflow_on_request(start_s)
         duration_s = len(samples) / self._front_end.tx.sample_rate_hz
         self._report(self._events.burst_ack, start_s + duration_s)
 
-    def _continue_loop(self, samples: Any, raw: bytes) -> None:
-        self._front_end.faults.underflows += time.monotonic() > self._dry_at + _STARVED_AFTER_S
+    def _starve_if_stalled(self) -> None:
+        faults, rate_hz = self._front_end.faults, self._front_end.tx.sample_rate_hz
+        stall_s, faults.host_stalls_s = faults.host_stalls_s, 0
+        faults.underflows += (
+            stall_s * rate_hz > self._front_end.queue_samples
+            or time.monotonic() > self._dry_at + _STARVED_AFTER_S
+        )
         if self._underflow_on_request(0):
+            self._is_dropping = self._drops_burst
             self._restart()  # the gap has cost the phase
+
+    def _continue_loop(self, samples: Any, raw: bytes) -> None:
         rest = len(self._ring) - self._ring_place
         if rest != _SAMPLE_BYTES * samples.size or not self._ring.startswith(raw, self._ring_place):
             kind = "overwrite" if self._ring else "loop"
@@ -109,10 +127,11 @@ class TxStreamer:
                 self._front_end.stop("pause")
         self._ring_place = (self._ring_place + len(raw)) % len(self._ring)
         self._sent_bytes += len(raw)
-        duration_s = len(raw) / _SAMPLE_BYTES / self._front_end.tx.sample_rate_hz
-        self._dry_at = max(self._dry_at, time.monotonic()) + duration_s
-        if (queued_s := self._dry_at - time.monotonic()) > 2 * _FIFO_S:
-            time.sleep(queued_s - _FIFO_S)
+
+    def _wait_for_room(self, count: int) -> None:
+        rate_hz, now_s = self._front_end.tx.sample_rate_hz, time.monotonic()
+        self._dry_at = max(self._dry_at, now_s) + count / rate_hz
+        time.sleep(max(self._dry_at - now_s - self._front_end.queue_samples / rate_hz, 0))
 
     def _underflow_on_request(self, due_s: float) -> bool:
         if strikes := self._front_end.faults.underflows > 0:
@@ -173,7 +192,7 @@ class RxStreamer:
             return 0
         if faults.overflows and self._waiting.size:  # in mid-capture: a packet is lost
             faults.overflows -= 1
-            self._waiting, metadata.error_code = self._waiting[:, 2040:], codes.overflow
+            self._waiting, metadata.error_code = self._waiting[:, PACKET_SAMPLES:], codes.overflow
             return 0
         if faults.timeouts:
             faults.timeouts -= 1

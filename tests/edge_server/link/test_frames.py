@@ -231,7 +231,13 @@ def test_usrps_send_frames_and_are_aligned_again_after_an_underflow():
     with lab_of(open_radio) as lab, lab.link() as link:
         sums = [one_sum(link, round, SIZE) for round in (1, 2)]
         assert not lab.air._playing
-        units["d2"].faults.underflows = 1
+
+        def starve_as_the_frame_loads():
+            del units["d2"].get_tx_gain
+            units["d2"].faults.underflows = 1
+            return units["d2"].get_tx_gain()
+
+        units["d2"].get_tx_gain = starve_as_the_frame_loads
         sums.append(one_sum(link, 3, SIZE))
     assert_right(sums, slack=1.6)
     assert all(in_frames(summed) for summed, _, _ in sums)

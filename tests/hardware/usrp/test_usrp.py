@@ -5,6 +5,8 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from hardware.backends import open_radio
 from hardware.radio import RadioChoice
 from hardware.usrp.emulator import VirtualUsrp
 from hardware.usrp.emulator.clock import host_time_s
+from hardware.usrp.emulator.streamers import TxStreamer
 from tests.support.radios import (
     CARRIER_HZ,
     RATE_HZ,
@@ -94,6 +97,29 @@ def test_the_address_reaches_uhd_and_its_refusal_reaches_the_user(unit, monkeypa
     monkeypatch.setattr("hardware.backends.load_uhd", lambda: unit.uhd)
     with pytest.raises(RadioError, match="No devices found for -----> type=b200,serial=3A"):
         open_radio(RadioChoice("a", "usrp", "type=b200,serial=3A"))
+
+
+def test_a_radio_that_another_search_has_claimed_is_tried_again(connect, unit):
+    unit.faults.claimed_opens = 2
+    connect(unit)
+    assert not unit.faults.claimed_opens
+
+
+def test_radios_are_opened_one_at_a_time(air, monkeypatch):
+    searching, overlaps = threading.Barrier(2), []
+
+    def search(address):
+        with contextlib.suppress(threading.BrokenBarrierError):
+            overlaps.append(searching.wait(0.5))
+        return VirtualUsrp(air, address)
+
+    uhd = VirtualUsrp(air, "unit").uhd
+    uhd.usrp.MultiUSRP = search
+    monkeypatch.setattr("hardware.backends.load_uhd", lambda: uhd)
+    with ThreadPoolExecutor() as pool:
+        for radio in pool.map(open_radio, [RadioChoice(x, "usrp", f"name={x}") for x in "ab"]):
+            radio.close()
+    assert not overlaps
 
 
 def test_the_stand_in_has_no_method_that_uhd_lacks():
@@ -225,7 +251,7 @@ def test_a_listener_opens_no_transmit_stream(connect, unit):
 def test_two_antennas_give_an_unbroken_row_each_and_survive_a_gap(connect, air):
     unit = VirtualUsrp(air, "unit", "B210")
     radio = connect(unit, "internal", antennas=2, transmits=False)
-    assert radio.tune(CARRIER_HZ, 3e6).sample_rate_hz == 16e6 / 5  # on half the master clock
+    assert radio.tune(CARRIER_HZ, 3e6).sample_rate_hz == 16e6 / 6  # on half the master clock
     radio.tune(CARRIER_HZ, RATE_HZ)
     neighbour_plays(air, tone(50))
     unit.faults.overflows = 1
@@ -234,6 +260,20 @@ def test_two_antennas_give_an_unbroken_row_each_and_survive_a_gap(connect, air):
     assert samples.shape == (2, 20480)
     np.testing.assert_allclose(np.abs(samples), 0.25, atol=1e-3)
     assert not np.allclose(*samples, atol=0.01)
+
+
+def test_another_carrier_does_not_cost_two_antennas_their_time(connect, air):
+    unit = VirtualUsrp(air, "unit", "B210")
+    radio = connect(unit, antennas=2, transmits=False)
+    with mock.patch.object(unit.clock, "change_tick_rate") as change:
+        radio.tune(CARRIER_HZ + 1e6, RATE_HZ)
+    assert not change.called
+    assert unit.get_rx_freq(1) == pytest.approx(CARRIER_HZ + 1e6, abs=1)
+
+
+def test_the_analogue_filters_just_hold_the_band_beside_the_lo(radio, unit):
+    for path in (unit.front_end.tx, unit.front_end.rx):
+        assert path.bandwidth_hz / 2 == pytest.approx(abs(path.lo_offset_hz) + RATE_HZ / 2)
 
 
 def test_a_missing_second_antenna_is_refused_with_the_cure(connect, unit):
@@ -318,11 +358,35 @@ def test_an_underflow_in_a_loop_is_reported(radio, unit):
     assert radio.take_faults() == []
 
 
+@pytest.mark.parametrize(("stall_s", "faults"), [(0.05, []), (0.1, ["underflow"])])
+def test_a_loop_outlasts_a_stall_of_50_ms(radio, unit, stall_s, faults):
+    radio.loop(tone(50), TOP_DB, 0)
+    for unit.faults.host_stalls_s in (stall_s, 1e-9):  # by the second, the first is reported
+        wait_until(lambda: not unit.faults.host_stalls_s)
+    assert radio.take_faults() == faults
+
+
+@pytest.mark.parametrize("source", ["internal", "external"])
+def test_a_gap_while_muting_comes_after_the_capture_and_is_no_fault(connect, unit, source):
+    radio = connect(unit, source)
+    radio.loop(tone(50), TOP_DB, 0)
+    send = TxStreamer.send
+
+    def stall_before_the_end(stream, samples, metadata, timeout):
+        unit.faults.host_stalls_s = 1 if metadata.end_of_burst else 0
+        return send(stream, samples, metadata, timeout)
+
+    with mock.patch.object(TxStreamer, "send", stall_before_the_end):
+        radio.mute()
+    assert radio.take_faults() == []
+
+
 def test_an_underflow_just_before_a_mute_is_kept(radio, unit):
     radio.loop(tone(50), TOP_DB, 0)
     assert radio.take_faults() == []
     unit.faults.underflows = 1
-    wait_until(lambda: not unit.faults.underflows)
+    for unit.faults.host_stalls_s in (1e-9, 1e-9):  # by the second, it is reported
+        wait_until(lambda: not unit.faults.host_stalls_s)
     radio.mute()
     assert radio.take_faults() == ["underflow"]
 

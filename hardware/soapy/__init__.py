@@ -1,0 +1,1 @@
+"""The driver for RTL-SDRs, HackRFs and other radios that SoapySDR has a module for."""
