@@ -49,7 +49,8 @@ class _Yardstick(threading.Thread):
 
         with quietly(), contextlib.suppress(AirmeansError, OSError):
             if dataset := (run := load_run(self._folder))._data_at_hand():
-                bare = dataclasses.replace(run, summary={}, folder=None)  # so no file is written
+                # So that nothing else is compared, and no file is written.
+                bare = dataclasses.replace(run, summary={"rounds": 0}, folder=None)
                 add_baselines(bare, dataset)
                 self.pooled = bare.summary.get("pooled_inertia")
 

@@ -2,7 +2,7 @@
 
 const EVERY_MS = 1000, TRAIL = 20, LOWEST_DB = -60;
 // The browser may share the run's cores, so the plots take at most this share of one.
-const DRAWING_SHARE = 0.04, LONGEST_REST_MS = 5000;
+const DRAWING_SHARE = 0.02, LONGEST_REST_MS = 8000;
 const BLUE = "#1f5fa8", RED = "#c0392b";
 const ROLES = [["e", "empty", "#777777", 3], ["d", "payload", BLUE, 3], ["x", "erased", RED, 5], ["p", "pilots", "#d9731a", 8]];
 const byId = (id) => document.getElementById(id);

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from common.arrays import Floats
-from common.errors import log
+from common.errors import events, log
 from common.jobs.census import Census
 from common.kmeans.adaptive.beliefs import Beliefs
 from common.kmeans.adaptive.decoder import MAX_LOOKS, SILENCE, Decoder, Reading
@@ -110,7 +110,7 @@ class AdaptiveScheme(SumsScheme):
         """The others' pulls would undo what the lost devices have taught."""
         holds = heard.lost >= _TOO_MUCH_LOST
         if holds and not self._holds:
-            log.warning(
+            events.warning(
                 "From round %d the centroids stay as all the devices taught them, "
                 "until those that are missing return.",
                 heard.round,
