@@ -22,6 +22,7 @@ _LOST = {
     "killed": "The run's process is gone, and did not finish its folder.",
     "silent": "The run has stopped writing: it is suspended, or was killed.",
 }
+_GOOD_RATIO = 1.1  # to pooled k-means, of a run that has ended
 _LOG_TAIL_BYTES, _MOST_EARLIER = 2**18, 20
 _WARNING = re.compile(r"^\S+ (\d\d:\d\d:\d\d)\S* (?:WARNING|ERROR) (.*)", re.MULTILINE)
 
@@ -75,6 +76,8 @@ def account_of(seen: Glance, pooled: float | None = None) -> Account:
     earlier = [(at, text) for text, at in logged.items() if text not in (*troubles, *warnings)]
     warnings += [f"{name} is damaged, so what it holds is not shown." for name in seen.damaged]
     tone = "good" if state in _HEALTHY and not (troubles or warnings) else "bad"
+    if tone == "good" and summary and pooled and (summary.inertia or 0) > _GOOD_RATIO * pooled:
+        tone = "neither"
     round = summary.rounds if summary else status.round
     goal = f" of {saved.rounds}" if saved and status.job != OwnLoop.name else ""
     return Account(

@@ -134,9 +134,12 @@ def test_a_result_has_its_yardstick_and_another_run_a_fresh_page(watched, browse
     until_shown(browser, kind="k-means by the paper scheme, simulated", status="^finished$")
     expected = paper.inertia / paper.summary["pooled_inertia"]
     assert ratio(browser) == pytest.approx(expected, abs=1e-3)
-    until_shown(browser, troubles=re.escape(paper.summary["caution"]))
+    assert colour(browser) == "neither"
+
+    hasty = airmeans.simulate("bench", scheme="paper", rounds=1, out=watched, overwrite=True)
+    until_shown(browser, troubles=re.escape(hasty.summary["caution"]))
     assert colour(browser) == "bad"
-    assert report_warnings(browser).count(paper.summary["caution"]) == 1
+    assert report_warnings(browser).count(hasty.summary["caution"]) == 1
 
 
 @pytest.mark.slow
