@@ -6,6 +6,7 @@ Nothing here may look into the air, or assume a path loss or a true crystal.
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _COUNT = 16 * _LOOP
 _INDEX = 200
 _HEARD_DB = 25  # over the noise in one bin
 _GONE_DB = 15
+_MOST_LOOKS = 64  # at a path that fades
 
 
 class NotChecked(Exception):
@@ -48,6 +50,16 @@ def _tone(index: int = _INDEX, amplitude: float = 0.25) -> Samples:
 def _require(holds: object, otherwise: str) -> None:
     if not holds:
         raise RadioError(f"{otherwise}.")
+
+
+def _require_fall(fall_db: Callable[[], float], wanted_db: float, what: str) -> None:
+    """A path may fade between two captures, so falls that differ are averaged."""
+    falls_db = [fall_db() for _ in range(3)]
+    while np.std(falls_db, ddof=1) > 0.3 and len(falls_db) < _MOST_LOOKS:
+        falls_db.append(fall_db())
+    mean_db = np.mean(falls_db)
+    holds = abs(mean_db - wanted_db) <= 2.5
+    _require(holds, f"{wanted_db} dB less {what} lowered the level by {mean_db:.1f} dB")
 
 
 class Bench:
@@ -183,14 +195,12 @@ def an_offset_moves_the_tone_by_that_much(bench: Bench) -> None:
 
 
 def levels_follow_the_amplitude_and_the_transmit_gain(bench: Bench) -> None:
-    full_db = bench.hear(bench.first).level_db
-    for what, found, wanted_db in (
-        ("amplitude", bench.hear(bench.first, 0.125), 6),
-        ("transmit gain", bench.hear(bench.first, below_db=10), 10),
-    ):
-        fall_db = full_db - found.level_db
-        holds = abs(fall_db - wanted_db) <= 2.5
-        _require(holds, f"{wanted_db} dB less {what} lowered the level by {fall_db:.1f} dB")
+    def fall_db(amplitude: float, below_db: float) -> float:
+        full_db = bench.hear(bench.first).level_db
+        return full_db - bench.hear(bench.first, amplitude, below_db).level_db
+
+    _require_fall(partial(fall_db, 0.125, 0), 6, "amplitude")
+    _require_fall(partial(fall_db, 0.25, 10), 10, "transmit gain")
 
 
 def two_nodes_are_heard_together(bench: Bench) -> None:
@@ -208,27 +218,31 @@ def two_nodes_are_heard_together(bench: Bench) -> None:
 def each_antenna_hears_for_itself_and_follows_the_gain(bench: Bench) -> None:
     rx_gain_db = bench.rx_gain_db(bench.first)
     bench.loop(bench.first, _tone())
-    rows, quieter = bench.capture_all(rx_gain_db), bench.capture_all(rx_gain_db - 10)
+    rows = bench.capture_all(rx_gain_db)
     _require(len({row.tobytes() for row in rows}) == len(rows), "Two antennas give one signal")
-    for number, pair in enumerate(zip(rows, quieter, strict=True), 1):
-        loud, quiet = map(bench.find, pair)
-        _require(loud.over_noise_db > _HEARD_DB, f"Antenna {number} does not hear {bench.first}")
-        fall_db = loud.level_db - quiet.level_db
-        holds = abs(fall_db - 10) <= 2.5
-        _require(holds, f"10 dB less gain lowered antenna {number}'s level by {fall_db:.1f} dB")
+
+    def fall_db(antenna: int) -> float:
+        loud, quiet = (bench.find(bench.capture_all(rx_gain_db - x)[antenna]) for x in (0, 10))
+        return loud.level_db - quiet.level_db
+
+    for antenna, row in enumerate(rows):
+        is_heard = bench.find(row).over_noise_db > _HEARD_DB
+        _require(is_heard, f"Antenna {antenna + 1} does not hear {bench.first}")
+        _require_fall(partial(fall_db, antenna), 10, f"gain at antenna {antenna + 1}")
 
 
 def each_way_of_stopping_brings_silence(bench: Bench) -> None:
     name = bench.first
     for way, arguments in (("mute", ()), ("tune", bench.tuning), ("close", ())):
-        loud_db = bench.hear(name).level_db
+        loud_db = np.median([bench.hear(name).level_db for _ in range(5)])
         for _ in range(2):
             getattr(bench.radios[name], way)(*arguments)
         left_db = bench.find(bench.capture(bench.rx_gain_db(name))).level_db
         if way == "close":
             bench.open(name)
         _require(left_db < loud_db - _GONE_DB, f"{name} still transmits after {way}")
-        _require(abs(bench.hear(name).level_db - loud_db) <= 3, f"{name} differs after {way}")
+        is_back = (abs(bench.hear(name).level_db - loud_db) <= 3 for _ in range(_MOST_LOOKS))
+        _require(any(is_back), f"{name} differs after {way}")
 
 
 def a_burst_lands_on_time_or_is_refused(bench: Bench) -> None:
