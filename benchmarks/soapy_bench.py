@@ -57,7 +57,8 @@ def bench(kind, seed, folder, lab):
             promises = "FAIL" if run_here(["radiotest", str(path)]) else "PASS"
         for name, size in (("pages", []), ("frames", ["--values=12000", "--trials=4"])):
             done = programs.airmeans("linktest", path, *size, f"--out={folder / name}")
-            print(f"linktest in {name}:", done.stdout, done.stderr)
+            assert "go in pages" not in done.stderr, done.stderr
+            print(f"linktest in {name}:", done.stdout + done.stderr if done.returncode else "PASS")
         command("testbed", path, f"--out={folder / 'run'}")
     run = airmeans.load_run(folder / "run")
     points = load_dataset(run.experiment._settings).points

@@ -23,6 +23,8 @@ _EXAMPLE = "driver=rtlsdr,serial=NUMBER or driver=hackrf,serial=NUMBER"
 def open_soapy(choice: RadioChoice) -> radio.Radio:
     """Without a driver, SoapySDR would search with every module, some of them on the network."""
     arguments = arguments_of(choice.address, "SoapySDR radio", _EXAMPLE, ("driver",), _IDENTIFIERS)
+    if arguments["driver"] == "remote":  # without a host, this module asks the whole network
+        arguments_of(choice.address, "host", "driver=remote,remote=HOST,…", ("remote",))
     soapy = load_soapy()
     _take_over_log(soapy)
     try:
@@ -89,10 +91,8 @@ class SoapyReceiver(radio.Radio, radio.Receives):
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture:
         if self._direction == TX:
             raise RadioError("This radio was opened only to transmit.")
-        gain_db, antennas = (
-            self._gains[RX].floor(gain_db, "receive gain in dB"),
-            self._choice.antennas,
-        )
+        gain_db = self._gains[RX].floor(gain_db, "receive gain in dB")
+        antennas = self._choice.antennas
         steps_db = [[set_rx_gain(self._device, n, gain_db)] for n in range(antennas)]
         taken = receive(self._device, antennas, count, round(SETTLE_S * self._rate_hz))
         # Make up the rest of the gain. One step more lets a clipped sample show as full scale.
@@ -102,13 +102,13 @@ class SoapyReceiver(radio.Radio, radio.Receives):
         return Capture(rows[0] if antennas == 1 else rows, taken.faults)
 
     def close(self) -> None:
-        self._device.close()
+        self._device = None  # its last reference frees it: a call that was given up may have one
 
 
 class SoapyTransceiver(SoapyReceiver, radio.Transmits, radio.KeepsPhase):
     def __init__(self, device: Any, arguments: dict[str, str], choice: RadioChoice) -> None:
         super().__init__(device, arguments, choice)
-        self._feeder, self._is_open = SoapyFeeder(device, choice.deadline_s / 2), True
+        self._feeder = SoapyFeeder(device, choice.deadline_s / 2)
         for channel in range(device.getNumChannels(TX)):  # every stage: a HackRF's amplifier too
             device.setGain(TX, channel, device.getGainRange(TX, channel).minimum())
 
@@ -117,6 +117,7 @@ class SoapyTransceiver(SoapyReceiver, radio.Transmits, radio.KeepsPhase):
         self._play(samples, gain_db, offset_hz, is_new=True)
 
     def overwrite_loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
+        self._turn_down()
         self._play(samples, gain_db, offset_hz, is_new=False)
 
     def pause_loop(self) -> None:
@@ -135,13 +136,10 @@ class SoapyTransceiver(SoapyReceiver, radio.Transmits, radio.KeepsPhase):
 
     def close(self) -> None:
         self._feeder.finish()
-        self._is_open = False
-        super().close()
+        self._device = self._feeder.device = None
 
     def _play(self, samples: Samples, gain_db: float, offset_hz: float, *, is_new: bool) -> None:
-        """The radio takes the next whole dB, once the old samples are out. The new ones give back
-        the difference.
-        """
+        """The gain rises once the old samples are out: to a whole dB, less the samples' scale."""
         step_db = min(math.ceil(gain_db), self._gains[TX].high)
         self._device.setFrequency(TX, 0, round(self._carrier_hz + float(offset_hz)))
         load = self._feeder.loop if is_new else self._feeder.overwrite
@@ -154,8 +152,8 @@ class SoapyTransceiver(SoapyReceiver, radio.Transmits, radio.KeepsPhase):
             )
 
     def _turn_down(self) -> None:
-        if self._is_open:  # a closed device is freed memory
-            set_tx_gain(self._device, gain_span(self._device, TX).low)
+        if device := self._device:
+            set_tx_gain(device, gain_span(device, TX).low)
 
 
 @functools.cache  # a second handler would unregister itself along with the first

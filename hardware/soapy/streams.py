@@ -21,12 +21,12 @@ class SoapyFeeder(Feeder):
 
     def __init__(self, device: Any, deadline_s: float) -> None:
         super().__init__(deadline_s)
-        self._device, self._is_hackrf = device, device.getDriverKey() == "HackRF"
+        self.device, self._is_hackrf = device, device.getDriverKey() == "HackRF"
 
     def loop(self, samples: Samples) -> None:
         options = {"buffers": str(_HACKRF_BUFFERS)} if self._is_hackrf else {}
-        self._stream = _active_stream(self._device, TX, 1, options)
-        self._chunk_samples, self._is_on_air = self._device.getStreamMTU(self._stream), False
+        self._stream = _active_stream(self.device, TX, 1, options)
+        self._chunk_samples, self._is_on_air = self.device.getStreamMTU(self._stream), False
         queued = (_HACKRF_BUFFERS + _BUFFERS_BEYOND) * self._chunk_samples
         self._queued_samples = max(queued, _LEAST_QUEUED_SAMPLES)
         super().loop(samples)
@@ -42,17 +42,17 @@ class SoapyFeeder(Feeder):
         # Whole buffers: after a part of one, a HackRF's timeout would hide what it took.
         chunk = ring[place : place + self._chunk_samples]
         chunk = np.concatenate((chunk, ring[: self._chunk_samples - len(chunk)]))
-        taken = self._device.writeStream(self._stream, [chunk], len(chunk), 0, 0, _WRITE_US).ret
+        taken = self.device.writeStream(self._stream, [chunk], len(chunk), 0, 0, _WRITE_US).ret
         if taken < 0 and taken not in (_TIMEOUT, _UNDERFLOW):
             raise RuntimeError(f"SoapySDR's error {taken}")
-        starved = _UNDERFLOW in (taken, self._device.readStreamStatus(self._stream, 0).ret)
+        starved = _UNDERFLOW in (taken, self.device.readStreamStatus(self._stream, 0).ret)
         if starved and self._is_on_air:  # every stream starts starved
             self._faults.append("underflow")
         return int(max(taken, 0))
 
     def _end_stream(self) -> None:
         """Only in the feeder's own thread: a write after this would switch a HackRF on again."""
-        _close(self._device, self._stream)
+        _close(self.device, self._stream)
 
 
 def receive(device: Any, antennas: int, count: int, junk: int) -> Capture:

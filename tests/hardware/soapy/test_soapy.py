@@ -74,11 +74,11 @@ def assert_sent(sent, samples):
 
 
 @pytest.mark.parametrize(
-    "address", [None, "", "driver=hackrf", "serial=1", "driver=,serial=1", "driver=remote,serial="]
+    "address", [None, "", "driver=hackrf", "serial=1", "driver=,serial=1", "driver=remote,serial=1"]
 )
 def test_an_address_that_would_start_a_search_is_refused(address, monkeypatch):
     monkeypatch.setattr("hardware.soapy.driver.load_soapy", lambda: 1 / 0)
-    with pytest.raises(RadioError, match="driver=hackrf,serial=NUMBER"):
+    with pytest.raises(RadioError, match=r"\nSet radio.address or --address to driver="):
         open_radio(RadioChoice("a", "soapy", address))
 
 
@@ -241,6 +241,22 @@ def test_a_pulled_cable_is_an_error_and_does_not_crash_the_module(radio, unit, m
     with pytest.raises(RadioError, match=r"takes no samples.*\nCheck its cable"):
         radio.overwrite_loop(tone(60), 30, 100)
     assert not unit.is_sending
+
+
+@soapy
+def test_closing_frees_no_device_that_a_call_still_uses(connect, air):
+    radio = connect(unit := RtlSdr(air, "unit"), transmits=False)
+    deliver, was_open = unit.deliver, []
+
+    def close_meanwhile():
+        radio.close()
+        was_open.append(unit.is_open)
+        deliver()
+
+    unit.deliver = close_meanwhile
+    radio.capture(1024, 10)
+    assert was_open == [True]
+    wait_until(lambda: not unit.is_open)
 
 
 @soapy
