@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 import airmeans
 from common.errors import AirmeansError
 from edge_server.link.linktest import run_linktest
-from tests.support.faults import FAULTS, linktest_with
+from edge_server.link.tone_test import largest_fault, run_tone_test
+from tests.support.faults import FAULTS, RADIO_FAULTS, linktest_with
 from tests.support.memory_lab import MemoryLab
 
 STILL = {"air.preset": "lab", "air.interferer_probability": 0}
@@ -138,7 +139,25 @@ def faults(args):
     for fault, (_, words) in FAULTS.items():
         results = [linktest_with(fault, ROOM | {"seed": seed}) for seed in seeds]
         named = sum(words in " ".join(result["causes"]) for result in results)
-        print(fault, "| fails", sum(not r["passed"] for r in results), "| named", named, flush=True)
+        print(fault, "| fails", sum(not r["passed"] for r in results), "| named", named, end=" ")
+        print("| blames a radio", sum(bool(r["fault"]) for r in results), flush=True)
+
+
+def tones(args):
+    """The tone test: on radios that have each fault, and on sound ones."""
+    seeds = range(args.seeds)
+    for kind, keys in RADIO_FAULTS.items():
+        air = ROOM | {f"air.{key}": value for key, value in keys.items()}
+        results = [linktest(air | {"seed": seed}) for seed in seeds]
+        named = [str(result.get("fault")).removeprefix("server_") for result in results]
+        fails = sum(not result["passed"] for result in results)
+        print(kind, keys, "| fails", fails, "| named", named.count(kind), set(named), flush=True)
+    for name, air in ({"ideal": {}, "lab": {"air.preset": "lab"}} | AIRS).items():
+        named = 0
+        for seed in seeds:
+            with MemoryLab("bench", air | {"seed": seed}).link() as link:
+                named += bool(largest_fault(link.grid, run_tone_test(link).levels(link.grid)))
+        print(name, "| named", named, flush=True)
 
 
 def limits(args):
@@ -176,7 +195,7 @@ def limits(args):
     print(f"linktest agrees with the run in {sum(agreed)} of {len(agreed)}.")
 
 
-PARTS = {part.__name__: part for part in (clustering, recordings, paper, faults, limits)}
+PARTS = {part.__name__: part for part in (clustering, recordings, paper, faults, tones, limits)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

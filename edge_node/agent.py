@@ -33,6 +33,7 @@ from edge_node.devices import Devices
 from edge_node.node_signal import NodeSignal
 from edge_node.task_runner import require
 from hardware.safety import Transmitter
+from hardware.vendor_libraries import software_versions
 
 DataSource = Callable[[Settings, tuple[str, ...]], Dataset]
 _SPARE_HEADROOM_DB = 0.5
@@ -269,6 +270,8 @@ class Agent:
             skipped_rows=dataset.skipped_rows * terms.tells_count,
             keeps_phase=self._transmitter.keeps_phase,
             devices=dict(zip(names, sizes, strict=True)) if emulates else {},
+            firmware=info.firmware,
+            software=software_versions(),
         )
 
 

@@ -48,6 +48,7 @@ class RadioInfo:
     # none: cannot start on time. pps: can, once its time is set. shared: can, as it is.
     timing: Literal["none", "pps", "shared"] = "none"
     converter_bits: Annotated[int, Meta(ge=4, le=32)] = 12  # of the receiver
+    firmware: Annotated[str, Meta(max_length=2000)] = ""  # with its model, for a fault report
 
     @property
     def tx_gains_db(self) -> tuple[float, float]:

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import importlib
 import io
+import platform
+import sys
 from importlib import metadata
 from typing import Any
 
@@ -25,6 +27,16 @@ def installed_version(package: str) -> str | None:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
         return None
+
+
+@functools.cache
+def software_versions() -> str:
+    """For a fault report. Call it once the radio is open, so that its library is loaded."""
+    packages = ("airmeans", "numpy", "scipy", "pyadi-iio", "pylibiio", "uhd")
+    found = {"Python": platform.python_version()} | {x: installed_version(x) for x in packages}
+    found["libiio"] = ".".join(map(str, getattr(sys.modules.get("iio"), "version", ())[:2]))
+    found["UHD"] = getattr(sys.modules.get("uhd"), "__version__", None)
+    return ", ".join([platform.platform(), *(f"{name} {x}" for name, x in found.items() if x)])
 
 
 def load_iio() -> tuple[Any, Any]:

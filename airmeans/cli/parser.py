@@ -217,7 +217,7 @@ COMMANDS = {
         "decode a recorded run again, with no radio",
         ["runs/taped", "runs/taped --set radio.cut_packets=false"],
         [
-            _folder("a run made with --set radio.record=true"),
+            _folder("a run made with --set radio.record=true, or a failed link test"),
             _flag("--out", "DIR", "write the result and replay.html here", type=Path),
             _SET,
         ],

@@ -65,6 +65,8 @@ class Joined(Message, frozen=True):
     keeps_phase: bool = False  # so its driver says
     # Those that it stands for, with their points. Empty if it is a device itself.
     devices: Annotated[dict[Name, Rows], Meta(max_length=limits.MAX_DEVICES)] = {}
+    firmware: Text = ""
+    software: Text = ""  # its versions
 
 
 class Failure(Part, frozen=True):

@@ -141,7 +141,7 @@ class Air(Section, frozen=True):
     path_loss_spread_db: Annotated[float, Meta(ge=0, le=100)] | None = None
     multipath_taps: Annotated[int, Meta(ge=1, le=64)] | None = None
     dc_offset: Annotated[float, Meta(ge=0, le=0.5)] | None = None
-    iq_imbalance: Annotated[float, Meta(ge=0, le=0.5)] | None = None
+    iq_imbalance: Annotated[float, Meta(ge=0, le=1)] | None = None
     converter_bits: Annotated[int, Meta(ge=0, le=24)] | None = None
     interferer_probability: Share | None = None
     rician_k_db: GainDb | None = None
@@ -163,6 +163,8 @@ class Air(Section, frozen=True):
     lora_db: GainDb | None = None
     interference: str | None = None
     interference_db: GainDb | None = None
+    sideband_db: Annotated[float, Meta(ge=-100, le=0)] | None = None
+    muted_gain_db: Annotated[float, Meta(ge=-200, le=0)] | None = None
 
 
 class Network(Section, frozen=True):

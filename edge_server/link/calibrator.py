@@ -21,7 +21,7 @@ from edge_server.phy.probe_analysis import Sounding, find_burst, find_comb, read
 from edge_server.phy.tracking import set_gain, stepped_gain
 
 _Kind = Literal["comb", "sounding"]
-_FIRST_BACKOFF_DB, _SEARCH_STEP_DB = 40.0, 15.0
+FIRST_BACKOFF_DB, SEARCH_STEP_DB = 40.0, 15.0
 _TRIES_AT_THE_LIMIT = 4  # it may be in a fade
 _MOST_PROBES = 24
 _SOUNDINGS = 3  # of a path that moves; the pilots do the rest
@@ -44,10 +44,8 @@ class Calibrator:
 
     def measure(self, name: str, before: NodeCalibration | None) -> NodeCalibration:
         """A node that was calibrated `before`, and has only drifted, takes one capture."""
-        facts = self._dispatcher.nodes[name].facts
-        if facts is None:
-            raise NotCalibrated("it has left")
-        first_db = before.gain_db if before else facts.max_gain_db - _FIRST_BACKOFF_DB
+        facts = self.facts_of(name)
+        first_db = before.gain_db if before else facts.max_gain_db - FIRST_BACKOFF_DB
         offset_ppm, path_db = self._search(name, facts, stepped_gain(first_db, facts))
         if before and abs(path_db + before.gain_db - before.power_db) < _SAME_PATH_DB:
             return replace(before, offset_ppm=offset_ppm)
@@ -58,6 +56,11 @@ class Calibrator:
         if trouble := self.level_trouble(node.power_db, node.gain_db, facts):
             events.warning("Node %r %s.", name, trouble)
         return node
+
+    def facts_of(self, name: str) -> m.Joined:
+        if facts := self._dispatcher.nodes[name].facts:
+            return facts
+        raise NotCalibrated("it has left")
 
     def level_trouble(self, power_db: float, gain_db: float, facts: m.Joined) -> str | None:
         """Why a node cannot reach the target power, and the cure."""
@@ -81,8 +84,8 @@ class Calibrator:
         grid, calibration, comb = self._grid, self._calibration, self._grid.probe_bins("comb", name)
         misses = overloads = 0
         for _ in range(_MOST_PROBES):
-            heard = self._probe(name, "comb", gain_db, 0.0)
-            floors = []
+            self.order(name, "comb", gain_db)
+            heard, floors = self._receiver.hear(), []
             for spectrum in heard.spectra():
                 if found := find_comb(grid, spectrum, comb):
                     return found[0], 10 * math.log10(found[1] / calibration.unit_energy) - gain_db
@@ -90,10 +93,10 @@ class Calibrator:
             if floors:
                 clear = min(floors) < _JAMMED * calibration.unit_energy + calibration.noise_floor
                 misses += clear and gain_db >= facts.max_gain_db
-                gain_db = stepped_gain(gain_db + _SEARCH_STEP_DB * clear, facts)
+                gain_db = stepped_gain(gain_db + SEARCH_STEP_DB * clear, facts)
             elif heard.periods is not None and find_comb(grid, spectrum_of(heard.periods, 1), comb):
                 overloads += gain_db <= facts.min_gain_db
-                gain_db = stepped_gain(gain_db - _SEARCH_STEP_DB, facts)
+                gain_db = stepped_gain(gain_db - SEARCH_STEP_DB, facts)
             if overloads == _TRIES_AT_THE_LIMIT:
                 raise NotCalibrated("it overloads the server at its lowest gain. Add an attenuator")
             if misses == _TRIES_AT_THE_LIMIT:
@@ -111,8 +114,8 @@ class Calibrator:
         responses, misses = [], 0
         for _ in range(_MOST_PROBES):
             gain_db = stepped_gain(-path_db, facts)
-            heard = self._probe(name, "sounding", gain_db, offset_ppm)
-            sounding, clear = self._read(name, heard)
+            self.order(name, "sounding", gain_db, offset_ppm)
+            sounding, clear = self._read(name, heard := self._receiver.hear())
             if sounding is None:
                 if clear and (misses := misses + 1) == _TRIES_AT_THE_LIMIT:
                     break
@@ -150,7 +153,7 @@ class Calibrator:
         burst = modulate(grid, sounding, burst=True)
         for _ in range(2 * _TRIES_AT_THE_LIMIT):
             start_s = receiver.next_start_s() or 0.0
-            self._order(name, "sounding", node.gain_db, node.offset_ppm, start_s)
+            self.order(name, "sounding", node.gain_db, node.offset_ppm, start_s)
             early_s = start_s - MAX_DELAY_SAMPLES / grid.radio.sample_rate_hz
             samples, whole = receiver.capture(len(burst) + 2 * MAX_DELAY_SAMPLES, early_s)
             if whole and (first := find_burst(np.atleast_2d(samples), burst)) is not None:
@@ -179,15 +182,12 @@ class Calibrator:
             why = "the server's captures are short. Check the server's USB cable"
         return NotCalibrated(why, passing=True)
 
-    def _probe(self, name: str, kind: _Kind, gain_db: float, offset_ppm: float) -> Received:
-        self._order(name, kind, gain_db, offset_ppm, None)
-        return self._receiver.hear()
-
-    def _order(
-        self, name: str, kind: _Kind, gain_db: float, offset_ppm: float, start_s: float | None
+    def order(
+        self, name: str, kind: _Kind, gain_db: float, ppm: float = 0, start_s: float | None = None
     ) -> None:
+        """Have this node alone send a probe, corrected for a crystal that is `ppm` off."""
         self._dispatcher.silence(keep=[name])
         self._receiver.resources += len(self._grid.probe_bins(kind, name))
-        offset_hz = -offset_ppm * 1e-6 * self._grid.carrier_hz
+        offset_hz = -ppm * 1e-6 * self._grid.carrier_hz
         if not self._dispatcher.ask({name: m.Probe(kind, gain_db, offset_hz, start_s)}):
             raise NotCalibrated("it stopped answering")

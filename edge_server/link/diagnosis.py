@@ -10,7 +10,7 @@ from scipy import ndimage
 from edge_server.link.noise import QUIETER
 from edge_server.link.pages import DEAD_ANTENNA
 from edge_server.link.radio_link import STILL_ON_AIR, RadioLink
-from edge_server.link.sums import CURES, Take
+from edge_server.link.sums import ASK_LINKTEST, Take
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.phy.tracking import correction_hz
 
@@ -58,7 +58,7 @@ def node_troubles(link: RadioLink, nodes: dict[str, dict[str, float]]) -> list[s
         if name in left_out or not (facts := link.nodes[name].facts):
             continue
         if spacings > OFFSET_TOLERANCE:
-            cure = CURES["drifted"]
+            cure = ASK_LINKTEST
             if not radio.correct_frequency:
                 cure = "Frequency correction is off: set radio.correct_frequency to true."
             causes.append(f"Node {name!r} is {spacings:.1f} tone spacings off frequency. {cure}")

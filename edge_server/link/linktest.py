@@ -19,8 +19,10 @@ from common.phy.tones import LitTones
 from common.randomness import device_ids
 from common.settings.experiment import Channel, ChannelModel
 from edge_server.link.diagnosis import Finding, findings, node_figures, node_troubles
-from edge_server.link.radio_link import RadioLink
-from edge_server.link.sums import CURES, RadioSum, Take, sum_over_air
+from edge_server.link.radio_link import NO_PILOTS, RadioLink
+from edge_server.link.sums import ASK_LINKTEST, CURES, RadioSum, Take, sum_over_air
+from edge_server.link.tone_test import ToneTest, largest_fault, run_tone_test
+from edge_server.phy.calibration import LEVEL_TOLERANCE_DB
 
 FORMAT_VERSION = 1
 _LAW_SAMPLES, _MAX_LAW_DRAWS = 40_000, 400
@@ -31,6 +33,10 @@ _MAX_UNUSABLE_PAGES = 3
 _PAGES_KEPT = 200
 _MOST_SHARED_VALUES = 5_000_000
 _NO_SUMS = (*VOTES, "dither")  # a majority; and a sum of which a part is left for later rounds
+_UNKNOWN = (
+    "The cause is not known: sent alone, no node's tones showed images, sidebands, leak, "
+    "compression or drift that would explain this. Send the results' folder to the maintainers."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,8 @@ class LinkTest:
     result: dict[str, Any]
     true_sums: Floats  # (trials, values), with v_max = 1
     estimates: Floats
+    last_sum: RadioSum | None
+    tones: ToneTest | None  # if the sums gave a reason for it
 
 
 def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "numerals") -> LinkTest:
@@ -57,7 +65,22 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
     nodes = {n: node_figures(link, n, test.powers[n]) for n in sorted(link.calibration.nodes)}
     seen = findings(link, test.pages, nodes)
     figures, troubles = test.judge_sums() if test.estimates else ({}, [])
-    causes = node_troubles(link, nodes) or stalled or _explained(troubles, seen)
+    symptoms = node_troubles(link, nodes) or stalled
+    causes = symptoms or _explained(troubles, seen)
+    # The law excuses any noise and fading that were measured, but a radio's fault can cause both.
+    ratio = figures.get("rms_error", 0) / (figures.get("law_selective") or math.inf)
+    rough = [f"The error is {ratio:.1f} times a sound bench's."] * (ratio > _MAX_ERROR_OVER_LAW)
+    is_noisy = figures.get("snr_db", math.inf) < link.calibration.snr_db - LEVEL_TOLERANCE_DB
+    tones = run_tone_test(link) if causes or rough or is_noisy else None
+    levels = tones.levels(link.grid) if tones else {}
+    fault, named = largest_fault(link.grid, levels) or (None, "")
+    said = {finding.kind: finding.text for finding in seen}
+    if fault and (symptoms := symptoms or troubles or causes or rough):
+        causes = [named, *(f"Perhaps as a result: {symptom}" for symptom in symptoms)]
+    elif fault:
+        said[fault] = named
+    elif causes and (causes == troubles or any(x in causes[0] for x in (ASK_LINKTEST, NO_PILOTS))):
+        causes.append(_UNKNOWN)
     result = {
         "format_version": FORMAT_VERSION,
         "trials": len(test.estimates),
@@ -66,12 +89,14 @@ def run_linktest(link: RadioLink, trials: int, values: int, encoding: str = "num
         **figures,
         "retakes": dict(test.faults),
         "nodes": nodes,
-        "seen": {finding.kind: finding.text for finding in seen},
+        "seen": said,
+        "tones": levels,
+        "fault": fault,
         "passed": not causes,
-        "causes": causes,
+        "causes": [cause.replace(f" {ASK_LINKTEST}", "") for cause in causes],
         **link.shared.account(),
     }
-    return LinkTest(result, np.array(test.true_sums), np.array(test.estimates))
+    return LinkTest(result, np.array(test.true_sums), np.array(test.estimates), test.last, tones)
 
 
 def _explained(troubles: list[str], seen: list[Finding]) -> list[str]:
@@ -91,6 +116,7 @@ class _Trials:
         self.faults: collections.Counter[str] = collections.Counter()
         self.powers: dict[str, list[float]] = collections.defaultdict(list)
         self.pages: collections.deque[Take] = collections.deque(maxlen=_PAGES_KEPT)
+        self.last: RadioSum | None = None
         self.unusable = self._used = 0
         self._laws: list[list[list[Floats]]] = []
         self._noise_powers: list[float] = []
@@ -100,7 +126,7 @@ class _Trials:
         link, code, trial = self._link, self._code, len(self.estimates) + 1
         sent = {"count": float(code.coding.size)}
         call = Call(TASKS[LINKTEST].need, trial, sent, code.tones, code.coding)
-        summed = sum_over_air(link, call, keep_faulty=True)
+        summed = self.last = sum_over_air(link, call, keep_faulty=True)
         names, noise_power = list(summed.devices), max(summed.reception.noise_power, 1e-30)
         values = known_values(link.settings.seed, trial, names, code.coding.size)
         lit = code.encode(values, trial, [self._memories[name] for name in names])

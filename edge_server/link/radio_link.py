@@ -27,6 +27,7 @@ STILL_ON_AIR = (
     "The radio of node %r is frozen and still on the air. Its signal is subtracted, but adds "
     "noise until the node is back, or `airmeans mute` silences it."
 )
+NO_PILOTS = "it says ready, but its pilots do not show"
 _TRACK_EVERY_CAPTURES = 10  # those already done drift while the others take their turns
 _LOST_AFTER_CAPTURES, _LOST_AFTER_S = 60, 15.0  # crystals wander while nobody listens
 _LEFT_OUT_CAPTURES = {False: 200, True: 20}  # by whether the cause may soon pass
@@ -151,7 +152,7 @@ class RadioLink:
         name, measured, stay = node.name, self.calibration.nodes, node.stays
         try:
             if node.searches >= _MOST_SEARCHES:
-                raise NotCalibrated("it says ready, but its pilots do not show. Check its radio")
+                raise NotCalibrated(NO_PILOTS)
             before = measured[name] if node.lock == "lost" else None
             measured[name] = self.calibrator.measure(name, before)
         except NotCalibrated as why:

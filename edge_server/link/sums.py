@@ -30,12 +30,13 @@ _FAULTS_BEFORE_WAITING = 10
 _FAULTS_BEFORE_GIVING_IN, _TEST_PATIENCE_S = 8, 2.0
 _MOST_ON_A_PAGE = 4096
 Take = CapturedPage | CapturedFrame
+ASK_LINKTEST = "`airmeans linktest` measures why."
 CURES = {
     "short": "Check the server's USB cable; lower radio.sample_rate_hz, or raise radio.lead_s.",
     "clipped": "Put an attenuator before the server's radio, or find the strong signal nearby.",
     "stale": "Silence that node's radio with `airmeans mute`.",
-    "missing": "Check the nodes' antennas and cables with `airmeans linktest`.",
-    "drifted": "Let the radios warm up, or lower radio.fft_size for wider tones.",
+    "missing": f"Check the nodes' antennas and cables. {ASK_LINKTEST}",
+    "drifted": f"Tones are not where they belong. {ASK_LINKTEST}",
     "underflow": "Take its USB hub out, lower radio.sample_rate_hz, or raise radio.lead_s.",
     "jammed": f"A jammer leaves nothing to use. {QUIETER}.",
 }

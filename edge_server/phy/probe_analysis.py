@@ -23,18 +23,24 @@ class Sounding:
     residual_hz: float
 
 
+def comb_fit(grid: ToneGrid, power: Floats, comb: Ints) -> tuple[Ints, Floats]:
+    """Each shift that a crystal can cause, in bins of the long FFT, and what most teeth reach."""
+    periods = len(power) // grid.size
+    reach_hz = min(0.95 * MAX_OFFSET_PPM * 1e-6 * grid.carrier_hz, 0.2 * grid.radio.sample_rate_hz)
+    reach = max(int(reach_hz / (grid.spacing_hz / periods)), 8 * periods)
+    shifts, teeth = np.arange(-reach, reach + 1), comb * periods + periods // 2
+    fit = np.sort(power.take(shifts[:, None] + teeth, mode="wrap"), axis=1)
+    return shifts, fit[:, round((1 - _TEETH_NEEDED) * len(comb))]
+
+
 def find_comb(grid: ToneGrid, heard: Spectrum, comb: Ints) -> tuple[float, float] | None:
     """The comb's offset in ppm, and its power per unit of energy sent; None if it is not there.
 
     A comb fits at one shift alone. Noise, packets and other nodes' tones fit as well at many.
     """
     periods, power = heard.fine.shape[1], heard.fine.ravel()
-    step_hz = grid.spacing_hz / periods
-    reach_hz = min(0.95 * MAX_OFFSET_PPM * 1e-6 * grid.carrier_hz, 0.2 * grid.radio.sample_rate_hz)
-    reach = max(int(reach_hz / step_hz), 8 * periods)
-    shifts, teeth = np.arange(-reach, reach + 1), comb * periods + periods // 2
-    fit = np.sort(power.take(shifts[:, None] + teeth, mode="wrap"), axis=1)
-    fit = fit[:, round((1 - _TEETH_NEEDED) * len(comb))]
+    step_hz, teeth = grid.spacing_hz / periods, comb * periods + periods // 2
+    shifts, fit = comb_fit(grid, power, comb)
     best = shifts[fit.argmax()]
     if fit.max() <= _COMB_CONTRAST * fit[np.abs(shifts - best) > periods].max():
         return None

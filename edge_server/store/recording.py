@@ -1,8 +1,10 @@
 """Each round's captures as one SigMF recording, and the way back from it to tone energies."""
 
+import contextlib
 import json
 import math
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,10 +29,15 @@ from hardware.capture_times import sigmf_captures
 
 FORMAT_VERSION = 3
 _Read = tuple[Ints, Reception, list[View]]
+_Notes = dict[str, Any]
+_Segment = tuple[Received, str, _Notes]  # with its label
 
 
-def _paths(folder: Path, round: int) -> tuple[Path, Path]:
-    stem = folder / f"round-{round:06d}"
+def _stem(folder: Path, round: int) -> Path:
+    return folder / f"round-{round:06d}"
+
+
+def _paths(stem: Path) -> tuple[Path, Path]:
     return stem.with_suffix(".sigmf-meta"), stem.with_suffix(".sigmf-data")
 
 
@@ -38,9 +45,7 @@ def write_round(
     folder: Path, round: int, settings: Settings, summed: RadioSum, notes: dict[str, Any]
 ) -> None:
     """`notes` are what the job needs, beside the samples, to replay the round."""
-    from sigmf import SigMFFile
-
-    segments: list[tuple[Received, str, dict[str, Any]]] = [
+    segments: list[_Segment] = [
         (take.heard, f"rejected: {take.verdict.fault}", {})
         for take in summed.rejected
         if take.heard.samples.size
@@ -65,17 +70,21 @@ def write_round(
         }
         segments.append((page.heard, "page", layout))
     segments.sort(key=lambda segment: segment[0].ended_s)
-    folder.mkdir(exist_ok=True)
-    meta_path, data_path = _paths(folder, round)
+    own = {"planned_rounds": settings.rounds, "round": round, "devices": len(summed.devices)}
+    notes = {**own, "backoff_db": summed.backoff_db, **notes, "device_names": list(summed.devices)}
+    write_captures(_stem(folder, round), settings, segments, notes)
+
+
+def write_captures(
+    stem: Path, settings: Settings, segments: list[_Segment], notes: dict[str, Any]
+) -> None:
+    from sigmf import SigMFFile
+
+    stem.parent.mkdir(exist_ok=True)
+    meta_path, data_path = _paths(stem)
     with replacing(data_path) as file:
         file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
-    own: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "planned_rounds": settings.rounds,
-        "round": round,
-    }
-    own |= {"devices": len(summed.devices), "backoff_db": summed.backoff_db, **notes}
-    own |= {"device_names": list(summed.devices)}
+    own = {"format_version": FORMAT_VERSION, **notes}
     info = {
         "core:datatype": "cf32_le",
         "core:sample_rate": settings.radio.sample_rate_hz,
@@ -106,14 +115,13 @@ class RecordedRound:
     views: list[View]
 
 
-def read_round(
-    folder: Path, round: int, settings: Settings, *, anew: bool = False
-) -> RecordedRound:
-    """Detect a round's energies from its samples: as its release did, or `anew` by `settings`."""
+@contextlib.contextmanager
+def reading(stem: Path) -> Iterator[tuple[_Notes, list[_Notes], Callable[[_Notes], Samples]]]:
+    """Its notes, its annotations, and the samples of each. Any slip in the block is the file's."""
     from sigmf import SigMFFile
     from sigmf.error import SigMFError
 
-    (meta_path, data_path), grid = _paths(folder, round), ToneGrid(settings.radio)
+    meta_path, data_path = _paths(stem)
     try:
         metadata = json.loads(meta_path.read_bytes())
         info = metadata["global"]
@@ -125,7 +133,22 @@ def read_round(
         def samples_of(note: dict[str, Any]) -> Samples:
             return recording.read_samples(note["core:sample_start"], note["core:sample_count"]).T  # type: ignore[no-any-return]
 
-        notes, annotations = under("airmeans:", info), recording.get_annotations()
+        yield under("airmeans:", info), recording.get_annotations(), samples_of
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, SigMFError, PeerError) as error:
+        raise InputError(
+            f"The recording {stem} is missing or damaged: {error}",
+            "Restore both of its files from a copy.",
+        ) from error
+
+
+def read_round(
+    folder: Path, round: int, settings: Settings, *, anew: bool = False
+) -> RecordedRound:
+    """Detect a round's energies from its samples: as its release did, or `anew` by `settings`."""
+    grid = ToneGrid(settings.radio)
+    with reading(_stem(folder, round)) as (notes, annotations, samples_of):
         pages: list[tuple[Ints, Reception]] = []
         views: list[View] = []
         for note in (note for note in annotations if note["core:label"] in ("page", "frame")):
@@ -144,13 +167,6 @@ def read_round(
         return RecordedRound(
             reception, notes, notes.get("device_names") or [*said["pilot_bins"]], views
         )
-    except InputError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError, SigMFError, PeerError) as error:
-        raise InputError(
-            f"The recording {meta_path.with_suffix('')} is missing or damaged: {error}",
-            "Restore both of its files from a copy.",
-        ) from error
 
 
 def _antenna_noise(settings: Settings, said: dict[str, Any]) -> Floats:

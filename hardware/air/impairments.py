@@ -9,10 +9,11 @@ import numpy as np
 from common.arrays import Samples
 from common.randomness import generator
 from common.settings.experiment import Air
-from hardware.air.processes import GaussMarkov
+from hardware.air.processes import GaussMarkov, phasor
 
 WARM_UP_S = 30.0  # the time constant
 _GAIN_STEP_DB = 0.25
+_SIDEBAND_HZ = (2e3, 10e3)  # from each tone, as when a second oscillator nearby pulls the first
 _PHASE_NOISE_SAMPLES, _PHASE_NOISE_CORNER = 2**17, 0.025  # of the sample rate
 
 
@@ -30,6 +31,7 @@ class Impairments:
         self._walk_ppm = GaussMarkov(self._draw("walk"), air.random_walk_ppm or 0, math.inf)
         self._counted: tuple[float, float, float] | None = None
         self.delay_samples = int(self._draw("delay").integers((air.timing_error_samples or 0) + 1))
+        self.muted_gain_db = air.muted_gain_db
         leak = air.dc_offset if air.lo_leak is None else air.lo_leak
         self._tx_mixer = self._mixer("transmitter", leak or 0)
         self._rx_mixer = self._mixer("receiver", air.dc_offset or 0)
@@ -70,6 +72,12 @@ class Impairments:
         if self._air.phase_noise_deg:
             table, first = _phase_noise(self._air.phase_noise_deg), rng.integers(2**16)
             samples *= np.resize(table[first:][: samples.shape[-1]], samples.shape[-1])
+
+    def add_sidebands(self, samples: Samples, rate_hz: float, rng: np.random.Generator) -> None:
+        if (level_db := self._air.sideband_db) is not None:
+            cycles = self._draw("sidebands").uniform(*_SIDEBAND_HZ) / rate_hz
+            beat = phasor(rng.random(), cycles, samples.shape[-1]).imag
+            samples *= 1 + np.complex64(2j * 10 ** (level_db / 20)) * beat
 
     def _draw(self, fault: str) -> np.random.Generator:
         # One stream per fault, so that switching one off leaves the others as they were.

@@ -99,7 +99,10 @@ class SimulatedAir:
 
     def stop(self, name: str) -> None:
         with self._lock:
-            self._playing.pop(name, None)
+            last, gain_db = self._playing.pop(name, None), self.impairments(name).muted_gain_db
+            if last and gain_db is not None:  # its converter replays, and its attenuator leaks
+                leak = last.samples * np.float32(10 ** ((gain_db - last.antenna.gain_db) / 20))
+                self._playing[name] = _Playing(replace(last.antenna, gain_db=gain_db), leak)
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
         with self._lock:
@@ -168,6 +171,7 @@ class SimulatedAir:
             share = np.linspace(-0.5, 0.5, count, dtype=np.float32)
             signal *= np.exp(1j * np.float32(np.pi * (late - early) * count) * share**2)
         radio.add_phase_noise(signal, rng)
+        radio.add_sidebands(signal, listener.sample_rate_hz, rng)
         total += signal
 
     def _faded(

@@ -56,6 +56,7 @@ class PlutoConnection:
         self.model = plain(context.attrs.get("hw_model", ""))
         # Some units have a blank serial, and must not pass for each other.
         self.serial = plain(context.attrs.get("hw_serial", "").strip()) or f"unknown at {uri}"
+        self._firmware = f"{self.model}, {plain(context.attrs.get('fw_version', '?'))}"
         self.keeps_phase = context.version[:2] >= (0, 25)  # an older iiod ends a refused loop
         self._registers = self._sdr._txdac.debug_attrs.get("direct_reg_access")  # needs debugfs
         self._base_timeout_s, self._timeout_s = timeout_s, 0.0
@@ -105,9 +106,8 @@ class PlutoConnection:
         self._carrier_hz, self._sample_rate_hz = lo_hz, float(sdr.sample_rate)
         self._rx_gains = self._span("voltage0", "hardwaregain", False)  # depends on the band
         gains_db = TX_GAINS_DB.ends, self._rx_gains.ends
-        return RadioInfo(
-            self.serial, float(sdr.rx_lo), self._sample_rate_hz, *gains_db, "none", _BITS
-        )
+        tuning = float(sdr.rx_lo), self._sample_rate_hz
+        return RadioInfo(self.serial, *tuning, *gains_db, "none", _BITS, self._firmware)
 
     def loop(self, samples: Samples, gain_db: float, offset_hz: float) -> None:
         """The link must be muted, and `samples` within full scale."""

@@ -86,6 +86,7 @@ class SoapyReceiver(radio.Radio, radio.Receives):
             self._gains[TX].ends if device.getNumChannels(TX) else None,
             self._gains[RX].ends,
             converter_bits=self._bits,
+            firmware=plain(f"{device.getHardwareKey()} {dict(device.getHardwareInfo())}")[:2000],
         )
 
     def capture(self, count: int, gain_db: float, time_s: float | None = None) -> Capture:

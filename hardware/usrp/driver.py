@@ -108,6 +108,7 @@ class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio
             self._rx_gains.ends,
             "pps" if self._has_pps else "none",
             14 if board["mboard_id"].lower().startswith(_WITH_14_BITS) else 12,
+            plain(board["mboard_id"]),  # UHD loads the firmware, so its version says the rest
         )
 
     def _tune_transmitter(self) -> None:

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from airmeans import load_run
+from airmeans.cli import main
 from tests.support.kills import saved_rounds
 from tests.support.memory_lab import MemoryLab
 from tests.support.programs import Lab, airmeans, sets
@@ -95,7 +96,7 @@ def test_a_node_that_cannot_start_is_named_with_its_reason(tmp_path):
     assert "gain ceiling" in done.stderr
 
 
-def test_calibrate_and_linktest_give_a_verdict(tmp_path):
+def test_calibrate_and_linktest_give_a_verdict(tmp_path, capsys):
     lab = ["--devices=3", *sets(air__preset="lab")]
     calibrated = airmeans("calibrate", *lab, "--out=cal", cwd=tmp_path)
     assert (calibrated.returncode, calibrated.stdout.splitlines()[-1]) == (0, "PASS")
@@ -105,8 +106,23 @@ def test_calibrate_and_linktest_give_a_verdict(tmp_path):
     assert "still holds for 3" in good.stderr
     assert json.loads((tmp_path / "good" / "linktest.json").read_text())["passed"]
     assert (tmp_path / "good" / "spectrum.png").read_bytes().startswith(b"\x89PNG")
-    bad = airmeans(
-        "linktest", *lab, "--trials=3", *sets(radio__correct_frequency=False), cwd=tmp_path
-    )
+    assert not (tmp_path / "good" / "recording").exists()
+    (tmp_path / "points.csv").write_text("x,y\n" + "271.828,314.159\n1,2\n" * 9)
+    keys = sets(radio__correct_frequency=False, data__file="points.csv", clusters=2)
+    bad = airmeans("linktest", *lab, "--trials=3", *keys, "--out=bad", cwd=tmp_path)
     assert bad.returncode == 1
     assert "Frequency correction is off" in bad.stdout
+
+    folder = tmp_path / "bad"  # it holds what replays the failure, and no data
+    bench = json.loads((folder / "linktest.json").read_text())["bench"]
+    assert all("numpy" in x["software"] for x in (bench["server"], *bench["nodes"].values()))
+    assert "What else appeared" in (folder / "report.html").read_text()
+    assert (folder / "recording" / "round-000003.sigmf-data").stat().st_size
+    assert not any(b"271.828" in x.read_bytes() for x in folder.rglob("*") if x.is_file())
+    assert main(["replay", str(folder)]) == 0
+    *table, _ = capsys.readouterr().out.splitlines()
+    assert len(table) == 5
+    assert "\n".join(table) in bad.stdout
+    (folder / "recording" / "tones.sigmf-data").write_bytes(bytes(8))
+    assert main(["replay", str(folder)]) != 0
+    assert "missing or damaged" in capsys.readouterr().err

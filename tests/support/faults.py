@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import msgspec
 import numpy as np
 
 from common.protocol import messages as m
 from edge_server.link.linktest import run_linktest
+from hardware.air.impairments import Impairments
 from hardware.air.neighbours import noise_power
 from hardware.air.processes import white_noise
 from tests.support.memory_lab import MemoryLab
@@ -81,6 +83,22 @@ FAULTS = {
     "jammer from the start": (lambda lab: jam(lab, 60), "jammer"),
     "too little receive gain": (cap_receive_gain, "too little receive gain"),
 }
+
+
+# What the tone test must name, each at a level that spoils the sum.
+RADIO_FAULTS = {
+    "images": {"iq_imbalance": 1.0},
+    "sidebands": {"sideband_db": -5},
+    "leak": {"muted_gain_db": -10},
+    "compression": {"compression_db": -60},
+    "drift": {"random_walk_ppm": 2},
+}
+
+
+def spoil_radio(lab, name, **keys):
+    """This radio alone gets these of the air's keys."""
+    air = msgspec.structs.replace(lab.settings.air, **keys)
+    lab.air._radios[name] = Impairments(air, lab.settings.seed, name)
 
 
 def linktest_with(fault, keys, trials=40):

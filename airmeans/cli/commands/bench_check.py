@@ -24,13 +24,16 @@ from edge_server.link.diagnosis import node_figures, node_troubles
 from edge_server.link.linktest import run_linktest
 from edge_server.link.preconditions import check_for_radios
 from edge_server.link.radio_link import RadioLink
+from edge_server.phy.by_products import UNSEEN_DB
 from edge_server.run.engine import Control
 from edge_server.run.radio_sums import radio_sums
 from edge_server.store.air_log import logging_air
+from edge_server.store.link_evidence import bench_facts, write_samples
 from edge_server.store.run_folder import claim
 from edge_server.store.status import keeping_status
 
 _MAX_VALUES, _MAX_SUMS = 400_000, 10_000_000
+_IN_DB = ("images", "server_images", "sidebands", "leak", "compression")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -86,7 +89,9 @@ def _show(link: RadioLink) -> list[str]:
 def _test(link: RadioLink, args: argparse.Namespace, folder: Path) -> list[str]:
     test = run_linktest(link, args.trials, args.values, args.encoding)
     result = test.result
-    write_json(folder / names.LINKTEST, result)
+    write_json(folder / names.LINKTEST, result | {"bench": bench_facts(link)})
+    if test.tones:
+        write_samples(folder / names.RECORDING, link.settings, test, test.tones)
     rows = [
         (trial + 1, value, float(true_sum), float(test.estimates[trial, value]))
         for (trial, value), true_sum in np.ndenumerate(test.true_sums)
@@ -95,6 +100,8 @@ def _test(link: RadioLink, args: argparse.Namespace, folder: Path) -> list[str]:
     _print_nodes(link, result["nodes"])
     if result["trials"]:
         _print_sums(result)
+    if result["tones"]:
+        print_tones(result["tones"])
     if result["seen"]:
         print("In the air:", *(f"  {text}" for text in result["seen"].values()), sep="\n")
     return list(result["causes"])
@@ -111,6 +118,18 @@ def _print_sums(result: dict[str, Any]) -> None:
         f"{result['law']:.2f} for the fading and noise\n  that were measured. One look at a sum "
         "is always rough: repeats and rounds average it out."
     )
+
+
+def print_tones(levels: dict[str, dict[str, float]]) -> None:
+    width = max([4, *(len(plain(name)) for name in levels)])
+    print("Each node then sent a few tones alone. What else appeared:")
+    print(f"{'node':{width}}", *(f"{x.replace('_', ' '):>13}" for x in (*_IN_DB, "drift")))
+    for name, each in levels.items():
+        cells = [
+            f"{each[x]:+.0f} dB" if each.get(x, UNSEEN_DB) > UNSEEN_DB else "-" for x in _IN_DB
+        ]
+        cells.append(f"{each['drift']:.0f} Hz" if "drift" in each else "not heard")
+        print(f"{plain(name):{width}}", *(f"{cell:>13}" for cell in cells))
 
 
 def _print_nodes(link: RadioLink, nodes: dict[str, dict[str, float]]) -> None:

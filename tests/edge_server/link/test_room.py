@@ -128,6 +128,7 @@ def test_the_link_test_names_each_real_fault(fault):
     result = faults.linktest_with(fault, ROOM, trials=20)
     assert not result["passed"]
     assert faults.FAULTS[fault][1] in " ".join(result["causes"])
+    assert result["fault"] is None
     if "jammer" in fault or "gain" in fault:
         assert "antenna" not in " ".join(result["causes"])
 

@@ -1,0 +1,53 @@
+"""What a link test keeps, so that its failure can be studied far from the bench."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common.phy.tone_grid import ToneGrid
+from common.settings.experiment import Settings
+from edge_server.link.linktest import LinkTest
+from edge_server.link.radio_link import RadioLink
+from edge_server.link.receiver import Received
+from edge_server.link.tone_test import ToneTest
+from edge_server.store.recording import reading, write_captures, write_round
+from hardware.vendor_libraries import software_versions
+
+_TONES = "tones"
+# Named one by one: a node's other facts are about its data.
+_OF_A_NODE = ("serial", "firmware", "software", "sample_rate_hz", "max_gain_db", "timing")
+
+
+def bench_facts(link: RadioLink) -> dict[str, Any]:
+    """The versions at each end, and what each radio read back."""
+    server = dataclasses.asdict(link.receiver.info) | {"software": software_versions()}
+    facts = {name: node.facts for name, node in sorted(link.nodes.items()) if node.facts}
+    nodes = {name: {key: getattr(x, key) for key in _OF_A_NODE} for name, x in facts.items()}
+    return {"server": server, "nodes": nodes}
+
+
+def write_samples(folder: Path, settings: Settings, test: LinkTest, tones: ToneTest) -> None:
+    """The tone test's captures, and those of the last sum."""
+    if test.last_sum:
+        write_round(folder, test.result["trials"], settings, test.last_sum, {})
+    segments = [
+        (heard, label, {"airmeans:node": name})
+        for name, pairs in tones.captures.items()
+        for pair in pairs
+        for heard, label in zip(pair, ("comb", "muted"), strict=True)
+    ]
+    if segments:
+        write_captures(folder / _TONES, settings, segments, {"unit_energy": tones.unit_energy})
+
+
+def read_tones(folder: Path, settings: Settings) -> ToneTest:
+    grid, captures = ToneGrid(settings.radio), dict[str, list[Received]]()
+    with reading(folder / _TONES) as (notes, annotations, samples_of):
+        for note in annotations:
+            levels = note["airmeans:rx_gain_db"], np.array(note["airmeans:antenna_noise"])
+            heard = Received.of(grid, samples_of(note), *levels, burst=False)
+            captures.setdefault(note["airmeans:node"], []).append(heard)
+        pairs = {name: list(zip(x[::2], x[1::2], strict=True)) for name, x in captures.items()}
+        return ToneTest(float(notes["unit_energy"]), pairs)
