@@ -1,6 +1,6 @@
 "use strict";
 
-const EVERY_MS = 1000, TRAIL = 20, LOWEST_DB = -60;
+const EVERY_MS = 2000, TRAIL = 20, LOWEST_DB = -60;
 // The browser may share the run's cores, so the plots take at most this share of one.
 const DRAWING_SHARE = 0.02, LONGEST_REST_MS = 8000;
 const BLUE = "#1f5fa8", RED = "#c0392b";
