@@ -53,7 +53,7 @@ class Polish:
         self.energy = self.energy + news / min(rounds_done + 1, 4)
         error = 2 * ((np.maximum(self.energy, 0)[:, None] + heard.noise_power) * unit) ** 2
         gain = self.doubt * looks / (self.doubt * looks + error + 1e-300)
-        # Where all its tones err alike, a round is worth no more than each of those behind it.
+        # As far as its tones err alike, a round is worth no more than each of those behind it.
         rate = np.minimum(gain, 1 / (1 + min(3 * alike, 1.5) * rounds_behind))
         radius = np.sqrt(self.sse / size + self.doubt)
         move = np.minimum(np.maximum(rate * to_mean, -radius), radius)

@@ -125,5 +125,5 @@ def averaged(
     return (
         energy,
         antennas * got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5)),
-        alike - _LEAST_ALIKE,
+        alike,
     )
