@@ -76,7 +76,7 @@ def _worker_of_each_thread(client: Any, *, warn_if_none: bool) -> list[str]:
 
 
 def _preferred(threads: list[str], seed: int) -> dict[str, Any]:
-    """A worker keeps each seed's baselines. An idle one still takes runs from a busy one."""
+    """A worker keeps each seed's pooled k-means. An idle one still takes runs from a busy one."""
     return {"workers": threads[seed % len(threads)], "allow_other_workers": True} if threads else {}
 
 

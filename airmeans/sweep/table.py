@@ -20,18 +20,21 @@ _MAX_ROWS_SHOWN, _MAX_METRICS_SHOWN = 40, 6
 def _costs(summary: dict[str, Any]) -> dict[str, Any]:
     cost = summary.get("cost", {})
     as_good = [way for way in cost.get("digital", {}).values() if way["as_good"]]
+    ways = cost.get("account", {}).get("ways", {})
     return {
         "pooled_inertia": summary.get("pooled_inertia"),
         "uplink_resources": cost.get("uplink_resources", {}).get("compressed"),
         "digital_resources": min((way["resources"]["compressed"] for way in as_good), default=None),
         "airtime_s": cost.get("airtime_s"),
         "broadcast_numbers": cost.get("broadcast_numbers"),
+        "air_total": ways.get("air", {}).get("total"),
+        "digital_total": min((x["total"] for x in ways.values() if x.get("as_good")), default=None),
     }
 
 
 def _shown(summary: dict[str, Any]) -> dict[str, Any]:
     costs = _costs(summary)
-    shown = {"resources": costs["uplink_resources"], "digital": costs["digital_resources"]}
+    shown = {"air": costs["air_total"], "digital": costs["digital_total"]}
     shown |= {"rounds": summary["rounds"], "÷ pooled": ratio_to_pooled(summary)}
     return shown | finals_of(summary)
 
@@ -64,8 +67,8 @@ def medians_text(folder: SweepFolder) -> str:
     forms = {"rounds": ".0f"} | dict.fromkeys(metrics, ".6g")
     legend = "Medians over the seeds."
     if metrics == ["inertia"]:
-        forms |= {"÷ pooled": ".3f", "resources": ",.0f", "digital": ",.0f"}
-        legend += " `digital` is the fewest resources that do as well digitally."
+        forms |= {"÷ pooled": ".3f", "air": ",.0f", "digital": ",.0f"}
+        legend += " `air` and `digital` are the resources that come within 1% of the inertia."
     rows = [[*grid.keys, "runs", *forms]]
     for place, point in enumerate(grid.points[:_MAX_ROWS_SHOWN]):
         runs = [_shown(result.summary) for result in folder.results_at(place)]

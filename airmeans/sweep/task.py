@@ -19,6 +19,7 @@ from common.errors import InputError, PeerError, PluginError, logging_to
 from common.plugins.loading import load_plugins
 from common.plugins.registry import REGISTRIES, Need
 from common.settings.experiment import Settings
+from common.wording import quietly
 
 FORMAT_VERSION = 2
 _MAX_CURVE_POINTS = 1000
@@ -96,7 +97,9 @@ def result_of(make_run: Callable[[], Run]) -> bytes:
 
     try:
         with logging_to(keep, logging.WARNING):
-            if (run := make_run())._dataset:
+            run = make_run()
+        if run._dataset:
+            with quietly():  # the table shows which runs are far off
                 add_baselines(run, run._dataset)
     except PluginError as error:  # only its text comes back
         raise InputError(f"{error} {error.trace}".strip()) from None
