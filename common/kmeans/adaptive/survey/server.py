@@ -25,6 +25,7 @@ _LEAST_LOOKS, _WANTED_LOOKS, _AMPLE_LOOKS = 40, 280, 800  # for each cluster
 _COUNTING_ROUNDS = (16, 60)  # the fewest and the most, where the run has them
 _LITTLE_TO_GAIN, _LITTLE_BLUR, _LITTLE_DOUBT = 0.01, 0.08, 0.004  # of the inertia
 _LEAST_SPREAD = 1e-10  # of a feature; below it, a step is only rounding
+_MUCH_ALIKE = 0.2
 _LEAST_NOISE = 0.03  # no fade and no detector is cleaner
 
 
@@ -111,8 +112,9 @@ class Survey:
         return self._spread * pull
 
     def _absorb_counts(self, heard: Heard) -> None:
-        density, scales, settings = self._density, self._scales, self._settings
-        energy, looks, _ = averaged(heard, self._looks, self._unsteadiness, self._schedule.antennas)
+        density, scales = self._density, self._scales
+        settings, schedule = self._settings, self._schedule
+        energy, looks, alike = averaged(heard, self._looks, self._unsteadiness, schedule.antennas)
         if (change := density.change(self._asked, energy * scales)) is not None:
             self._unsteadiness += 0.6 * (change - self._unsteadiness)
         noise = max(heard.noise_power, _LEAST_NOISE)
@@ -126,7 +128,10 @@ class Survey:
         calm = self._counted * gain < _LITTLE_TO_GAIN and density.is_complete and sharp
         self._calm_rounds = self._calm_rounds + 1 if calm else 0
         settled = settings.adaptive.early_stop and self._calm_rounds >= 2
-        if settled or self._counted >= self._counting_rounds:
+        # Where a round's tones err alike, only more rounds can settle the counts.
+        is_unsure = alike > _MUCH_ALIKE and self._calm_rounds < 2 and schedule.weighs_all_evidence
+        most = min(_COUNTING_ROUNDS[1], schedule.most_counting_rounds)
+        if settled or self._counted >= (most if is_unsure else self._counting_rounds):
             self.conclude(heard.round, rng)
         else:
             density.refine((self._counted + 1) * self._looks_a_round, distance)
