@@ -27,7 +27,7 @@ def votes(args, fidelity="simulate", **keys):
     rows = (("alike", 0, 96.5), ("skewed", 0.005, 94), ("skewed", 0, 0))
     with tempfile.TemporaryDirectory() as folder:
         mnist_devices.write(args.mnist, Path(folder))
-        for name, abstain_below, least in rows:
+        for name, abstain_below, least in rows if fidelity == "simulate" else rows[:2]:
             run = airmeans.learn(
                 EXAMPLES / "mnist_votes.yaml",
                 plugins=CNN,

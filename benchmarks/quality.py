@@ -125,7 +125,7 @@ def wide(args):
     with gzip.open(args.fashion / "t10k-images-idx3-ubyte.gz") as file:
         points = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784).astype(float)
     rows = []
-    for seed in range(args.seeds // 2):
+    for seed in range(max(args.seeds // 2, 1)):
         marks = [time.process_time()]
         pooled = KMeans(10, n_init=10, random_state=seed).fit(points).inertia_
         marks.append(time.process_time())

@@ -8,7 +8,8 @@ import airmeans
 def cnn():
     layers = [nn.Unflatten(1, (1, 28, 28))]
     for a, b in ((1, 16), (16, 32)):
-        layers += [nn.Conv2d(a, b, 5, padding=2), nn.BatchNorm2d(b), nn.ReLU(), nn.MaxPool2d(2)]
+        norm = nn.BatchNorm2d(b, track_running_stats=False)  # a test batch brings its own
+        layers += [nn.Conv2d(a, b, 5, padding=2), norm, nn.ReLU(), nn.MaxPool2d(2)]
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(32 * 7 * 7, 10))
 
 

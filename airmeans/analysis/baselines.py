@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import warnings
 from typing import Any
 
@@ -130,7 +131,7 @@ def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     if points.size * clusters > _MAX_WORK:
         return {}
     scale = _scale(points, settings)
-    known = _known(dataset.digest(), clusters, settings.data.standardize)
+    known = _known(hashlib.sha1(np.ascontiguousarray(points)).hexdigest(), clusters, settings.data.standardize)
     if "pooled" not in known:
         known["pooled"] = pooled_inertia(points, clusters, scale)
     added: dict[str, Any] = {"pooled_inertia": known["pooled"]}

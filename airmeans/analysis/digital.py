@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from common.arrays import Bools, Floats, Ints
 from common.kmeans.adaptive.survey.breathing import Cloud
@@ -50,6 +50,10 @@ class Problem:
         if (features := self.points.shape[1]) <= 2 * _SEARCHED_FEATURES:
             return np.eye(features)
         return np.linalg.svd(self.sample, full_matrices=False)[2][:_SEARCHED_FEATURES].T
+
+    @cached_property
+    def on_axes(self) -> Floats:
+        return self.points @ self.axes
 
 
 class Server:
@@ -106,12 +110,13 @@ def _entropy(levels: Floats) -> float:
 
 def _means(points: Floats, group: Ints) -> tuple[Floats, Floats]:
     size = np.bincount(group).astype(np.float64)
-    return add_rows(points, group, len(size)) / size[:, None], size
+    shares = sparse.csr_array((1 / size[group], (group, np.arange(len(group)))))
+    return shares @ points, size
 
 
 def _finer_and_finer(problem: Problem, group: Ints) -> Iterator[Ints]:
     """Each time, the widest third of the groups are cut across their widest axis."""
-    points = problem.points @ problem.axes
+    points = problem.on_axes
     while True:
         group = np.unique(group, return_inverse=True)[1]
         means, size = _means(points, group)
@@ -190,7 +195,7 @@ def sampling(server: Server) -> Iterator[Rung]:
     def worth_of(sent: Bools, chance: Floats) -> Floats:
         problem = server.problem
         label = problem.prepared.labels(server.centroids)
-        offsets = problem.points - server.centroids[label]
+        offsets = problem.on_axes - (server.centroids @ problem.axes)[label]
         distance, weight = np.einsum("pf,pf->p", offsets, offsets), sent / chance
         sse, size = (np.bincount(label, x, problem.clusters) for x in (weight * distance, weight))
         usual = (sse / size.clip(1))[label] + 1e-6 * distance.mean() + 1e-30
