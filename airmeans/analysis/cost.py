@@ -12,7 +12,7 @@ from edge_server.run.cost import COST_COLUMNS, RATES
 
 NAMES = {
     "air": "over the air",
-    "air_afterwards": "over the air, in the rounds after that",
+    "air_afterwards": "afterwards",
     "sparse_sums": "sparse sums each round",
     "one_shot": "one shot of weighted local centroids",
     "raw_points": "a random sample of the points",

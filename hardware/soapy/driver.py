@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Samples
-from common.errors import RadioError, log, plain
+from common.errors import RadioError, events, log, plain
 from hardware import radio
 from hardware.driver_checks import SETTLE_S, Span, too_few_antennas
 from hardware.opening import arguments_of, opened_in_turn
@@ -160,7 +160,7 @@ class SoapyTransceiver(SoapyReceiver, radio.Transmits, radio.KeepsPhase):
 @functools.cache  # a second handler would unregister itself along with the first
 def _take_over_log(soapy: Any) -> None:
     def on_log(level: int, message: str) -> None:
-        write = log.warning if level <= soapy.SOAPY_SDR_ERROR else log.debug
+        write = events.warning if level <= soapy.SOAPY_SDR_ERROR else log.debug
         write("SoapySDR: %s", plain(message))
 
     soapy.registerLogHandler(on_log)
