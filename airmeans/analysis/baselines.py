@@ -131,7 +131,8 @@ def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     if points.size * clusters > _MAX_WORK:
         return {}
     scale = _scale(points, settings)
-    known = _known(hashlib.sha1(np.ascontiguousarray(points)).hexdigest(), clusters, settings.data.standardize)
+    digest = hashlib.sha1(np.ascontiguousarray(points)).hexdigest()
+    known = _known(digest, clusters, settings.data.standardize)
     if "pooled" not in known:
         known["pooled"] = pooled_inertia(points, clusters, scale)
     added: dict[str, Any] = {"pooled_inertia": known["pooled"]}
