@@ -131,7 +131,7 @@ def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     if points.size * clusters > _MAX_WORK:
         return {}
     scale = _scale(points, settings)
-    digest = hashlib.sha1(np.ascontiguousarray(points)).hexdigest()
+    digest = hashlib.sha1(np.ascontiguousarray(points).data).hexdigest()
     known = _known(digest, clusters, settings.data.standardize)
     if "pooled" not in known:
         known["pooled"] = pooled_inertia(points, clusters, scale)
