@@ -128,7 +128,8 @@ def test_counts_absences_and_cost_are_the_simulators(scheme, tmp_path):
     assert run.inertia < 1.3 * simulated.inertia
     assert (replayed(tmp_path) == run.centroids).all()
     assert run._data_at_hand() is not None
-    assert "30 devices share 3 radios" in json.loads((tmp_path / "air.json").read_text())["sharing"]
+    status = json.loads((tmp_path / "status.json").read_text())
+    assert "30 devices share 3 radios" in status["link"]["sharing"]
 
 
 def test_each_device_adds_its_own_noise_and_has_its_own_account(tmp_path):

@@ -181,7 +181,7 @@ def test_a_node_that_is_killed_at_any_moment_has_paid_for_all_that_it_sent(tmp_p
 PUBLIC = {
     "Hello": {"name", "instance", "run", "features"},
     "Joined": {"run", "serial", "sample_rate_hz", "min_gain_db", "max_gain_db", "timing"}
-    | {"keeps_phase"},
+    | {"keeps_phase", "firmware", "software"},
     "Ready": {"run", "token", "round", "sits_out", "time_s", "faults"}
     | {"absent", "needs_backoff_db"},  # by the seed, and by the noised values
     "Failure": {"cause", "cure", "device"},

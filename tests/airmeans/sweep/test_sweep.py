@@ -290,7 +290,7 @@ def test_a_sweep_of_release_0_2_takes_more_seeds(tmp_path):
     out = shutil.copytree(Path(__file__).parents[2] / "formats" / "sweep-2", tmp_path / "out")
     before = table(out)
     assert sweep("--out", out, "--resume", "--seeds", 2) == 0
-    assert table(out)[::2] == before
+    assert table(out)[::2] == [row | {"air_total": "", "digital_total": ""} for row in before]
 
 
 def test_any_job_is_swept_by_its_own_metrics(tmp_path, figures, capsys):

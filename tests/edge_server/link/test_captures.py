@@ -290,7 +290,7 @@ def test_a_bursts_delay_is_measured_and_taken_out(preset):
 def test_the_printed_inertia_says_whom_it_leaves_out(tmp_path, capsys):
     lab = MemoryLab("bench", QUIET_LAB)
     lab.run(tmp_path, lambda round: round == 10 and setattr(lab.nodes["d4"], "dead", True))
-    conclude("server", load_run(tmp_path))
+    conclude(load_run(tmp_path))
     said = capsys.readouterr().out
     assert "without the points of 'd4'" in said
     assert "pooled" not in said
