@@ -1,4 +1,4 @@
-# Majority vote on five devices, after Şahin (arXiv 2209.09954). docs/learning.md has the commands.
+# Majority vote on five devices, after Şahin (arXiv 2209.09954). docs/learning.md has the figures.
 job: learn
 rounds: 400
 data:
