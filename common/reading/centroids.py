@@ -14,23 +14,18 @@ from common.settings.experiment import Data
 from common.wording import from_spreadsheet_text, listed, quoted
 
 
-def read_centroids(
-    path: str | Path, features: tuple[str, ...] | None, *, header: bool | None = None
-) -> tuple[tuple[str, ...], Floats]:
+def read_centroids(path: str | Path, features: tuple[str, ...]) -> tuple[tuple[str, ...], Floats]:
     """The features and the centroids, shape (clusters, features).
 
-    Without `features`, they are the file's numeric columns. `header=True` suits a file that is
-    known to have one: names such as 2019 could not be told from a centroid.
+    Without `features`, they are the file's numeric columns.
     """
-    options = Data(columns=features or None, header=header)
-    request = ReadRequest(options, need_labels=False, is_init=True)
+    request = ReadRequest(Data(columns=features or None), need_labels=False, is_init=True)
     table = read_table(Path(path), request)
     if not 0 < table.row_count <= limits.MAX_CLUSTERS:
         cure = f"--init needs one in each row, and 1 to {limits.MAX_CLUSTERS:,} rows."
         raise InputError(f"{table.label} holds {table.row_count:,} centroids.", cure)
     for column in table.columns:
         column.name = column.name if column.is_declared else from_spreadsheet_text(column.name)
-        column.is_declared = column.is_declared if features else bool(header)
     table.features = columns = [column for column in table.columns if column.number_count]
     if table.has_header or not features:
         names = choose_features([table], request, table.label)

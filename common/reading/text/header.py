@@ -83,8 +83,7 @@ def _uncommented(row: Row, shape: Shape, request: ReadRequest) -> Row:
     is_extra = row.extent > shape.extent or ("%" not in first and not shape.is_numbered)
     if is_extra and first.strip() in ("#", "%", "//"):
         return row._replace(cells=rest)
-    is_name = name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first)
-    if is_name or (request.is_init and request.options.header):
+    if name_key(first) in request.column_keys or re.match(r"\s*(%|# of )", first):
         return row
     return row._replace(cells=[re.sub("^(//|.)", "", first.strip()).strip(' "'), *rest])
 

@@ -46,9 +46,9 @@ def test_written_centroids_come_back_exactly(tmp_path, features):
     path = tmp_path / "centroids.csv"
     with path.open("w", newline="") as file:
         csv.writer(file).writerows([map(spreadsheet_text, features), *centroids.tolist()])
-    for found in (read_centroids(path, features), read_centroids(path, None, header=True)):
-        assert found[0] == features
-        assert np.array_equal(found[1], centroids)
+    found = read_centroids(path, features)
+    assert found[0] == features
+    assert np.array_equal(found[1], centroids)
 
 
 def test_only_what_a_spreadsheet_would_compute_is_escaped():
