@@ -111,12 +111,12 @@ def _read_archive(path: Path, label: str, request: ReadRequest) -> Table:
         names = archive.namelist()
         # zipfile never gives more than a member's stated size, so this sum is a true bound.
         unpacked = sum(member.file_size for member in archive.infolist())
-    if "content.xml" in names or "xl/workbook.bin" in names:
-        raise InputError(f"{label} is an OpenDocument or binary Excel file.", _CURE)
-    if any(name.startswith("xl/") and name.endswith(".xml") for name in names):
-        check_limits(label, workbook_bytes=unpacked)
-        return read_workbook(path, label, request)
-    check_limits(label, file_bytes=unpacked)
-    if any(name.endswith(".npy") for name in names):
-        return read_npz(path, label, request)
+        if "content.xml" in names or "xl/workbook.bin" in names:
+            raise InputError(f"{label} is an OpenDocument or binary Excel file.", _CURE)
+        if any(name.startswith("xl/") and name.endswith(".xml") for name in names):
+            check_limits(label, workbook_bytes=unpacked)
+            return read_workbook(path, label, request)
+        check_limits(label, file_bytes=unpacked)
+        if any(name.endswith(".npy") for name in names):
+            return read_npz(archive, label, request)
     raise InputError(f"{label} is a zip archive with no workbook or array in it.", _UNPACK)

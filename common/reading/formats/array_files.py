@@ -27,16 +27,15 @@ def read_npy(path: Path, label: str, request: ReadRequest) -> Table:
     return table_of({request.options.table or POINTS: array}, label, request)
 
 
-def read_npz(path: Path, label: str, request: ReadRequest) -> Table:
-    with ZipFile(path) as archive:
-        arrays = {}
-        for member in (one for one in archive.infolist() if one.filename.endswith(".npy")):
-            place = f"{label}: the array {quoted(name := member.filename.removesuffix('.npy'))}"
-            arrays[name] = _stored(partial(archive.open, member), member.file_size, place)
-        if {"format", "shape", "data"} <= arrays.keys():
-            cure = "Convert it: numpy.save(NEW, scipy.sparse.load_npz(FILE).toarray())."
-            raise InputError(f"{label} holds a sparse matrix.", cure)
-        return table_of(arrays, label, request)
+def read_npz(archive: ZipFile, label: str, request: ReadRequest) -> Table:
+    arrays = {}
+    for member in (one for one in archive.infolist() if one.filename.endswith(".npy")):
+        place = f"{label}: the array {quoted(name := member.filename.removesuffix('.npy'))}"
+        arrays[name] = _stored(partial(archive.open, member), member.file_size, place)
+    if {"format", "shape", "data"} <= arrays.keys():
+        cure = "Convert it: numpy.save(NEW, scipy.sparse.load_npz(FILE).toarray())."
+        raise InputError(f"{label} holds a sparse matrix.", cure)
+    return table_of(arrays, label, request)
 
 
 def read_parquet(path: Path, label: str, request: ReadRequest) -> Table:
