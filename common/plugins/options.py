@@ -9,7 +9,7 @@ from msgspec import inspect as types
 
 from common.errors import InputError, plain
 from common.settings.experiment import Settings
-from common.settings.values import typed_value
+from common.settings.values import built, typed_value
 from common.wording import nearest
 
 
@@ -34,11 +34,7 @@ def options_of(settings: Settings, owner: Literal["scheme", "job"], kind: type) 
                 f"Did you mean {section}.{close}?" if close else known,
             )
         values[key] = typed_value(value, fields[key], f"{section}.{key}", "")
-    try:
-        return msgspec.convert(values, kind)
-    except msgspec.ValidationError as error:  # a required key is missing, or the class objects
-        cause = plain(str(error)).replace("Object missing required field", "missing key")
-        raise InputError(f"{section}: {cause}.", "Add or correct that key.") from None
+    return built(values, kind, section)
 
 
 def with_options(settings: Settings, owner: Literal["scheme", "job"], kind: type) -> Settings:

@@ -15,6 +15,7 @@ from common.errors import InputError, plain
 from common.settings.experiment import FORMAT_VERSION, Section, SectionT, Settings
 from common.settings.key_paths import KeyPath, assign, assignments
 from common.settings.quantities import parse_quantity
+from common.settings.values import built
 from common.settings.yaml_tree import NULL_WORDS, parse_yaml, read_yaml
 from common.wording import label_of, nearest, quoted
 
@@ -53,7 +54,7 @@ def load_settings(
     for path, value in changes.items():
         assign(values, path, value)
     _check_version(values, label)
-    settings = _build(values, Settings, label)
+    settings = built(values, Settings, label or "settings")
     _check_together(settings)
     return settings
 
@@ -71,7 +72,7 @@ def load_section(
         values = _tree_of(_read(read_yaml(path), struct_type, label, path_keys, path.parent))
     for key, value in assignments(overrides, struct_type).items():
         assign(values, key, value)
-    return _build(values, struct_type, label)
+    return built(values, struct_type, label or "settings")
 
 
 def parse_assignment(text: str) -> tuple[str, object]:
@@ -193,14 +194,6 @@ def _tree_of(values: dict[KeyPath, Any]) -> dict[str, Any]:
         if value is not None:
             assign(tree, path, value)
     return tree
-
-
-def _build(values: dict[str, Any], struct_type: type[SectionT], label: str) -> SectionT:
-    try:
-        return msgspec.convert(values, struct_type)
-    except msgspec.ValidationError as error:  # a required key is missing, or the struct objects
-        cause = plain(str(error)).replace("Object missing required field", "missing key")
-        raise InputError(f"{label or 'settings'}: {cause}.", "Add or correct that key.") from None
 
 
 def _drop_displaced(values: dict[str, Any], changes: dict[KeyPath, Any]) -> None:

@@ -9,14 +9,16 @@ import os
 import re
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeVar
 
+import msgspec
 from msgspec import inspect as types
 
 from common.errors import InputError, plain
 from common.settings.quantities import parse_quantity, units_of
 from common.wording import nearest, quoted
 
+BuiltT = TypeVar("BuiltT")
 _TRUTH = dict.fromkeys(["true", "yes", "y", "on", "1"], True) | dict.fromkeys(
     ["false", "no", "n", "off", "0"], False
 )
@@ -48,6 +50,15 @@ def typed_value(value: object, kind: types.Type, key: str, place: str) -> Any:
             cure += " Write decimals with a point, and thousands without a mark."
         shown = quoted(_text(value) if isinstance(value, bool) else value)
         raise InputError(f"{place}{plain(key)} cannot be {shown}.", cure) from None
+
+
+def built(values: Mapping[str, object], kind: type[BuiltT], label: str) -> BuiltT:
+    """A struct or dataclass, from values that each have their key's type."""
+    try:
+        return msgspec.convert(values, kind)
+    except msgspec.ValidationError as error:  # a required key is missing, or the class objects
+        cause = plain(str(error)).replace("Object missing required field", "missing key")
+        raise InputError(f"{label}: {cause}.", "Add or correct that key.") from None
 
 
 def as_items(value: object) -> list[object] | None:
