@@ -1,6 +1,7 @@
 """Plain values as tone energies, and their sum from the summed energies."""
 
 import math
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -81,17 +82,6 @@ class TwoTone:
         return (energy[0::2] - energy[1::2]) / 2
 
 
-class Vote(TwoTone):
-    """One tone for each sign. The louder wins, as if every device had sent that sign."""
-
-    def encode(self, values: Floats) -> Floats:
-        return super().encode(np.sign(values))
-
-    def decode(self, energy: Floats, devices: int) -> Floats:
-        majority: Floats = np.sign(super().decode(energy, devices))
-        return devices * majority
-
-
 class Offset:
     """One tone, whose energy rises from 0 to 1 with the value."""
 
@@ -131,14 +121,20 @@ class Inversion:
         return energy.view(np.float64)
 
 
-class Obda(Inversion):
-    """Two signs as one QPSK symbol, and the majority as for `Vote`."""
+@dataclass(frozen=True)
+class Vote:
+    """Sends only the signs. The louder wins, as if every device had sent that sign."""
+
+    carrier: Encoding
+
+    def tones(self, size: int) -> int:
+        return self.carrier.tones(size)
 
     def encode(self, values: Floats) -> ArrayLike:
-        return super().encode(np.sign(values))
+        return self.carrier.encode(np.sign(values))
 
-    def decode(self, energy: Floats, devices: int) -> Floats:
-        return devices * np.sign(super().decode(energy, devices))
+    def decode(self, energy: Floats, devices: int) -> ArrayLike:
+        return devices * np.sign(self.carrier.decode(energy, devices))
 
 
 COHERENT, VOTES = ("inversion", "obda"), ("vote", "obda")
@@ -157,7 +153,7 @@ def refuse_coherent(encoding: str) -> None:
 register_encoding("numerals", NumeralEncoding(experiment.Numerals()))
 register_encoding("two-tone", TwoTone())
 register_encoding("offset", Offset())
-register_encoding("vote", Vote())
+register_encoding("vote", Vote(TwoTone()))
 register_encoding("dither", Dither())
 register_encoding("inversion", Inversion())
-register_encoding("obda", Obda())
+register_encoding("obda", Vote(Inversion()))  # two signs as one QPSK symbol
