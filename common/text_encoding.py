@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterable
-from itertools import chain, repeat
+from itertools import chain
 
 from common.errors import InputError, log
 
@@ -40,9 +40,9 @@ def detect_encoding(blocks: Iterable[bytes], label: str, cure: str) -> str:
         raise InputError(f"{label} is not a text file.", "Check that it is the right file.")
     decoder = codecs.getincrementaldecoder("utf-8")("replace")
     fitting = stray = 0
-    for block, is_last in chain(zip(chain([head], blocks), repeat(False)), [(b"", True)]):
-        if is_last or not block.isascii():
-            text = decoder.decode(block, is_last)
+    for block in chain([head], blocks, [b""]):
+        if not block or not block.isascii():
+            text = decoder.decode(block, final=not block)
             unfit = max(0, text.count("\ufffd") - block.count("\ufffd".encode()))
             stray += unfit
             fitting += len(text) - len(text.encode("ascii", "ignore")) - unfit

@@ -56,9 +56,6 @@ class Registry(Generic[ValueT]):
         self._kind, REGISTRIES[kind] = kind, self
         self._plugins: dict[str, Plugin[ValueT]] = {}
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._plugins
-
     def __iter__(self) -> Iterator[str]:
         return iter(self._plugins)
 

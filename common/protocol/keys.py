@@ -5,13 +5,13 @@ import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import msgspec
 import zmq
 
 from common.errors import InputError, log
-from common.storage import read_json, write_json
+from common.storage import StoredT, read_json, write_json
 
 FORMAT_VERSION = 1
 SECRET, PUBLIC = "secret.key", "public.json"
@@ -28,9 +28,6 @@ class _PublicFile(msgspec.Struct):
     format_version: int
     server: Key
     nodes: dict[str, Key] = {}
-
-
-_FileT = TypeVar("_FileT", _SecretFile, _PublicFile)
 
 
 @dataclass
@@ -102,7 +99,7 @@ def _read_public(folder: Path) -> _PublicFile:
     return public
 
 
-def _read(path: Path, kind: type[_FileT]) -> _FileT:
+def _read(path: Path, kind: type[StoredT]) -> StoredT:
     cure = "Name a keys folder as `airmeans init` wrote it."
     try:
         return read_json(path, kind, FORMAT_VERSION)

@@ -82,15 +82,13 @@ def checked_arrays(arrays: object, what: str) -> dict[str, Any]:
         packed = msgspec.convert(
             msgspec.to_builtins(pack_arrays(arrays), builtin_types=[bytes]), Arrays
         )
-        if sum(len(array.data) for array in packed.values()) > MAX_BROADCAST_BYTES:
-            raise InputError(f"{what} of over {MAX_BROADCAST_BYTES // 2**20} MiB.", "Send less.")
-        return unpack_arrays(packed)
-    except InputError:
-        raise
+        if sum(len(array.data) for array in packed.values()) <= MAX_BROADCAST_BYTES:
+            return unpack_arrays(packed)
     except (KeyError, ValueError, TypeError):
         raise InputError(f"{what} that is not up to 255 arrays of numbers.", cure) from None
     except PeerError as error:
         raise InputError(f"{what} that holds {error}.", cure) from None
+    raise InputError(f"{what} of over {MAX_BROADCAST_BYTES // 2**20} MiB.", "Send less.")
 
 
 def unpack_arrays(packed: Arrays) -> dict[str, Any]:

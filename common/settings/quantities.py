@@ -15,7 +15,7 @@ def _prefixed(*units: str) -> dict[str, str]:
 
 
 # A key's ending, an example for messages, and each unit's factor. The first match counts.
-_UNITS: list[tuple[str, str, dict[str, str]]] = [
+_UNITS: list[tuple[str | tuple[str, ...], str, dict[str, str]]] = [
     ("rate_hz", "Hz, kHz, MHz, kS/s or MS/s", _prefixed("", "hz", "s/s", "sps", "sa/s")),
     ("_hz", "Hz, kHz, MHz or GHz", _prefixed("", "hz")),
     ("_db", "dB", {"db": "1"}),
@@ -26,8 +26,7 @@ _UNITS: list[tuple[str, str, dict[str, str]]] = [
         | {"min": "60", "minutes": "60", "h": "3600"}
         | dict.fromkeys(["s", "sec", "second", "seconds"], "1"),
     ),
-    ("_ppm", "ppm or ppb", {"ppm": "1", "ppb": "1e-3"}),
-    ("_ppm_per_capture", "ppm or ppb", {"ppm": "1", "ppb": "1e-3"}),
+    (("_ppm", "_ppm_per_capture"), "ppm or ppb", {"ppm": "1", "ppb": "1e-3"}),
     ("_deg", "degrees", dict.fromkeys(["°", "deg", "degree", "degrees"], "1")),
     ("_samples", "samples", {"sample": "1", "samples": "1"}),
     ("_bits", "bits", {"bit": "1", "bits": "1"}),
