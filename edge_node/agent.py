@@ -11,17 +11,10 @@ from msgspec.structs import replace
 from common.arrays import Bools, Ints, Symbols
 from common.data.dataset import Dataset
 from common.errors import InputError, PeerError, PluginError, log
+from common.phy import ofdm
 from common.phy.frames import FrameLayout, sync_samples
-from common.phy.ofdm import (
-    Overload,
-    modulate,
-    most_backoff_db,
-    page_spectrum,
-    papr_db,
-    payload_gains,
-    probe_spectrum,
-)
 from common.phy.tone_grid import ToneGrid, pack_mask
+from common.plugins.registry import REGISTRIES, Need
 from common.protocol import messages as m
 from common.protocol.attendance import Failures, sits_out
 from common.protocol.wire import pack_arrays
@@ -30,8 +23,8 @@ from common.settings.experiment import Settings
 from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent
 from edge_node.devices import Devices
+from edge_node.ledger import NotAllowed
 from edge_node.node_signal import NodeSignal
-from edge_node.task_runner import require
 from hardware.safety import Transmitter
 from hardware.vendor_libraries import software_versions
 
@@ -68,7 +61,7 @@ class Agent:
         self._hello, self._data_source = hello, data_source
         self._transmitter, self._on_labels = transmitter, on_labels
         self._consent, self._failures = consent, Failures()
-        self._ids = device_ids([hello.name])
+        self._name, self._ids = hello.name, device_ids([hello.name])
         self._joined: _Membership | None = None
         self._unlabelled: tuple[_Membership, m.Request] | None = None
         self.dismissed = self._plays = False
@@ -82,7 +75,7 @@ class Agent:
         if self._unlabelled:
             joined, request = self._unlabelled
             devices = Devices(joined.settings, joined.dataset)
-            labels = devices.all_at_once(request, np.ones(len(devices.ids), bool)).labels
+            labels = devices.all_at_once(request, devices.everyone).labels
             assert labels is not None
             self._on_labels(joined.dataset, labels)
 
@@ -122,7 +115,7 @@ class Agent:
     def _sit_out(self, joined: _Membership, order: m.Order, error: PluginError) -> m.Ready:
         self._transmitter.mute()
         round = order.round if isinstance(order, m.Transmit) else 0
-        self._failures.note(self._hello.name, round, error)
+        self._failures.note(self._name, round, error)
         failure = _failure(joined, error)
         return m.Ready(order.run, order.token, round, sits_out=True, failure=failure)
 
@@ -138,8 +131,7 @@ class Agent:
             self._transmitter.radio.set_time_at_next_pps(order.next_pps_s)
             time_s = self._transmitter.radio.wait_for_pps()
         elif isinstance(order, m.Query):
-            everyone = np.ones(len(joined.devices.ids), bool)
-            answer = joined.devices.all_at_once(order.request, everyone)
+            answer = joined.devices.all_at_once(order.request, joined.devices.everyone)
             arrays = pack_arrays(answer.arrays)
             if answer.labels is not None and joined.settings.privacy.epsilon:
                 self._unlabelled = joined, order.request
@@ -153,16 +145,13 @@ class Agent:
         if order.kind == "sync":
             self._transmitter.play(sync_samples(grid, order.symbols, self._ids), *output, "new")
             return
-        spectrum = probe_spectrum(grid, grid.probe_bins(order.kind, self._hello.name), self._ids)
-        self._transmitter.play(modulate(grid, spectrum, burst=order.start_s is not None), *output)
+        spectrum = ofdm.probe_spectrum(grid, grid.probe_bins(order.kind, self._name), self._ids)
+        samples = ofdm.modulate(grid, spectrum, burst=order.start_s is not None)
+        self._transmitter.play(samples, *output)
 
     def _transmit(self, joined: _Membership, order: m.Transmit) -> m.Ready:
         """A round, at the node."""
-        settings, round, present = (
-            joined.settings,
-            order.round,
-            np.ones(len(joined.devices.ids), bool),
-        )
+        settings, round, present = joined.settings, order.round, joined.devices.everyone
         if round and settings.network.dropout:
             present = ~sits_out(settings, joined.devices.ids, round, order.call)
         if not present.any():
@@ -174,13 +163,13 @@ class Agent:
         signal, papr, backoff_db = self._signal(joined, order, present), None, 0
         try:
             papr = self._play(joined, order, signal.symbols)
-        except Overload as error:
+        except ofdm.Overload as error:
             backoff_db = math.ceil(order.backoff_db + error.over_db + _SPARE_HEADROOM_DB)
-            if not joined.emulates or backoff_db > most_backoff_db(len(present)):
+            if not joined.emulates or backoff_db > ofdm.most_backoff_db(len(present)):
                 raise
             self._transmitter.pause()
-        turn, names = signal.turn, joined.devices.names
-        failures = (_failure(joined, error, names[device]) for device, error in turn.failed.items())
+        names, failed = joined.devices.names, signal.failed
+        failures = (_failure(joined, error, names[device]) for device, error in failed.items())
         return m.Ready(
             order.run,
             order.token,
@@ -188,10 +177,10 @@ class Agent:
             failure=next(failures, None),
             arrays=pack_arrays(signal.arrays() if order.request else {}),
             papr_db=papr,
-            absent=b"" if turn.took_part.all() else pack_mask(~turn.took_part),
+            absent=b"" if signal.took_part.all() else pack_mask(~signal.took_part),
             needs_backoff_db=backoff_db,
-            peaks=tuple(turn.peaks.tolist()) if order.request and turn.follows else (),
-            clipped=turn.clipped if settings.telemetry and turn.code else None,
+            peaks=tuple(signal.peaks.tolist()) if order.request and signal.follows else (),
+            clipped=signal.clipped if settings.telemetry and signal.code else None,
         )
 
     def _signal(self, joined: _Membership, order: m.Transmit, present: Bools) -> NodeSignal:
@@ -204,31 +193,27 @@ class Agent:
             model = joined.settings.channel.model if joined.emulates else "awgn"
             joined.signal = NodeSignal(joined.devices, request, present, model)
         joined.signal.set_scale(order.v_max)
-        if order.page and joined.signal.turn.lacks_scale:
+        if order.page and joined.signal.lacks_scale:
             raise PeerError("a page without its scale")
-        self._failures.note(self._hello.name, order.round, None)
+        self._failures.note(self._name, order.round, None)
         return joined.signal
 
     def _play(
         self, joined: _Membership, order: m.Transmit, symbols: Symbols
     ) -> tuple[float, float] | None:
         """Returns the peak-to-average powers of a round's first page, for telemetry."""
-        grid, page, output = (
-            joined.grid,
-            order.page,
-            (order.gain_db, order.offset_hz, order.start_s),
-        )
-        gains = payload_gains(grid, order.backoff_db, order.response)
+        grid, page = joined.grid, order.page
+        output = order.gain_db, order.offset_hz, order.start_s
+        gains = ofdm.payload_gains(grid, order.backoff_db, order.response)
         if isinstance(page, m.FramePart):
             samples = FrameLayout(grid, page.frame).modulate(page, symbols, gains, self._ids)
             self._transmitter.play(samples, *output, "kept")
         elif page:
-            spectrum = page_spectrum(grid, page, symbols, gains, self._ids)
-            self._transmitter.play(
-                modulate(grid, spectrum, burst=order.start_s is not None), *output
-            )
+            spectrum = ofdm.page_spectrum(grid, page, symbols, gains, self._ids)
+            samples = ofdm.modulate(grid, spectrum, burst=order.start_s is not None)
+            self._transmitter.play(samples, *output)
             if joined.settings.telemetry and page.first == 0 and not page.again:
-                return papr_db(spectrum), papr_db(np.abs(spectrum).astype(np.complex128))
+                return ofdm.papr_db(spectrum), ofdm.papr_db(np.abs(spectrum).astype(np.complex128))
         return None
 
     def _join(self, welcome: m.Welcome) -> m.Joined:
@@ -241,23 +226,21 @@ class Agent:
         terms = self._consent.agree(welcome, settings)
         settings, self.may_quote_data = terms.settings, terms.settings.telemetry
         for need in welcome.needs:
-            require(need)
+            _require(need)
         dataset, grid = self._data_source(settings, welcome.features), ToneGrid(settings.radio)
         info = self._transmitter.tune(grid.carrier_hz, settings.radio.sample_rate_hz)
         names, seen, release = dataset.device_names, dataset, None
         if terms.is_private:  # so that no task can show a point, or take longer for it
             seen = Dataset.empty(dataset.features, names)
-            account = welcome.series, self._hello.name, settings.privacy
-            release = self._consent.releaser(*account, dataset)
+            release = self._consent.releaser(welcome.series, self._name, settings.privacy, dataset)
         sizes = (seen.sizes() * terms.tells_count).tolist()
-        emulates = settings.data.devices_per_node > 1 or names != (self._hello.name,)
+        emulates = settings.data.devices_per_node > 1 or names != (self._name,)
         own_s = _OWN_SHARE_OF_DEADLINE * settings.network.deadline_s
         hasty = replace(settings.network, deadline_s=own_s, patience_s=own_s)
         devices = Devices(replace(settings, network=hasty), seen, terms.check, release)
         self._joined = _Membership(welcome.run, settings, grid, dataset, devices, emulates)
-        log.info(
-            "Joined the run%s.", f" with {len(dataset.points)} points" * bool(welcome.features)
-        )
+        holding = f" with {len(dataset.points)} points" if welcome.features else ""
+        log.info("Joined the run%s.", holding)
         return m.Joined(
             run=welcome.run,
             points=len(dataset.points) * terms.tells_count,
@@ -268,11 +251,21 @@ class Agent:
             max_gain_db=info.tx_gains_db[1],
             timing=info.timing,
             skipped_rows=dataset.skipped_rows * terms.tells_count,
-            keeps_phase=self._transmitter.keeps_phase,
+            keeps_phase=self._transmitter.radio.keeps_phase,
             devices=dict(zip(names, sizes, strict=True)) if emulates else {},
             firmware=info.firmware,
             software=software_versions(),
         )
+
+
+def _require(need: Need) -> None:
+    """Raises `InputError` unless this node has just what the server has."""
+    if need.kind not in ("task", "encoding", "scheme", "model"):
+        raise PeerError(f"a request for a {need.kind}")
+    try:
+        REGISTRIES[need.kind].matching(need)
+    except InputError as error:
+        raise NotAllowed(str(error)) from None
 
 
 def _failure(joined: _Membership, error: PluginError, device: str = "") -> m.Failure:

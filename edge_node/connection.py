@@ -1,7 +1,6 @@
 """A node's DEALER socket, which also notices when the server will not shake hands."""
 
 import contextlib
-from collections.abc import Iterator
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -12,16 +11,23 @@ from common.protocol.sockets import Security, Socket, client_socket, connect, gu
 from common.protocol.wire import encode
 
 _DENIED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_HANDSHAKES = _DENIED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_SUCCEEDED
 _HANG_UPS_IN_A_ROW = 10  # one alone may be a server that died in mid-handshake
 
 
 class ServerConnection:
-    def __init__(self, socket: Socket, monitor: Socket, endpoint: str, security: Security) -> None:
-        self._socket, self._monitor = socket, monitor
+    def __init__(self, endpoint: str, security: Security, stack: contextlib.ExitStack) -> None:
+        """It is open until `stack` closes."""
+        endpoint = guarded_endpoint(endpoint, security)
+        context: zmq.Context[Socket] = stack.enter_context(zmq.Context())
+        socket = stack.enter_context(client_socket(context, zmq.DEALER, endpoint, security))
+        # A rebooted server leaves a dead connection behind, which only TCP itself can notice.
+        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_maxrt = 1, 10, 30_000
+        monitor = socket.get_monitor_socket(_HANDSHAKES | zmq.EVENT_DISCONNECTED)
+        self._socket, self._monitor = socket, stack.enter_context(monitor)
+        stack.callback(socket.disable_monitor)
+        connect(socket, endpoint)
         self._endpoint, self._has_keys = endpoint, security.keys is not None
-        self._poller = zmq.Poller()
-        self._poller.register(socket, zmq.POLLIN)
-        self._poller.register(monitor, zmq.POLLIN)
         self._hang_ups = 0
         self.connected = self.just_connected = False
 
@@ -33,7 +39,7 @@ class ServerConnection:
     def receive(self, timeout_s: float) -> list[bytes]:
         """All that is waiting, oldest first."""
         self.just_connected = False
-        if self._monitor in dict(self._poller.poll(round(1000 * timeout_s))):
+        if self._monitor in zmq.select([self._socket, self._monitor], [], [], timeout_s)[0]:
             self._note(recv_monitor_message(self._monitor)["event"])
         waiting: list[bytes] = []
         with contextlib.suppress(zmq.Again):
@@ -57,19 +63,3 @@ class ServerConnection:
                 f"The likely cause is {cause}.",
                 "Pass --keys with the folder that `airmeans init` wrote for this node.",
             )
-
-
-@contextlib.contextmanager
-def connect_to_server(endpoint: str, security: Security) -> Iterator[ServerConnection]:
-    endpoint = guarded_endpoint(endpoint, security)
-    context: zmq.Context[Socket]
-    with zmq.Context() as context, client_socket(context, zmq.DEALER, endpoint, security) as socket:
-        # A rebooted server leaves a dead connection behind, which only TCP itself can notice.
-        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_maxrt = 1, 10, 30_000
-        events = _DENIED | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL | zmq.EVENT_HANDSHAKE_SUCCEEDED
-        with socket.get_monitor_socket(events | zmq.EVENT_DISCONNECTED) as monitor:
-            try:
-                connect(socket, endpoint)
-                yield ServerConnection(socket, monitor, endpoint, security)
-            finally:
-                socket.disable_monitor()

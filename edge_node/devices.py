@@ -1,29 +1,34 @@
 """The devices that one process stands for: a node's, or all those of a simulation."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+import common.jobs.census
+import common.kmeans.tasks
+import common.learning.tasks  # noqa: F401  They register the built-in tasks.
 from common.arrays import Bools, Floats
 from common.data.dataset import Dataset
-from common.errors import PluginError, log
+from common.errors import InputError, PeerError, PluginError, log
 from common.jobs.link import Send
 from common.jobs.tasks import TASKS, Answer, Node
 from common.phy.sum_code import SumCode
 from common.phy.tones import LitTones
 from common.plugins.deadline import Hung
-from common.plugins.registry import BUILT_IN
+from common.plugins.guard import Guard
+from common.plugins.registry import BUILT_IN, Need
 from common.plugins.shared_state import fingerprints
 from common.protocol import messages as m
 from common.protocol.attendance import Failures
+from common.protocol.wire import unpack_arrays
 from common.randomness import device_ids
 from common.settings.experiment import Settings
 from common.wording import listed
-from edge_node.task_runner import TaskRunner, lack_as_failure
 
 _TONES_AT_ONCE = 2**16  # a block that stays in the cache
 _PRECISE_VALUES, _MOST_HELD_VALUES = 2**24, 2**29  # that wait for their scale
@@ -32,6 +37,38 @@ _SHARED = (
     "The %s changes %s, which the devices of one process share, and nodes of their own do not. "
     "So the sum may differ between `simulate` and `testbed`. Keep a device's own in node.state."
 )
+
+
+@contextlib.contextmanager
+def _lack_as_failure() -> Iterator[None]:
+    """A node that lacks what a request names only sits the round out."""
+    try:
+        yield
+    except InputError as error:
+        raise PluginError(str(error).replace("\n", " ").rstrip(".")) from None
+
+
+class TaskRunner:
+    """From a request to one device's answer."""
+
+    def __init__(self, node: Node, check: Callable[[m.Request], None]) -> None:
+        """`check` raises `InputError` at a request that the node's owner does not allow."""
+        self._node, self._check, self._guards = node, check, dict[Need, Guard]()
+
+    @_lack_as_failure()
+    def answer(self, request: m.Request) -> Answer:
+        self._check(request)
+        node, coding, task = self._node, request.coding, TASKS.matching(request.task)
+        if not (coding or task.built_in):
+            raise PeerError("a request for a task's values, without their encoding")
+        guard = self._guards.get(task.need) or Guard(task, node.settings.network)
+        self._guards[task.need], node.round = guard, request.round
+        result = guard.call(task.value, node, unpack_arrays(request.arrays))
+        if isinstance(result, Answer):
+            return result
+        if not coding or (task.built_in and np.size(result) != coding.size):
+            raise PeerError("a request that does not fit its task")
+        return Answer(values=guard.floats(result, (coding.size,), "values"))
 
 
 class Devices:
@@ -44,7 +81,7 @@ class Devices:
     ) -> None:
         self.settings, self._dataset, self._check = settings, dataset, check
         self.names, self.ids = dataset.device_names, device_ids(dataset.device_names)
-        self.failures = Failures()
+        self.everyone, self.failures = np.ones(len(self.names), bool), Failures()
         self.memories: dict[int, dict[str, Any]] = collections.defaultdict(dict)  # the link's own
         self._all = Node(self.names[0], dataset.points, dataset.features, settings=settings)
         self._all.release, self._all.device = release, dataset.device
@@ -89,7 +126,7 @@ class Turn:
         self.told: dict[int, Any] = {}  # arrays for the control link
         self.failed: dict[int, PluginError] = {}
         self._held: collections.deque[tuple[int, Floats, float]] = collections.deque()
-        with lack_as_failure():
+        with _lack_as_failure():
             self.code = SumCode(request.coding, devices.settings) if request.coding else None
         self.follows = self.lacks_scale
         self.peaks, self.clipped = np.zeros(len(self.code.runs) if self.code else 0), 0
@@ -101,11 +138,6 @@ class Turn:
     @property
     def lacks_scale(self) -> bool:
         return bool(self.code and self.code.coding.follows)
-
-    def ask_all_at_once(self, present: Bools) -> None:
-        self._take(0, self._devices.all_at_once(self.request, present))
-        self.took_part = present.copy()
-        self._send_held(1)
 
     def ask_each(self, present: Bools) -> None:
         """Those that have not been asked yet. A failure is its device's alone, but for a hang."""

@@ -4,6 +4,7 @@ import contextlib
 import secrets
 import threading
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 from common.arrays import Ints
@@ -18,7 +19,7 @@ from common.randomness import stream_key
 from common.storage import write_csv
 from common.wording import explaining_os_errors
 from edge_node.agent import Agent, TurnedAway
-from edge_node.connection import ServerConnection, connect_to_server
+from edge_node.connection import ServerConnection
 from edge_node.consent import Consent
 from edge_node.ledger import Ledger, NotAllowed
 from edge_node.own_data import OwnData
@@ -51,18 +52,15 @@ def run_node(settings: NodeSettings, stop: threading.Event) -> None:
         if settings.labels:
             write_csv(Path(settings.labels), label_rows(dataset, labels))
 
-    with (
-        contextlib.ExitStack() as once_gone,
-        contextlib.closing(ledger),
-        connect_to_server(settings.server, security) as connection,
-        radio_opener(choice, security) as open_radio,
-        contextlib.closing(Transmitter(open_radio, limits)) as transmitter,
-    ):
+    with contextlib.ExitStack() as once_gone, contextlib.ExitStack() as stack:
+        stack.callback(ledger.close)
+        connection = ServerConnection(settings.server, security, stack)
+        transmitter = Transmitter(stack.enter_context(radio_opener(choice, security)), limits)
+        stack.callback(transmitter.close)
         transmitter.radio  # noqa: B018  Opens it, so that a wrong address shows at once.
         hello = m.Hello(name, secrets.randbits(63), 0, data.features)
-        agent = Agent(
-            hello, data.for_run, transmitter, Consent(ledger, settings.allow), keep_labels
-        )
+        consent = Consent(ledger, settings.allow)
+        agent = Agent(hello, data.for_run, transmitter, consent, keep_labels)
         if settings.labels:
             once_gone.callback(agent.label_in_private)
         log.info("Waiting for the server at %s.", settings.server)
@@ -103,23 +101,21 @@ def _leaving(error: Exception | str) -> m.Leaving:
     return m.Leaving(str(error).replace("\n", " ")[:2000])
 
 
+@dataclass
 class _Loop:
-    def __init__(
-        self,
-        settings: NodeSettings,
-        connection: ServerConnection,
-        agent: Agent,
-        transmitter: Transmitter,
-    ) -> None:
-        self._settings, self._connection = settings, connection
-        self._agent, self._transmitter = agent, transmitter
+    settings: NodeSettings
+    connection: ServerConnection
+    agent: Agent
+    transmitter: Transmitter
+
+    def __post_init__(self) -> None:
         self._heard_s = self._ordered_s = self._spoke_s = time.monotonic()
         self._bad_messages = 0
         self._radio_has_worked = self._radio_is_down = False
 
     def run(self, stop: threading.Event) -> None:
-        while not (stop.is_set() or self._agent.dismissed):
-            waiting = self._connection.receive(0.2)
+        while not (stop.is_set() or self.agent.dismissed):
+            waiting = self.connection.receive(0.2)
             try:
                 self._handle(waiting)
                 self._keep_time()
@@ -134,7 +130,7 @@ class _Loop:
                 overtaken = any(isinstance(later, m.Order) for later in messages[index + 1 :])
                 if overtaken and isinstance(message, m.Transmit | m.Probe):
                     continue  # a slow node must not play into someone else's capture
-                if reply := self._agent.handle(message):
+                if reply := self.agent.handle(message):
                     self._say(reply)
                 if isinstance(reply, m.Joined | m.Ready):
                     self._bad_messages = 0
@@ -144,8 +140,8 @@ class _Loop:
         except TurnedAway:
             raise
         except PeerError as error:
-            self._transmitter.mute()
-            self._agent.forget_run()
+            self.transmitter.mute()
+            self.agent.forget_run()
             self._say(_leaving(f"it was sent {error}"))
             self._bad_messages += 1
             if isinstance(error, VersionError) or self._bad_messages >= _MAX_BAD_MESSAGES_IN_A_ROW:
@@ -155,19 +151,19 @@ class _Loop:
             log.warning("Refused what the server sent: %s.", error)
 
     def _keep_time(self) -> None:
-        now_s, settings = time.monotonic(), self._settings
-        if not self._connection.connected:
-            self._transmitter.mute()
-        if self._transmitter.playing and now_s - self._ordered_s > settings.silence_s:
+        now_s, settings = time.monotonic(), self.settings
+        if not self.connection.connected:
+            self.transmitter.mute()
+        if self.transmitter.playing and now_s - self._ordered_s > settings.silence_s:
             log.warning("No order for %g s: the radio is muted.", settings.silence_s)
-            self._transmitter.mute()
+            self.transmitter.mute()
         if settings.patience_s and now_s - self._heard_s > settings.patience_s:
             raise PeerError(
                 f"No word from the server at {settings.server} for {settings.patience_s:g} s.",
                 "Check that it runs, and its address; or raise patience_s.",
             )
-        if self._connection.just_connected or now_s - self._spoke_s > m.HEARTBEAT_S:
-            self._say(self._agent.hello())
+        if self.connection.just_connected or now_s - self._spoke_s > m.HEARTBEAT_S:
+            self._say(self.agent.hello())
 
     def _lose_radio(self, error: RadioError) -> None:
         """The next welcome opens it again."""
@@ -176,10 +172,10 @@ class _Loop:
         if not self._radio_is_down:
             log.warning("%s The node keeps trying.", error)
         self._radio_is_down = True
-        self._transmitter.close()
-        self._agent.forget_run()
+        self.transmitter.close()
+        self.agent.forget_run()
         self._say(_leaving(error))
 
     def _say(self, message: m.NodeMessage) -> None:
-        self._connection.send(message)
+        self.connection.send(message)
         self._spoke_s = time.monotonic()

@@ -14,38 +14,40 @@ from common.settings.experiment import ChannelModel
 from edge_node.devices import Devices, Turn
 
 
-class NodeSignal:
+class NodeSignal(Turn):
     """Worked out once, however many pages and retakes it is sent in."""
 
     def __init__(
         self, devices: Devices, request: m.Request, present: Bools, model: ChannelModel
     ) -> None:
-        self._devices, self._model, self._v_max = devices, model, tuple[float, ...]()
+        super().__init__(devices, request, self._add)
+        self._model, self._v_max = model, tuple[float, ...]()
         self.symbols: Symbols = np.zeros(0, np.complex128)  # by tone
-        self.turn = turn = Turn(devices, request, self._add)
-        if turn.code and turn.code.is_coherent:
+        if self.code and self.code.is_coherent:
             raise PeerError("a coherent encoding")
         self._is_one = len(present) == 1 or serves_all_at_once(request.task.name, devices.settings)
         if self._is_one:
-            turn.ask_all_at_once(present)
+            self._take(0, devices.all_at_once(request, present))
+            self.took_part = present.copy()
+            self._send_held(1)
         else:
-            turn.ask_each(present)
+            self.ask_each(present)
         self.set_scale(())
 
     def is_for(self, request: m.Request, v_max: tuple[float, ...]) -> bool:
-        return request == self.turn.request and self._v_max in ((), v_max)
+        return request == self.request and self._v_max in ((), v_max)
 
     def set_scale(self, v_max: tuple[float, ...]) -> None:
         """Raises the first device's failure, if none is left."""
-        if v_max and self.turn.lacks_scale:
-            self.turn.set_scale(v_max)
+        if v_max and self.lacks_scale:
+            super().set_scale(v_max)
             self._v_max = v_max
-        if not self.turn.took_part.any():
-            raise next(iter(self.turn.failed.values()))
+        if not self.took_part.any():
+            raise next(iter(self.failed.values()))
 
     def arrays(self) -> dict[str, Any]:
         """The devices' reports as rows, and their scores added up."""
-        told, memories, merged = self.turn.told, self._devices.memories, dict[str, Any]()
+        told, memories, merged = self.told, self._devices.memories, dict[str, Any]()
         if self._is_one:
             return dict(told[0])
         for name in next(iter(told.values())):
@@ -58,7 +60,7 @@ class NodeSignal:
         return merged
 
     def _add(self, lit: LitTones) -> None:
-        devices, round = self._devices, self.turn.request.round
+        devices, round = self._devices, self.request.round
         part = emulated_sum(lit, devices.ids, self._model, devices.settings.seed, round)
         part, self.symbols = sorted((part, self.symbols), key=len)
         self.symbols[: len(part)] += part

@@ -34,11 +34,10 @@ class OwnData:
         if features and not own.file:
             return with_features(self._builtin(settings), features)
         if features and settings.privacy.epsilon:
-            dataset = self._in_private(
-                replace(own, columns=own.columns or features, label_column=None)
-            )
-            named = dataclasses.replace(dataset, features=own.columns or features)
-            return named if named.features == features else with_features(named, features)
+            columns = own.columns or features
+            dataset = self._in_private(replace(own, columns=columns, label_column=None))
+            named = dataclasses.replace(dataset, features=columns)
+            return named if columns == features else with_features(named, features)
         if not (features and dataset and dataset.features):  # a link test needs no data
             return Dataset.empty(features, self._devices_without_points(settings))
         label_column = own.label_column or settings.data.label_column

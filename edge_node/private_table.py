@@ -38,12 +38,10 @@ def read_private_table(path: Path, request: ReadRequest) -> Table:
             column.number_count = int(is_sound.sum())
         for code, name in enumerate(names := column.labels[1] if column.labels else []):
             names[code] = name if 0 < len(trimmed(name)) <= MAX_NAME_LENGTH else "(no name)"
-    bare, features = (
-        [c for c in table.columns if not (c.is_named or c.labels)],
-        request.options.columns,
-    )
-    if len(bare) == len(features or ()) and request.column_keys.isdisjoint(c.name for c in bare):
-        for column, name in zip(bare, features or (), strict=True):
+    bare = [column for column in table.columns if not (column.is_named or column.labels)]
+    features = request.options.columns or ()
+    if len(bare) == len(features) and request.column_keys.isdisjoint(c.name for c in bare):
+        for column, name in zip(bare, features, strict=True):
             column.name = name
     return table
 

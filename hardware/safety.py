@@ -52,10 +52,6 @@ class Transmitter:
         self._kept_samples = 0  # of the loop whose phase is kept, also while it is paused
 
     @property
-    def keeps_phase(self) -> bool:
-        return self.radio.keeps_phase
-
-    @property
     def radio(self) -> GuardedRadio:
         if self._radio is None:
             self._radio = self._open_radio()
@@ -95,7 +91,7 @@ class Transmitter:
     ) -> None:
         """A loop whose `phase` is new or kept runs on through each `pause`."""
         assert self._info is not None
-        if phase != "any" and not self.keeps_phase:
+        if phase != "any" and not self.radio.keeps_phase:
             raise PeerError("a long frame for a radio that cannot keep its phase")
         if abs(offset_hz) > MAX_OFFSET_PPM * 1e-6 * self._info.carrier_hz:
             raise PeerError(f"a shift of {offset_hz:g} Hz, more than any crystal needs")

@@ -24,8 +24,8 @@ from common.protocol import messages as m
 from common.protocol.wire import unpack_arrays
 from common.settings.experiment_file import load_settings
 from edge_node.consent import Consent
+from edge_node.devices import TaskRunner
 from edge_node.ledger import Book, Ledger, NotAllowed
-from edge_node.task_runner import TaskRunner
 from tests.support.memory_lab import MemoryLab
 from tests.support.programs import ENVIRONMENT
 from tests.support.requests import request_for
