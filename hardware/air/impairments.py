@@ -106,7 +106,5 @@ def quantise(samples: Samples, bits: int | None) -> Samples:
         return samples
     steps = np.float32(2 ** (bits - 1))
     parts = np.ascontiguousarray(samples).view(np.float32)
-    converted: Samples = (np.clip(np.rint(parts * steps), -steps, steps - 1) / steps).view(
-        np.complex64
-    )
-    return converted
+    levels = np.clip(np.rint(parts * steps), -steps, steps - 1)
+    return np.asarray(levels / steps).view(np.complex64)

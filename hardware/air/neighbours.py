@@ -6,17 +6,19 @@ noise: in one tone for what is narrow, and in the experiment's band for what is 
 
 import math
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 
 import numpy as np
 from scipy import fft
 
 from common.arrays import Samples
+from common.errors import InputError, plain
 from common.phy.tone_grid import BAND_EDGE, ToneGrid
 from common.randomness import generator
 from common.settings.experiment import Air
 from hardware.air.port import Antenna
 from hardware.air.processes import RicianFading, phasor, white_noise
-from hardware.air.recorded import RecordedSignal
+from hardware.air.recording_file import read_recording
 
 # Thermal noise with a 5 dB noise figure, where full scale at 0 dB of gain is +5 dBm.
 NOISE_DBFS_PER_HZ = -174.0
@@ -25,6 +27,7 @@ LORA_PACKET_S, LORA_WIDTH_HZ = (0.05, 0.4), 125e3
 _LORA_CHANNELS, _LORA_PREAMBLE = 8, 8
 _SPUR_SPREAD_DB = 15.0
 _FORGOTTEN_S = 60.0
+_FILTER_TAPS = 400  # at the band's rate. Its edge is then about 1% of the band wide
 
 Source = Callable[[Samples, Antenna, float], None]
 
@@ -59,8 +62,7 @@ def sources_of(air: Air, seed: int, grid: ToneGrid) -> list[Source]:
     if air.lora_duty:
         sources.append(_lora(air.lora_duty, air.lora_db or 0, seed, grid))
     if air.interference:
-        power = noise_power(grid.radio.sample_rate_hz, air.interference_db or 0)
-        sources.append(RecordedSignal(air.interference, grid, power).add)
+        sources.append(_recorded(air.interference, air.interference_db or 0, grid))
     return sources
 
 
@@ -156,3 +158,51 @@ def _lora(duty: float, level_db: float, seed: int, grid: ToneGrid) -> Source:
                 total[part] += amplitude * np.exp(1j * phase).astype(np.complex64)
 
     return add
+
+
+def _recorded(path: str, level_db: float, grid: ToneGrid) -> Source:
+    """A user's recording, looped. The level is that of its loudest millisecond in the band."""
+    from scipy import ndimage
+
+    band_hz = grid.radio.sample_rate_hz
+    rate_hz, stretches = read_recording(path, band_hz)
+    # A recording that covers the carrier stays where it was; any other is centred on it.
+    centres_hz = [hz for hz, _ in stretches if hz is not None]
+    stays = any(abs(hz - grid.carrier_hz) < rate_hz / 2 for hz in centres_hz)
+    origin_hz, parts = grid.carrier_hz if stays or not centres_hz else centres_hz[0], []
+    for centre_hz, own in stretches:
+        own -= own.mean()  # the recorder's own DC offset was never on the air
+        offset_hz = 0 if centre_hz is None else centre_hz - origin_hz
+        parts.append(_in_band(own, rate_hz, offset_hz, band_hz))
+    samples = np.concatenate(parts)
+    millisecond = min(round(1e-3 * band_hz), len(samples))
+    loudest = ndimage.uniform_filter1d(np.abs(samples) ** 2, millisecond, mode="wrap").max()
+    if not loudest > 0:
+        raise InputError(f"air.interference: {plain(path)} is silent.", "Name another.")
+    samples = (samples * math.sqrt(noise_power(band_hz, level_db) / loudest)).astype(np.complex64)
+
+    def add(total: Samples, listener: Antenna, time_s: float) -> None:
+        first = round(time_s * band_hz) % len(samples)
+        looped = samples.take(np.arange(first, first + len(total)), mode="wrap")
+        total += _in_band(looped, band_hz, grid.carrier_hz - listener.carrier_hz, band_hz)
+
+    return add
+
+
+def _in_band(samples: Samples, rate_hz: float, offset_hz: float, band_hz: float) -> Samples:
+    """Samples centred `offset_hz` above a band, as a receiver of that band and rate hears them."""
+    from scipy import signal
+
+    low_hz = max(offset_hz - rate_hz / 2, -band_hz / 2)
+    high_hz = min(offset_hz + rate_hz / 2, band_hz / 2)
+    if high_hz <= low_hz:
+        return np.zeros(math.ceil(len(samples) * band_hz / rate_hz), np.complex64)
+    middle_hz = (low_hz + high_hz) / 2
+    samples = samples * phasor(0, (offset_hz - middle_hz) / rate_hz, len(samples))
+    if high_hz - low_hz < 0.999 * rate_hz:  # or what lies outside would wrap round into the band
+        count = round(_FILTER_TAPS * min(max(rate_hz / band_hz, 1), 1000)) | 1
+        taps = signal.firwin(count, (high_hz - low_hz) / 2, window=("kaiser", 8), fs=rate_hz)
+        samples = signal.oaconvolve(samples, taps.astype(np.float32), "same")
+    ratio = Fraction(band_hz / rate_hz).limit_denominator(1000) or Fraction(1, 1000)
+    samples = signal.resample_poly(samples, ratio.numerator, ratio.denominator)
+    return np.asarray(samples * phasor(0, middle_hz / band_hz, len(samples)), np.complex64)

@@ -42,9 +42,7 @@ class RadioPath:
         if (table := self._tables.get((bins, sample_rate_hz))) is None:
             table = fft.fft(self.taps, bins).astype(np.complex64)[None]
             if self._fading:
-                table = np.multiply(
-                    table, self._fading.delays(fft.fftfreq(bins, 1 / sample_rate_hz))
-                )
+                table = table * self._fading.delays(fft.fftfreq(bins, 1 / sample_rate_hz))
             self._tables = {(bins, sample_rate_hz): table}
         rays = self._fading.rays(time_s) if self._fading else np.ones(1)
         gains = (rays * math.pow(10, self.shadow_db(time_s) / 20)).astype(np.complex64) @ table

@@ -7,7 +7,6 @@ import tarfile
 import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Annotated, Any
 
@@ -51,10 +50,10 @@ class _Metadata(msgspec.Struct):
     captures: list[_Capture] = []
 
 
-@dataclass(frozen=True)
-class Recording:
-    rate_hz: float
-    stretches: list[tuple[float | None, Samples]]  # each tuning's centre in Hz, and its samples
+# Its sample rate in Hz; and each tuning's centre in Hz, with its samples.
+Recording = tuple[float, list[tuple[float | None, Samples]]]
+# The metadata, the size of the data in bytes, and a function that reads those.
+_Opened = tuple[_Metadata, int, Callable[[], bytes]]
 
 
 class _Unfit(Exception):
@@ -67,7 +66,7 @@ def read_recording(path: str, wanted_rate_hz: float) -> Recording:
     try:
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.simplefilter("ignore")
-            return _decoded(*_opened(Path(path), stack), wanted_rate_hz, subject)
+            return _decoded(_opened(Path(path), stack), wanted_rate_hz, subject)
     except _Unfit as unfit:
         cause, cure = unfit.args
     except FileNotFoundError as error:
@@ -85,8 +84,7 @@ def _parsed(tree: Any) -> _Metadata:
     return msgspec.convert(tree, _Metadata, strict=False)
 
 
-def _opened(path: Path, stack: contextlib.ExitStack) -> tuple[_Metadata, int, Callable[[], bytes]]:
-    """The metadata, the size of the data in bytes, and a function that reads those."""
+def _opened(path: Path, stack: contextlib.ExitStack) -> _Opened:
     from scipy.io import wavfile
     from sigmf import sigmffile
 
@@ -105,10 +103,8 @@ def _opened(path: Path, stack: contextlib.ExitStack) -> tuple[_Metadata, int, Ca
             cause = f"is cut short, or is no WAV file ({plain(str(error))})"
             raise _Unfit(cause, "Copy it again, or have an audio editor save it anew.") from None
         order, channels = "be" if frames.dtype.str[0] == ">" else "le", frames[:1].size
-        about = _Global(
-            f"r{frames.dtype.kind}{8 * frames.itemsize}_{order}", rate_hz, channels or 1
-        )
-        return _Metadata(about), frames.nbytes, frames.tobytes
+        datatype = f"r{frames.dtype.kind}{8 * frames.itemsize}_{order}"
+        return _Metadata(_Global(datatype, rate_hz, channels or 1)), frames.nbytes, frames.tobytes
     elif path.suffix == ".sigmf-collection":
         raise _Unfit("lists several recordings", f"Name the {_META} of one of them.")
     else:  # the package describes some instruments' own files
@@ -117,9 +113,7 @@ def _opened(path: Path, stack: contextlib.ExitStack) -> tuple[_Metadata, int, Ca
     return metadata, data.stat().st_size, data.read_bytes
 
 
-def _from_archive(
-    path: Path, stack: contextlib.ExitStack
-) -> tuple[_Metadata, int, Callable[[], bytes]]:
+def _from_archive(path: Path, stack: contextlib.ExitStack) -> _Opened:
     open_member: Any
     if path.suffix.lower() == ".zip":
         zipped = stack.enter_context(zipfile.ZipFile(path))
@@ -139,9 +133,8 @@ def _from_archive(
     return metadata, sizes[data], lambda: bytes(open_member(data).read())
 
 
-def _decoded(
-    metadata: _Metadata, size: int, read: Callable[[], bytes], wanted_rate_hz: float, subject: str
-) -> Recording:
+def _decoded(opened: _Opened, wanted_rate_hz: float, subject: str) -> Recording:
+    metadata, size, read = opened
     about = metadata.about
     if not 1e3 <= (rate_hz := about.sample_rate or 0) <= 1e11:
         raise _Unfit("has no plausible core:sample_rate", f"Give it in the {_META} file, in Hz.")
@@ -167,7 +160,7 @@ def _decoded(
             centres_hz[start] = capture.frequency
     samples = _as_samples(np.concatenate(blocks).reshape(count, width), named[1] == "c", subject)
     stretches = np.split(samples, list(centres_hz)[1:])
-    return Recording(rate_hz, list(zip(centres_hz.values(), stretches, strict=True)))
+    return rate_hz, list(zip(centres_hz.values(), stretches, strict=True))
 
 
 def _as_samples(parts: Any, is_complex: bool, subject: str) -> Samples:
