@@ -5,7 +5,7 @@ import errno
 import re
 import time
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +14,9 @@ from common.arrays import Samples
 from common.errors import RadioError, plain
 from hardware.driver_checks import SETTLE_S, Span, too_few_antennas
 from hardware.pluto import found_settings as places
-from hardware.pluto.found_settings import FoundSettings, Place, present, put_back
+from hardware.pluto.found_settings import Place, Values, present, put_back, without
 from hardware.radio import Capture, RadioInfo
 from hardware.vendor_libraries import load_iio
-
-T = TypeVar("T")
 
 AIR_CLOCK = "airmeans_clock_s"  # only a virtual Pluto has this attribute
 MAX_BUFFER_SAMPLES = 2**22
@@ -46,7 +44,7 @@ class PlutoConnection:
         self.context = context = iio.Context(uri)
         if not all(context.find_device(name) for name in places.DEVICES):
             raise RadioError(f"The device at {uri} is not a Pluto.", "Check the address.")
-        if antennas > (fitted := len(list(present(context, places.RX_GAINS)))):
+        if antennas > (fitted := len(present(context, places.RX_GAINS))):
             raise too_few_antennas(f"The Pluto at {uri}", fitted, antennas, _SECOND_ANTENNA)
         self._antennas, self._transmits = antennas, transmits
         kinds = (adi.ad9361, adi.Pluto) if antennas == 2 else (adi.Pluto,)
@@ -69,24 +67,23 @@ class PlutoConnection:
         """Silence whatever an earlier program left on."""
         self.silence()
         self._write(places.TONE_SCALES, 0)  # the DAC falls back to these tones, also after a kill
-        self._power_tx_lo(self._transmits)  # it would leak beside a receiver
+        self._write([places.TX_LO_IS_DOWN], int(not self._transmits))  # it leaks beside a receiver
         self._open_tdd_gates()
 
-    def hand_back(self, found: FoundSettings) -> None:
+    def hand_back(self, found: Values) -> None:
         self.silence()
-        if found.tuning:
+        if tuning := {place: found[place] for place in places.TUNING if place in found}:
             with self._recalibrating():
-                put_back(self._sdr, found.tuning)
-        put_back(self._sdr, found.others)
+                put_back(self._sdr, tuning)
+        put_back(self._sdr, without(found, places.TUNING))
         self._sdr._rxadc.set_kernel_buffers_count(_USUAL_KERNEL_BLOCKS)
 
     def tune(self, carrier_hz: float, sample_rate_hz: float) -> RadioInfo:
         sdr = self._sdr
         carriers_hz = self._span("altvoltage0", "frequency", True)
         lo_hz = int(carriers_hz.floor(carrier_hz, "carrier in Hz"))
-        self._parked_hz = lo_hz + _PARKING_HZ * (
-            1 if lo_hz + _PARKING_HZ <= carriers_hz.high else -1
-        )
+        has_room_above = lo_hz + _PARKING_HZ <= carriers_hz.high
+        self._parked_hz = lo_hz + (_PARKING_HZ if has_room_above else -_PARKING_HZ)
         rate_hz = int(_SAMPLE_RATES_HZ.floor(sample_rate_hz, "sample rate in Hz"))
         self._written.clear()
         if self._transmits:
@@ -141,7 +138,7 @@ class PlutoConnection:
     def pause(self) -> None:
         """Without its LO nothing leaves the transmitter, while its DMA loops on."""
         self._sdr.tx_hardwaregain_chan0, self._is_paused = TX_GAINS_DB.low, True
-        self._power_tx_lo(False)
+        self._write([places.TX_LO_IS_DOWN], 1)
 
     def underflowed(self) -> bool:
         """Not asked of a frame, whose pilots show any gap."""
@@ -207,7 +204,7 @@ class PlutoConnection:
         firmware = re.match(r"v0\.(\d+)", self.context.attrs.get("fw_version", ""))
         if not (tdd and firmware):
             return
-        found = {place: each.value for place, each in present(self.context, places.GATES)}
+        found = places.read(self.context, places.GATES)
         tdd.attrs["enable"].value = "0"
         self._write(places.GATES[:1], 1)
         self._write(places.GATES[1:], int(int(firmware[1]) > 38))  # in v0.38 it is a reset
@@ -223,11 +220,8 @@ class PlutoConnection:
     def _recalibrating(self) -> Iterator[None]:
         """A new rate or bandwidth sends a calibration tone, even if the transmit LO is down."""
         phy = self._sdr._ctrl.attrs
-        spares_tone = (
-            not self._transmits
-            and phy["calib_mode"].value == "auto"
-            and "manual_tx_quad" in phy["calib_mode_available"].value
-        )
+        is_listener_on_auto = not self._transmits and phy["calib_mode"].value == "auto"
+        spares_tone = is_listener_on_auto and "manual_tx_quad" in phy["calib_mode_available"].value
         if spares_tone:
             phy["calib_mode"].value = "manual_tx_quad"
         try:
@@ -237,7 +231,7 @@ class PlutoConnection:
                 phy["calib_mode"].value = "auto"
 
     def _write(self, where: list[Place], value: object) -> None:
-        for _, found in present(self.context, where):
+        for found in present(self.context, where).values():
             found.value = str(value)
 
     def _set(self, setting: str, value: float) -> None:
@@ -247,11 +241,8 @@ class PlutoConnection:
 
     def _end_pause(self) -> None:
         if self._is_paused:
-            self._power_tx_lo(True)
+            self._write([places.TX_LO_IS_DOWN], 0)
             self._is_paused = False
-
-    def _power_tx_lo(self, on: bool) -> None:
-        self._write([places.TX_LO_IS_DOWN], int(not on))
 
     def _allow_for(self, duration_s: float) -> None:
         timeout_s = max(self._base_timeout_s, 4 * duration_s)  # the radio waits half of this
@@ -280,7 +271,7 @@ def _check_length(count: int, channels: int = 1) -> None:
         )
 
 
-def _when_free(action: Callable[[], T]) -> T:
+def _when_free(action: Callable[[], Any]) -> Any:
     """A buffer stays busy for a moment after it is destroyed."""
     for _ in range(_BUSY_TRIES):
         try:

@@ -10,7 +10,7 @@ from common.errors import RadioError, log, plain
 from hardware import radio
 from hardware.pluto.address import checked_address, is_on_this_host, resolved_uri
 from hardware.pluto.connection import TX_GAINS_DB, PlutoConnection
-from hardware.pluto.found_settings import FoundSettings, note_settings
+from hardware.pluto.found_settings import TONE_SCALES, Values, note_settings, without
 from hardware.radio import LEFT_MUTED, Capture, RadioChoice, RadioInfo
 from hardware.vendor_libraries import load_iio
 
@@ -22,7 +22,7 @@ _CURES: dict[int | None, str] = {
     errno.ENOMEM: "Lower radio.periods or radio.fft_size.",
 }
 # By address and serial. A Pluto that is opened again after a failure still has our own settings.
-_NOT_HANDED_BACK: dict[tuple[str, str], FoundSettings] = {}
+_NOT_HANDED_BACK: dict[tuple[str, str], Values] = {}
 
 
 class PlutoRadio(radio.Radio, radio.Transmits, radio.Receives, radio.KeepsPhase):
@@ -33,7 +33,7 @@ class PlutoRadio(radio.Radio, radio.Transmits, radio.Receives, radio.KeepsPhase)
         load_iio()
         self._link: PlutoConnection | None = None
         self._in_use = threading.Lock()  # held by the call that has `_link`, also while it hangs
-        self._found: FoundSettings | None = None
+        self._found: Values | None = None
         self._serial = ""
         self._tuning: tuple[float, float] | None = None
         self._may_be_playing = self._underflowed = False
@@ -90,13 +90,13 @@ class PlutoRadio(radio.Radio, radio.Transmits, radio.Receives, radio.KeepsPhase)
         if not self._in_use.locked():
             self._drop_link()
 
-    def _hand_back(self, found: FoundSettings) -> None:
+    def _hand_back(self, found: Values) -> None:
         transmits, pluto = self._choice.transmits, f"The Pluto at {self._address}"
 
         def hand_back(link: PlutoConnection) -> None:
             # A lost connection may still hold our loop, whose end would switch the tones on.
             loop_may_linger = transmits and link is not self._link
-            link.hand_back(found.without_tones() if loop_may_linger else found)
+            link.hand_back(without(found, TONE_SCALES) if loop_may_linger else found)
 
         try:
             self._by_any_connection(hand_back)

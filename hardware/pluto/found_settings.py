@@ -1,14 +1,12 @@
 """A Pluto's settings outlive the program that made them. These are noted, and put back."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 DEVICES = PHY, ADC, DAC = "ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc"
 TDD = "iio-axi-tdd-0"  # from firmware v0.38 on
 
 Place = tuple[str, str, str]  # a device, "in ID" or "out ID" of its channel, and an attribute
-Values = dict[Place, str]
+Values = dict[Place, str]  # in the order in which they can be written
 
 RATE = PHY, "in voltage0", "sampling_frequency"
 TX_LO_IS_DOWN = PHY, "out altvoltage1", "powerdown"
@@ -22,7 +20,7 @@ TRACKING = [
     (PHY, "in voltage0", f"{what}_tracking_en")
     for what in ("quadrature", "rf_dc_offset", "bb_dc_offset")
 ]
-_TUNING = [
+TUNING = [
     RATE,
     (PHY, "in out", "voltage_filter_fir_en"),
     (ADC, "in voltage0", "sampling_frequency"),
@@ -34,18 +32,6 @@ _TUNING = [
 ]
 
 
-@dataclass(frozen=True)
-class FoundSettings:
-    """Each part is in the order in which it can be written."""
-
-    tuning: Values
-    others: Values
-
-    def without_tones(self) -> "FoundSettings":
-        kept = {place: value for place, value in self.others.items() if place not in TONE_SCALES}
-        return FoundSettings(self.tuning, kept)
-
-
 def _attribute(context: Any, place: Place) -> Any:
     """None if this Pluto lacks it, as most lack the second channel."""
     device, (side, _, channel) = context.find_device(place[0]), place[1].partition(" ")
@@ -55,25 +41,30 @@ def _attribute(context: Any, place: Place) -> Any:
     return owner and owner.attrs.get(place[2])
 
 
-def present(context: Any, places: list[Place]) -> Iterator[tuple[Place, Any]]:
-    return ((place, found) for place in places if (found := _attribute(context, place)))
+def present(context: Any, places: list[Place]) -> dict[Place, Any]:
+    return {place: found for place in places if (found := _attribute(context, place))}
 
 
-def note_settings(context: Any, *, transmits: bool) -> FoundSettings:
+def read(context: Any, places: list[Place]) -> Values:
+    return {place: found.value.split()[0] for place, found in present(context, places).items()}
+
+
+def without(values: Values, places: list[Place]) -> Values:
+    return {place: value for place, value in values.items() if place not in places}
+
+
+def note_settings(context: Any, *, transmits: bool) -> Values:
     """A transmitter keeps its tuning: going back would send calibration tones off its band."""
-
-    def read(places: list[Place]) -> Values:
-        return {place: found.value.split()[0] for place, found in present(context, places)}
-
-    modes, scales, tracking = read(GAIN_MODES), read(TONE_SCALES), read(TRACKING)
+    modes, scales = read(context, GAIN_MODES), read(context, TONE_SCALES)
+    common = modes | read(context, TRACKING) | scales
     if transmits:
-        return FoundSettings({}, modes | tracking | scales)
+        return common
     pairs = zip(RX_GAINS, modes.values(), strict=False)
-    rx_gains = read([gain for gain, mode in pairs if mode == "manual"])
+    rx_gains = [gain for gain, mode in pairs if mode == "manual"]
     # Tones that could be heard stay off. Scripts that want them switch them on.
-    switch = {} if any(map(float, scales.values())) else read([TONES_ARE_ON])
-    transmitter = read([TX_LO_IS_DOWN, *TX_GAINS])
-    return FoundSettings(read(_TUNING), rx_gains | modes | tracking | scales | switch | transmitter)
+    switch = [] if any(map(float, scales.values())) else [TONES_ARE_ON]
+    transmitter = read(context, [*switch, TX_LO_IS_DOWN, *TX_GAINS])
+    return read(context, TUNING + rx_gains) | common | transmitter
 
 
 def put_back(sdr: Any, values: Values) -> None:

@@ -13,8 +13,8 @@ import subprocess
 import threading
 from xml.etree import ElementTree
 
-from hardware.pluto.emulator.description import ADC, DAC, describe
 from hardware.pluto.emulator.device import Device
+from hardware.pluto.emulator.transceiver import ADC, DAC, describe
 from tests.support.compiler import find_compiler, shared_library
 
 ALLOCATE, FREE, QUERY, ENQUEUE, DEQUEUE = "a0", "a1", "a2", "a3", "a4"

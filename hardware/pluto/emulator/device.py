@@ -12,7 +12,7 @@ from common.arrays import Samples
 from hardware.air.port import AirPort, Antenna
 from hardware.air.processes import phasor
 from hardware.pluto.connection import AIR_CLOCK
-from hardware.pluto.emulator.description import (
+from hardware.pluto.emulator.transceiver import (
     ADC,
     DAC,
     GATES,
@@ -25,8 +25,9 @@ from hardware.pluto.emulator.description import (
     TONES,
     TX,
     TX_LO,
+    Transceiver,
+    refusal,
 )
-from hardware.pluto.emulator.transceiver import Transceiver, refusal
 
 MAX_BLOCK_BYTES = 2**24
 _MAX_QUEUE_BYTES = 2**26
@@ -114,11 +115,8 @@ class Device:
 
     def open(self, client: object, device: str, samples: int, cyclic: bool, channels: int) -> None:
         blocks = 1 if cyclic else self.kernel_blocks.get(device, 1)
-        if (
-            device not in self.status
-            or samples < 2
-            or channels > (self._channels if device == ADC else 1)
-        ):
+        most_channels = self._channels if device == ADC else 1
+        if device not in self.status or samples < 2 or channels > most_channels:
             raise ValueError(samples)
         other = self._buffers.get(device)  # iiod makes it anew, for its clients to share
         if (other and (cyclic or other.cyclic)) or self.faults.strikes("busy_opens"):
@@ -229,9 +227,8 @@ class Device:
         tx, rx = self.transceiver.antenna(TX), self.transceiver.antenna(RX)
         if not 0 < (apart_hz := abs(tx.carrier_hz - rx.carrier_hz)) < _PULLING_HZ:
             return samples
-        beat = phasor(
-            0, round(apart_hz / tx.sample_rate_hz * len(samples)) / len(samples), len(samples)
-        )
+        beats = round(apart_hz / tx.sample_rate_hz * len(samples))  # whole ones, so that it loops
+        beat = phasor(0, beats / len(samples), len(samples))
         return np.asarray(samples * np.exp(1j * _PULLING_RADIANS * beat.imag), np.complex64)
 
     def _receive(self, count: int, channels: int) -> Samples:

@@ -12,9 +12,8 @@ from typing import BinaryIO, Self
 from common.errors import RadioError
 from hardware.air.port import AirPort, usb_time_s
 from hardware.pluto.connection import AIR_CLOCK
-from hardware.pluto.emulator.description import ADC, DAC, IDS, NAMES, describe
 from hardware.pluto.emulator.device import MAX_BLOCK_BYTES, Device
-from hardware.pluto.emulator.transceiver import refusal
+from hardware.pluto.emulator.transceiver import ADC, DAC, IDS, NAMES, describe, refusal
 
 KEEPALIVE_S = 70.0  # iiod probes a silent peer after 10 s, and then six times in a minute
 _MAX_LINE_BYTES = 1024

@@ -11,7 +11,7 @@ import yaml
 from airmeans.cli import main
 from hardware.air.port import Antenna
 from hardware.pluto.emulator import VirtualPluto
-from hardware.pluto.emulator.description import TX
+from hardware.pluto.emulator.transceiver import TX
 from hardware.usrp.emulator import VirtualUsrp
 from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, tone
 

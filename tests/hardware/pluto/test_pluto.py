@@ -14,7 +14,7 @@ from hardware.air.port import Antenna
 from hardware.backends import open_radio
 from hardware.pluto import connection as pluto_link
 from hardware.pluto.emulator import VirtualPluto
-from hardware.pluto.emulator.description import (
+from hardware.pluto.emulator.transceiver import (
     ADC,
     DAC,
     GATES,
@@ -125,7 +125,7 @@ def test_a_failed_connection_gives_its_real_cause():
 
 def test_the_virtual_backend_leaves_a_real_pluto_alone(unit, monkeypatch):
     monkeypatch.setattr("hardware.pluto.driver.is_on_this_host", lambda uri: False)
-    monkeypatch.setattr("hardware.pluto.emulator.description.MODEL", "PlutoSDR Rev.C")
+    monkeypatch.setattr("hardware.pluto.emulator.transceiver.MODEL", "PlutoSDR Rev.C")
     with pytest.raises(RadioError, match="is a real one"):
         open_radio(RadioChoice("a", "virtual-pluto", unit.uri))
     assert setting(unit, TX, "hardwaregain") == -10

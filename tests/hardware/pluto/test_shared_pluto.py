@@ -12,7 +12,7 @@ import yaml
 from airmeans.cli import main
 from common.errors import RadioError
 from hardware.pluto.emulator import VirtualPluto
-from hardware.pluto.emulator.description import ADC, PHY, RX, SECOND_TX, TONES, TX, TX_LO
+from hardware.pluto.emulator.transceiver import ADC, PHY, RX, SECOND_TX, TONES, TX, TX_LO
 from hardware.vendor_libraries import load_iio
 from tests.support.programs import Lab
 from tests.support.radios import CARRIER_HZ, RATE_HZ, WatchedAir, open_pluto, strongest_tone, tone
