@@ -10,6 +10,13 @@ def host_time_s() -> float:
     return time.time() - _EPOCH_S
 
 
+def comes_within(host_s: float, timeout_s: float) -> bool:
+    """Waits for that time, or for the timeout if that is sooner."""
+    if (wait_s := host_s - host_time_s()) > 0:
+        time.sleep(min(wait_s, timeout_s))
+    return wait_s <= timeout_s
+
+
 class DeviceClock:
     """Counts from its own start, until its time is set."""
 

@@ -6,7 +6,6 @@ from types import SimpleNamespace
 from typing import Any
 
 from hardware.air.port import AirPort
-from hardware.usrp.emulator.clock import DeviceClock
 from hardware.usrp.emulator.front_end import MODELS, FrontEnd, SignalChain
 from hardware.usrp.emulator.streamers import PACKET_SAMPLES, RxStreamer, TxStreamer
 from hardware.vendor_libraries import load_uhd
@@ -24,10 +23,10 @@ class VirtualUsrp:
     def __init__(self, air: AirPort, name: str, model: str = "B200") -> None:
         real = load_uhd()
         self._types, self._name, self._model = real.types, name, model
-        self.front_end, self.clock = FrontEnd(air, name, MODELS[model]), DeviceClock()
+        self.front_end = front_end = FrontEnd(air, name, MODELS[model])
         self.streams: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
         self._master_clock_hz = _MASTER_CLOCK_HZ
-        self.faults, self.air_clock_s = self.front_end.faults, air.clock_s
+        self.faults, self.clock, self.air_clock_s = front_end.faults, front_end.clock, air.clock_s
         self._clock_source = "internal"
         self.uhd = SimpleNamespace(
             types=_with_open_fields(real.types),
@@ -148,12 +147,12 @@ class VirtualUsrp:
 
     def get_tx_stream(self, arguments: Any) -> TxStreamer:
         drops_burst = "underflow_policy=next_burst" in arguments.args.to_string()
-        stream = TxStreamer(self._types, self.front_end, self.clock, drops_burst)
+        stream = TxStreamer(self._types, self.front_end, drops_burst)
         self._enable(stream, arguments, 1)
         return stream
 
     def get_rx_stream(self, arguments: Any) -> RxStreamer:
-        stream = RxStreamer(self._types, self.front_end, self.clock, len(arguments.channels))
+        stream = RxStreamer(self._types, self.front_end, len(arguments.channels))
         self._enable(stream, arguments, self.get_rx_num_channels())
         return stream
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from common.arrays import Samples
 from hardware.air.port import REQUESTS, AirPort, Antenna, usb_time_s
-from hardware.usrp.emulator.clock import host_time_s
+from hardware.usrp.emulator.clock import DeviceClock, host_time_s
 
 _LO_LEAK = 0.01  # of full scale
 
@@ -57,7 +57,7 @@ class UsrpFaults:
 
 class FrontEnd:
     def __init__(self, air: AirPort, name: str, model: Model) -> None:
-        self._air, self._name, self.model = air, name, model
+        self._air, self._name, self.model, self.clock = air, name, model, DeviceClock()
         self.transmitters = [SignalChain() for _ in range(model.channels)]
         self.receivers = [SignalChain() for _ in range(model.channels)]
         self.tx, self.rx, self.faults = self.transmitters[0], self.receivers[0], UsrpFaults()

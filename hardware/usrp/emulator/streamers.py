@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from common.arrays import Samples
-from hardware.usrp.emulator.clock import DeviceClock, host_time_s
+from hardware.usrp.emulator.clock import comes_within, host_time_s
 from hardware.usrp.emulator.front_end import FrontEnd
 
 PACKET_SAMPLES = 2040
@@ -24,12 +24,10 @@ class TxStreamer:
     at the stream's count of samples, until the host sends anything else than its next samples.
     """
 
-    def __init__(
-        self, types: Any, front_end: FrontEnd, clock: DeviceClock, drops_burst: bool
-    ) -> None:
+    def __init__(self, types: Any, front_end: FrontEnd, drops_burst: bool) -> None:
         """After an error it drops one packet, or with `drops_burst` all up to the burst's end."""
         self._events, self._drops_burst = types.TXMetadataEventCode, drops_burst
-        self._front_end, self._clock = front_end, clock
+        self._front_end = front_end
         self._reports: queue.SimpleQueue[tuple[float, Any]] = queue.SimpleQueue()
         self._next_report: tuple[float, Any] | None = None
         self._in_burst = self._is_late = self._is_dropping = False
@@ -42,7 +40,7 @@ class TxStreamer:
         raw = _as_uhd_reads(samples, count)
         ends = metadata.end_of_burst and count == samples.size
         if metadata.has_time_spec:  # even in mid-burst, where it is already past
-            start_s = self._clock.to_host_s(metadata.time_spec.get_real_secs())
+            start_s = self._front_end.clock.to_host_s(metadata.time_spec.get_real_secs())
             self._is_late = self._in_burst or start_s < host_time_s()
             self._start_s = start_s
             self._restart()
@@ -72,9 +70,7 @@ class TxStreamer:
             due_s, event = self._next_report or self._reports.get(timeout=timeout)
         except queue.Empty:
             return False
-        if (wait_s := due_s - host_time_s()) > 0:
-            time.sleep(min(wait_s, timeout))
-        if wait_s > timeout:
+        if not comes_within(due_s, timeout):
             self._next_report = due_s, event
             return False
         self._next_report, metadata.event_code = None, event
@@ -157,9 +153,8 @@ def _shortest_period(stream: bytes) -> bytes:
 
 
 class RxStreamer:
-    def __init__(self, types: Any, front_end: FrontEnd, clock: DeviceClock, channels: int) -> None:
-        self._types, self._front_end, self._clock = types, front_end, clock
-        self._channels = channels
+    def __init__(self, types: Any, front_end: FrontEnd, channels: int) -> None:
+        self._types, self._front_end, self._channels = types, front_end, channels
         self._request: tuple[int, float | None] | None = None
         self._waiting: Samples = np.zeros((channels, 0), np.complex64)  # until read, however old
         self._is_late = False
@@ -173,7 +168,7 @@ class RxStreamer:
         if command.stream_mode == self._types.StreamMode.num_done:
             if command.stream_now and self._channels > 1:
                 raise RuntimeError("stream now on multiple channels will fail to time align")
-            start_s = self._clock.to_host_s(command.time_spec.get_real_secs())
+            start_s = self._front_end.clock.to_host_s(command.time_spec.get_real_secs())
             self._is_late = not command.stream_now and start_s < host_time_s()
             if not self._is_late:
                 self._request = command.num_samps, None if command.stream_now else start_s
@@ -211,11 +206,8 @@ class RxStreamer:
         if self._request is None:
             return False
         count, start_s = self._request
-        if start_s is not None:
-            wait_s = max(start_s - host_time_s(), 0)
-            time.sleep(min(wait_s, timeout_s))
-            if wait_s > timeout_s:
-                return False
+        if start_s is not None and not comes_within(start_s, timeout_s):
+            return False
         self._request = None
         self._waiting = self._front_end.listen(self._channels, count, start_s)
         return True
