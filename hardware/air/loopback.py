@@ -19,7 +19,7 @@ class LoopbackRadio(Radio, Transmits, Receives, Timed, KeepsPhase):
         self._playing = True  # an earlier radio of this name may have died in mid-loop
         self.mute()
         self._carrier_hz, self._sample_rate_hz = carrier_hz, sample_rate_hz
-        serial, bits = f"loopback-{self._name}", max(self._air.converter_bits() or 12, 4)
+        serial, bits = f"loopback-{self._name}", max(self._air.converter_bits or 12, 4)
         gains_db = (-89.75, 0.0), (0.0, 71.0)
         return RadioInfo(serial, carrier_hz, sample_rate_hz, *gains_db, "shared", bits)
 

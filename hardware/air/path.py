@@ -24,17 +24,13 @@ class RadioPath:
         self.taps: Symbols = rng.standard_normal(2 * count).view(np.complex128)
         self.taps *= np.exp(-np.arange(count) / count)
         self.taps *= 10 ** (-loss_db / 20) / np.linalg.norm(self.taps)  # still, with the loss
-        self._shadow_db = GaussMarkov(
-            generator(seed, f"shadow of {name}"), air.shadowing_db or 0, SHADOWING_MEMORY_S
-        )
+        shadow_rng = generator(seed, f"shadow of {name}")
+        self.shadow_db = GaussMarkov(shadow_rng, air.shadowing_db or 0, SHADOWING_MEMORY_S).at
         self._fading = None
         if air.doppler_hz:
             strength = air.rician_k_db or 0, air.doppler_hz, air.delay_spread_s or 0
             self._fading = RicianFading(generator(seed, f"fading of {name}", antenna), *strength)
         self._tables: dict[tuple[int, float], Samples] = {}
-
-    def shadow_db(self, time_s: float) -> float:
-        return self._shadow_db.at(time_s)
 
     def response(self, length: int, sample_rate_hz: float, time_s: float) -> Samples:
         """The gain at each bin of an FFT of this length."""

@@ -38,6 +38,8 @@ def usb_time_s(requests: int, samples: int = 0) -> float:
 class AirPort(Protocol):
     """Calls may come from any thread."""
 
+    converter_bits: int  # 0 for a perfect converter
+
     def play(self, antenna: Antenna, samples: Samples) -> None:
         """Replace what this radio sends. A burst is heard by captures whose times overlap it."""
 
@@ -48,9 +50,6 @@ class AirPort(Protocol):
 
     def clock_s(self) -> float:
         """What the PC's clock would show on such a bench."""
-
-    def converter_bits(self) -> int:
-        """0 for a perfect converter."""
 
     def listen(self, antenna: Antenna, count: int) -> Samples:
         """The sum of all that plays, with noise: (count,), or (antennas, count) for several."""

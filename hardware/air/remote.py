@@ -72,12 +72,8 @@ class AirClient:
         self._endpoint, self._security = sockets.guarded_endpoint(endpoint, security), security
         self._socket: Socket | None = None
         self._lock = threading.Lock()
-        self._lost = False
-        self._converter_bits, self._charged_s = 0, 0.0
-
-    def converter_bits(self) -> int:
-        """As the air's latest answer gave them."""
-        return self._converter_bits
+        self._lost, self._charged_s = False, 0.0
+        self.converter_bits = 0  # as the air's latest answer gave them
 
     def charge(self, seconds: float) -> None:
         with self._lock:
@@ -136,7 +132,7 @@ class AirClient:
                     socket.close(linger=0)
         if reply.error:
             raise RadioError(f"The simulated air refused {reply.error}.")
-        self._converter_bits = reply.converter_bits
+        self.converter_bits = reply.converter_bits
         return reply
 
 
@@ -168,4 +164,4 @@ def answer(air: AirPort, data: bytes, key_name: str | None) -> AirReply:
             samples = pack_samples(air.listen(request.antenna, request.count))
     except PeerError as error:
         return AirReply(error=str(error))
-    return AirReply(samples, converter_bits=air.converter_bits(), clock_s=air.clock_s())
+    return AirReply(samples, converter_bits=air.converter_bits, clock_s=air.clock_s())

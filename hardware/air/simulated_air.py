@@ -56,6 +56,7 @@ class SimulatedAir:
     ) -> None:
         """`settings` must have been through `with_air_defaults`. `radio` says where the band is."""
         self._settings, self._seed, self._now_s = with_whole_effects(settings), seed, now_s
+        self.converter_bits = settings.converter_bits or 0
         self._sources = sources_of(self._settings, seed, ToneGrid(radio or RadioSettings()))
         self._radios: dict[str, Impairments] = {}
         self._paths: dict[tuple[str, int], RadioPath] = {}
@@ -80,9 +81,6 @@ class SimulatedAir:
 
     def clock(self, name: str) -> float:
         return self.impairments(name).clock(self.captures, self.time_s)
-
-    def converter_bits(self) -> int:
-        return self._settings.converter_bits or 0
 
     def charge(self, seconds: float) -> None:
         with self._lock:

@@ -76,9 +76,7 @@ class UsrpRadio(radio.Radio, radio.Transmits, radio.Receives, radio.Timed, radio
             self._feeder.finish()
         self._feeder = None  # a channel has one stream at a time
         self._written.clear()
-        if (
-            sample_rate_hz != self._asked_rate_hz
-        ):  # any rate may move the master clock, and the time
+        if sample_rate_hz != self._asked_rate_hz:  # any may move the master clock, and the time
             self._rx_stream, self._asked_rate_hz = None, 0.0
             usrp.set_tx_rate(float(sample_rate_hz))
             usrp.set_rx_rate(float(sample_rate_hz))

@@ -23,6 +23,8 @@ PAGE = m.Page(1, 0, 40, bytes(128), (20, 30), 1.0)
 class PrivateNode:
     """It is its own air, and keeps what it has said and played in `seen`."""
 
+    converter_bits = 0
+
     def __init__(self, file, name="a", max_epsilon=None, ledger=None, devices=(), **data):
         self.ledger, self.seen = Ledger(ledger or f"{file}.ledger", max_epsilon), []
         may_guess = self.ledger.max_epsilon is None
@@ -58,9 +60,6 @@ class PrivateNode:
 
     def charge(self, seconds):
         pass
-
-    def converter_bits(self):
-        return 0
 
     def stop(self, name):
         pass
