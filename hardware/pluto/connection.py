@@ -5,7 +5,7 @@ import errno
 import re
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from hardware.pluto import found_settings as places
 from hardware.pluto.found_settings import Place, Values, present, put_back, without
 from hardware.radio import Capture, RadioInfo
 from hardware.vendor_libraries import load_iio
+
+T = TypeVar("T")
 
 AIR_CLOCK = "airmeans_clock_s"  # only a virtual Pluto has this attribute
 MAX_BUFFER_SAMPLES = 2**22
@@ -67,7 +69,7 @@ class PlutoConnection:
         """Silence whatever an earlier program left on."""
         self.silence()
         self._write(places.TONE_SCALES, 0)  # the DAC falls back to these tones, also after a kill
-        self._write([places.TX_LO_IS_DOWN], int(not self._transmits))  # it leaks beside a receiver
+        self._power_tx_lo(self._transmits)  # it would leak beside a receiver
         self._open_tdd_gates()
 
     def hand_back(self, found: Values) -> None:
@@ -138,7 +140,7 @@ class PlutoConnection:
     def pause(self) -> None:
         """Without its LO nothing leaves the transmitter, while its DMA loops on."""
         self._sdr.tx_hardwaregain_chan0, self._is_paused = TX_GAINS_DB.low, True
-        self._write([places.TX_LO_IS_DOWN], 1)
+        self._power_tx_lo(False)
 
     def underflowed(self) -> bool:
         """Not asked of a frame, whose pilots show any gap."""
@@ -241,8 +243,11 @@ class PlutoConnection:
 
     def _end_pause(self) -> None:
         if self._is_paused:
-            self._write([places.TX_LO_IS_DOWN], 0)
+            self._power_tx_lo(True)
             self._is_paused = False
+
+    def _power_tx_lo(self, on: bool) -> None:
+        self._write([places.TX_LO_IS_DOWN], int(not on))
 
     def _allow_for(self, duration_s: float) -> None:
         timeout_s = max(self._base_timeout_s, 4 * duration_s)  # the radio waits half of this
@@ -271,7 +276,7 @@ def _check_length(count: int, channels: int = 1) -> None:
         )
 
 
-def _when_free(action: Callable[[], Any]) -> Any:
+def _when_free(action: Callable[[], T]) -> T:
     """A buffer stays busy for a moment after it is destroyed."""
     for _ in range(_BUSY_TRIES):
         try:

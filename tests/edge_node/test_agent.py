@@ -35,16 +35,13 @@ ORDER = m.Transmit(1, 0, request(), PAGE, -30, 0, None, run=7, token=1)
 
 
 class Antenna:
-    playing = None
+    playing, converter_bits = None, 0
 
     def play(self, antenna, samples):
         self.playing, self.samples = antenna, samples
 
     def charge(self, seconds):
         pass
-
-    def converter_bits(self):
-        return 0
 
     def stop(self, name):
         self.playing = None

@@ -115,6 +115,8 @@ def test_nodes_rejoin_a_server_that_is_killed_again_and_again(lab, tmp_path):
 
 
 class WatchedAir:
+    converter_bits = 0
+
     def __init__(self):
         self.playing, self.muted = threading.Event(), threading.Event()
 
@@ -124,9 +126,6 @@ class WatchedAir:
 
     def stop(self, name):
         self.muted.set()
-
-    def converter_bits(self):
-        return 0
 
     def charge(self, seconds):
         pass
