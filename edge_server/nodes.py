@@ -5,6 +5,7 @@ knows the node's frequency and level, `phase` whether it knows where its loop is
 its radio was last told. An event moves each state that its row of the table names, and no other.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -53,7 +54,6 @@ class KnownData(msgspec.Struct, omit_defaults=True):
 class NodeRecord:
     name: str
     data: KnownData | None = None  # None until it first joins
-    is_from_checkpoint: bool = False
     presence: str = "absent"
     lock: str = "unmeasured"
     phase: str = "adrift"
@@ -119,8 +119,9 @@ class Roster(dict[str, NodeRecord]):
         wanted = states.items()
         return sorted(name for name, node in self.items() if wanted <= vars(node).items())
 
-    def members(self) -> list[NodeRecord]:
-        return [node for node in self.values() if node.presence != "absent"]
+    def on(self, event: Event, names: Iterable[str]) -> None:
+        for name in names:
+            self[name].on(event)
 
     def known(self) -> dict[str, KnownData]:
         """Of every node that has ever joined."""

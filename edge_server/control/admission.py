@@ -20,6 +20,7 @@ CANNOT_BURST = (
     "transmission, and a USRP needs a shared PPS (radio.time_source). Use radio.framing: cyclic"
 )
 _START_THEM = "Check that each node runs, and its --server address. It then joins by itself."
+_SHARED_DATA = ("builtin", "devices", "range", "devices_per_node", "split", "alpha", "label_column")
 
 
 @dataclass
@@ -45,16 +46,7 @@ class Admission:
     def shared_settings(self) -> Settings:
         """The experiment without the server's paths and addresses."""
         own, replace = self.settings, msgspec.structs.replace
-        shared = (
-            "builtin",
-            "devices",
-            "range",
-            "devices_per_node",
-            "split",
-            "alpha",
-            "label_column",
-        )
-        data = Data(**{key: getattr(own.data, key) for key in shared})
+        data = Data(**{key: getattr(own.data, key) for key in _SHARED_DATA})
         return replace(
             own,
             init=None,

@@ -1,5 +1,6 @@
 """Who is in the run: the server's answer to every message that is not one to an order."""
 
+import secrets
 from typing import TypeVar
 
 import msgspec
@@ -21,13 +22,10 @@ ValueT = TypeVar("ValueT")
 
 
 class Membership:
-    def __init__(
-        self, transport: Transport, admission: Admission, run: int, server: RadioInfo
-    ) -> None:
-        self._transport, self.admission, self.run, self._server = transport, admission, run, server
-        self.nodes = Roster(
-            {name: NodeRecord(name, data, True) for name, data in admission.known.items()}
-        )
+    def __init__(self, transport: Transport, admission: Admission, server: RadioInfo) -> None:
+        self._transport, self.admission, self._server = transport, admission, server
+        self.run = secrets.randbits(62) + 1
+        self.nodes = Roster({n: NodeRecord(n, data) for n, data in admission.known.items()})
         self.run_has_begun = False
         self.awaited_token = 0  # of the last order whose wait was not cut short by the user
         self._names: dict[bytes, str] = {}  # by peer
@@ -45,16 +43,12 @@ class Membership:
         peer = incoming.peer
         if peer in self._turned_away:
             return None
-        name = self._names.get(peer)
+        name, awaited = self._names.get(peer), (self.run, token) if token else None
         try:
             message = m.decode_from_node(incoming.data)
             if name is not None:
                 self._note_life(self.nodes[name])
-                if (
-                    isinstance(message, m.Ready)
-                    and token
-                    and (message.run, message.token) == (self.run, token)
-                ):
+                if isinstance(message, m.Ready) and (message.run, message.token) == awaited:
                     return name, message
             self._charge(peer)
             if isinstance(message, m.Hello):
@@ -73,7 +67,7 @@ class Membership:
 
     def welcome_all(self) -> None:
         """Call once the features are chosen."""
-        for node in self.nodes.members():
+        for node in [node for node in self.nodes.values() if node.hello]:
             try:
                 self._welcome(node)
             except PeerError as error:
@@ -97,8 +91,9 @@ class Membership:
         self.admission.check_hello(hello, incoming.key_name, len(self._names) - bool(node.hello))
         if node.hello and node.hello.instance != hello.instance and not self._has_died(node, hello):
             self._transport.send(incoming.peer, encode(m.Hold()))
-            return
-        if not (node.facts and (node.peer, self.run) == (incoming.peer, hello.run)):
+        elif node.facts and (node.peer, self.run) == (incoming.peer, hello.run):
+            self.send(hello.name, m.Hold())
+        else:
             if hello.features is None and node.hello and node.hello.instance == hello.instance:
                 hello = msgspec.structs.replace(hello, features=node.hello.features)
             self._remove(node)
@@ -106,8 +101,6 @@ class Membership:
             node.hello, node.peer, node.heard_s = hello, incoming.peer, self._transport.now_s()
             node.on("hello")
             self._welcome(node)
-        else:
-            self.send(hello.name, m.Hold())
 
     def _has_died(self, holder: NodeRecord, newcomer: m.Hello) -> bool:
         """Tell a restart from a duplicate. False: too early to say."""
@@ -141,14 +134,12 @@ class Membership:
                 reason = "its answer is to an old round or order, and does not count"
                 self._warn(f"Node {node.name!r}: {reason}.")
                 self.send(node.name, m.Refusal(reason, final=False))
-        elif (
-            message.run == self.run
-            and node.presence == "greeted"
-            and self.admission.features is not None
-        ):
+        elif message.run == self.run and node.presence == "greeted":
             self._join(node, message)
 
     def _join(self, node: NodeRecord, facts: m.Joined) -> None:
+        if self.admission.features is None:  # so nobody has been welcomed
+            return
         serials = {o.facts.serial: repr(o.name) for o in self.nodes.values() if o.facts}
         self.admission.check_joined(facts, self._server, serials)
         for other in (x for x in self.nodes.values() if x is not node):
@@ -161,10 +152,9 @@ class Membership:
         node.data = KnownData(facts.digest, facts.points, facts.skipped_rows, facts.devices)
         node.facts, node.stays, node.departure = facts, node.stays + 1, ""
         node.on("joined")
-        told = self.admission.features and facts.digest  # its owner may withhold the count
-        held = [f"{len(facts.devices)} devices"] * node.emulates + [
-            f"{facts.points} points"
-        ] * bool(told)
+        held = [f"{len(facts.devices)} devices"] if node.emulates else []
+        if self.admission.features and facts.digest:  # its owner may withhold the count
+            held.append(f"{facts.points} points")
         log.info("Node %r joined%s.", node.name, f" with {' and '.join(held)}" if held else "")
 
     def _charge(self, peer: bytes) -> None:
@@ -190,7 +180,7 @@ class Membership:
         self._names.pop(node.peer, None)
         node.hello, node.facts, node.peer = None, None, b""
         node.on("left")
-        if not (self.run_has_begun or node.is_from_checkpoint):
+        if not (self.run_has_begun or node.name in self.admission.known):
             node.data = None  # it may only have had the wrong name or file
         for stranger in self.nodes.having(presence="absent", data=None)[_REMEMBERED:]:
             del self.nodes[stranger]

@@ -24,14 +24,14 @@ _MOST_NAMED = 12
 class Dispatcher:
     def __init__(self, transport: Transport, membership: Membership, stop: threading.Event) -> None:
         self._transport, self.membership, self.stop = transport, membership, stop
-        self.settings = membership.admission.settings
+        self.admission, self.settings = membership.admission, membership.admission.settings
         self._token = 0
         self.nodes = membership.nodes
         self.now_s = transport.now_s
 
     @property
     def size(self) -> int:
-        return max(self.membership.admission.count, len(self.nodes.known()))
+        return max(self.admission.count, len(self.nodes.known()))
 
     @property
     def quorum(self) -> int:
@@ -48,12 +48,12 @@ class Dispatcher:
         """Who has not joined, in a line for each cure."""
         here, by_cure = self.joined(), collections.defaultdict(list)
         for name, said in self._absent(here).items() if len(here) < self.size else ():
-            by_cure[self.membership.admission.cure_for(name)].append(said)
+            by_cure[self.admission.cure_for(name)].append(said)
         return [f"{lead} {', '.join(whom)}. {cure}".strip() for cure, whom in by_cure.items()]
 
     def _absent(self, present: Iterable[str]) -> dict[str, str]:
         """What to say of each, by name; and under no name, of the rest."""
-        here, known = set(present), {*self.membership.admission.names, *self.nodes.known()}
+        here, known = set(present), {*self.admission.names, *self.nodes.known()}
         left = {n: f" (it left: {x.departure})" for n, x in self.nodes.items() if x.departure}
         names = sorted({*known, *left} - here, key=natural_key)
         absent = {name: f"{name!r}{left.get(name, '')}" for name in names[:_MOST_NAMED]}
@@ -63,7 +63,7 @@ class Dispatcher:
 
     def gather(self) -> None:
         """Wait for every node. When the time is up, a quorum will do."""
-        membership, admission = self.membership, self.membership.admission
+        membership, admission = self.membership, self.admission
         timeout_s = self.settings.network.join_timeout_s
         end_s, remind_s = self.now_s() + timeout_s, self.now_s() + _REMINDER_S
         while len(self.joined()) < admission.count and not self.nodes.having(data_has_changed=True):
@@ -85,15 +85,12 @@ class Dispatcher:
         membership.run_has_begun = True
         if changed := self.nodes.having(data_has_changed=True):
             raise changed_since_start(f"the data of node {changed[0]!r}")
-        if missing := self.missing(self.joined()) if len(self.joined()) < admission.count else "":
-            if len(self.joined()) < self.quorum:
-                raise PeerError(
-                    f"After {timeout_s:g} s, no answer from {missing}.",
-                    "Start them and check their --server, or raise network.join_timeout_s.",
-                )
-            events.warning(
-                "After %g s, no answer from %s. They may join later.", timeout_s, missing
-            )
+        if len(here := self.joined()) < admission.count:
+            said = f"After {timeout_s:g} s, no answer from {self.missing(here)}."
+            if len(here) < self.quorum:
+                cure = "Start them and check their --server, or raise network.join_timeout_s."
+                raise PeerError(said, cure)
+            events.warning("%s They may join later.", said)
 
     def ask(
         self,
@@ -104,9 +101,7 @@ class Dispatcher:
         """The answers that come in time and pass `check`, which raises `PeerError` if not."""
         self._token += 1
         joined = set(self.joined())
-        asked = {
-            n for n, order in orders.items() if n in joined and self._send(n, order, self._token)
-        }
+        asked = {n for n in orders if n in joined and self._send(n, orders[n], self._token)}
         waiting = set(asked)
         answers: dict[str, m.Ready] = {}
         end_s = self.now_s() + self.settings.network.deadline_s + extra_s
@@ -142,9 +137,6 @@ class Dispatcher:
             told[name] = read(name, unpack_arrays(ready.arrays))
 
         return {n: told[n] for n in self.ask(dict.fromkeys(self.joined(), m.Query(request)), keep)}
-
-    def dismiss(self) -> None:
-        self.ask(dict.fromkeys(self.joined(), m.Goodbye()))
 
     def release(self) -> None:
         """Mute whoever plays, without waiting."""

@@ -11,9 +11,8 @@ from common.phy.ofdm import modulate, probe_spectrum
 from common.phy.tone_grid import MAX_OFFSET_PPM
 from common.protocol import messages as m
 from common.randomness import device_ids
-from edge_server.control.orders import Dispatcher
 from edge_server.link.noise import QUIETER, NoiseMeter
-from edge_server.link.receiver import Received, Receiver
+from edge_server.link.receiver import Received
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, MAX_DELAY_SAMPLES, NodeCalibration
 from edge_server.phy.detector import spectrum_of
 from edge_server.phy.interference import Expected, best_detection
@@ -38,9 +37,9 @@ class NotCalibrated(Exception):
 
 
 class Calibrator:
-    def __init__(self, dispatcher: Dispatcher, receiver: Receiver, noise: NoiseMeter) -> None:
-        self._dispatcher, self._receiver, self._noise = dispatcher, receiver, noise
-        self._calibration, self._grid = noise.calibration, receiver.grid
+    def __init__(self, noise: NoiseMeter) -> None:
+        self._dispatcher, self._receiver, self._noise = noise.dispatcher, noise.receiver, noise
+        self._calibration, self._grid = noise.calibration, noise.grid
 
     def measure(self, name: str, before: NodeCalibration | None) -> NodeCalibration:
         """A node that was calibrated `before`, and has only drifted, takes one capture."""
@@ -94,7 +93,7 @@ class Calibrator:
                 clear = min(floors) < _JAMMED * calibration.unit_energy + calibration.noise_floor
                 misses += clear and gain_db >= facts.max_gain_db
                 gain_db = stepped_gain(gain_db + SEARCH_STEP_DB * clear, facts)
-            elif heard.periods is not None and find_comb(grid, spectrum_of(heard.periods, 1), comb):
+            elif heard.is_whole and find_comb(grid, spectrum_of(heard.periods, 1), comb):
                 overloads += gain_db <= facts.min_gain_db
                 gain_db = stepped_gain(gain_db - SEARCH_STEP_DB, facts)
             if overloads == _TRIES_AT_THE_LIMIT:
@@ -126,10 +125,8 @@ class Calibrator:
             paths.append(sounding.power / self._calibration.unit_energy / 10 ** (gain_db / 10))
             responses.append(sounding.response * paths[-1])
             before_db, path_db = path_db, 10 * math.log10(np.mean(paths))
-            if (
-                abs(path_db - before_db) <= _CLOSE_ENOUGH_DB / len(paths)
-                or len(paths) == _SOUNDINGS
-            ):
+            has_settled = abs(path_db - before_db) <= _CLOSE_ENOUGH_DB / len(paths)
+            if has_settled or len(paths) == _SOUNDINGS:
                 break
         if not paths and misses < _TRIES_AT_THE_LIMIT:
             raise self._unusable(heard)
@@ -155,8 +152,9 @@ class Calibrator:
             start_s = receiver.next_start_s() or 0.0
             self.order(name, "sounding", node.gain_db, node.offset_ppm, start_s)
             early_s = start_s - MAX_DELAY_SAMPLES / grid.radio.sample_rate_hz
-            samples, whole = receiver.capture(len(burst) + 2 * MAX_DELAY_SAMPLES, early_s)
-            if whole and (first := find_burst(np.atleast_2d(samples), burst)) is not None:
+            heard = receiver.hear(early_s, len(burst) + 2 * MAX_DELAY_SAMPLES)
+            first = find_burst(np.atleast_2d(heard.samples), burst) if heard.is_whole else None
+            if first is not None:
                 late = first - MAX_DELAY_SAMPLES - grid.radio.prefix_samples // 4
                 return min(late, MAX_DELAY_SAMPLES)
         raise NotCalibrated(

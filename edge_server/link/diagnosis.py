@@ -10,7 +10,8 @@ from scipy import ndimage
 from edge_server.link.noise import QUIETER
 from edge_server.link.pages import DEAD_ANTENNA
 from edge_server.link.radio_link import STILL_ON_AIR, RadioLink
-from edge_server.link.sums import ASK_LINKTEST, Take
+from edge_server.link.sums import ASK_LINKTEST
+from edge_server.link.transmissions import Take
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB, OFFSET_TOLERANCE
 from edge_server.phy.tracking import correction_hz
 

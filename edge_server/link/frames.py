@@ -1,7 +1,6 @@
 """Put one long frame on the air: choose its length, align the nodes, capture, and track them."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -10,20 +9,13 @@ from common.arrays import Bools, Ints
 from common.errors import events
 from common.phy.frames import MAX_FRAME_SAMPLES, PILOTS, FrameLayout, payload_width, symbol_samples
 from common.phy.tone_grid import pack_mask
-from common.phy.tones import Reception
 from common.protocol import messages as m
-from common.randomness import stream_key
-from edge_server.control.orders import Dispatcher
 from edge_server.link.alignment import Alignment
-from edge_server.link.pages import PageCapturer
-from edge_server.link.receiver import Received, Receiver
-from edge_server.link.transmissions import Payload, Transmissions
-from edge_server.phy.calibration import Calibration
+from edge_server.link.transmissions import Payload, Take, Transmissions
 from edge_server.phy.capture_check import LEAST_QUALITY, Verdict
 from edge_server.phy.frame_detector import FrameDetection, FramePlan, Sender, detect_frame
 from edge_server.phy.frame_strangers import skirts
-from edge_server.phy.interference import View
-from edge_server.phy.tracking import PilotReading, correction_hz, pilot_energy, track
+from edge_server.phy.tracking import PilotReading, crystal_ppm, pilot_energy, track
 
 LEAST_SYMBOLS = 16
 _LEAST_PAGES = 8  # of a payload that is worth the syncing
@@ -35,48 +27,11 @@ _MOST_FAILURES, _REST_CAPTURES = 3, 200
 _PAGES = "Long payloads go in pages, which is slow: %s."
 
 
-@dataclass(frozen=True)
-class CapturedFrame:
-    """As `CapturedPage`."""
-
-    heard: Received
-    layout: FrameLayout
-    plan: FramePlan
-    found: FrameDetection | None
-    verdict: Verdict
-    frozen: bool
-
-    @property
-    def reception(self) -> Reception:
-        return self.found.reception if self.found else Reception.unheard(len(self.layout.tones))
-
-    @property
-    def pilots(self) -> Ints:
-        return self.layout.pilot_bins.repeat(2)
-
-    @property
-    def views(self) -> list[View]:
-        return self.found.views if self.found else []
-
-    @property
-    def weights(self) -> dict[str, float]:
-        return {name: x.weight for name, x in self.found.arrivals.items()} if self.found else {}
-
-
 class FrameCapturer:
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        receiver: Receiver,
-        calibration: Calibration,
-        orders: Transmissions,
-        pages: PageCapturer,
-    ) -> None:
-        self._dispatcher, self._receiver, self._orders = dispatcher, receiver, orders
-        self._calibration, self._occupancy, self._grid = calibration, pages.occupancy, receiver.grid
-        self._check = pages.check
-        self._alignment = Alignment(dispatcher, receiver, calibration.nodes)
-        self._nodes, self._is_cyclic = dispatcher.nodes, self._grid.radio.framing == "cyclic"
+    def __init__(self, air: Transmissions) -> None:
+        self._air, self._grid, self._receiver, self._nodes = air, air.grid, air.receiver, air.nodes
+        self._calibration, self._alignment = air.calibration, Alignment(air)
+        self._is_cyclic = air.grid.radio.framing == "cyclic"
         self._failures, self._rests_until, self._said = 0, 0, ""
         self.trouble = ""  # why the last long payload went in pages
         self.symbols = LEAST_SYMBOLS
@@ -129,24 +84,21 @@ class FrameCapturer:
 
     def take(
         self, names: list[str], payload: Payload | None, wanted: Ints, at_least: int
-    ) -> tuple[dict[str, m.Ready], CapturedFrame | None]:
+    ) -> Take | None:
         """As `PageCapturer.take`."""
-        receiver, alignment = self._receiver, self._alignment
-        layout, plan = self._lay_out(names, payload, wanted)
-        is_new = self._is_cyclic and not (
-            alignment.symbols == self.symbols and alignment.holds(names)
-        )
-        if is_new:
+        air, receiver, alignment = self._air, self._receiver, self._alignment
+        plan = self._plan(names, payload, wanted)
+        layout = FrameLayout(self._grid, plan.frame)
+        is_running = alignment.symbols == self.symbols and alignment.holds(names)
+        if is_new := self._is_cyclic and not is_running:
             everyone = self._nodes.having(presence="joined", lock="locked")
             lost, heard = alignment.sync(sorted({*everyone, *names}), self.symbols)
             if lost := [name for name in lost if name in names]:
-                self._dispatcher.silence()
-                verdict = (
-                    Verdict("missing", lost, lost=lost) if heard.is_whole else Verdict("short")
-                )
-                take = CapturedFrame(heard, layout, plan, None, verdict, False)
-                return dict.fromkeys(names, m.Ready(0, 0)), self._counted(take)
-        self._dispatcher.silence(keep=names)
+                air.dispatcher.silence()
+                missing = Verdict("missing", lost, lost=lost)
+                self._count(verdict := missing if heard.is_whole else Verdict("short"))
+                return Take(dict.fromkeys(names, m.Ready(0, 0)), heard, layout, plan, verdict)
+        air.dispatcher.silence(keep=names)
         count = (self.symbols + 1) * symbol_samples(self._grid)
         start_s = receiver.next_start_s(load_s=2 * count / self._grid.radio.sample_rate_hz)
         rotations = alignment.foresee(names) if self._is_cyclic else dict.fromkeys(names, 0)
@@ -154,38 +106,35 @@ class FrameCapturer:
             name: m.FramePart(plan.frame, sender.place, sender.pilot_energy, rotations[name])
             for name, sender in plan.senders.items()
         }
-        if len(answers := self._orders.start(parts, payload, start_s)) < at_least:
-            return answers, None
+        if len(answers := air.start(parts, payload, start_s)) < at_least:
+            return None
         plan.senders = {name: plan.senders[name] for name in answers}
         if start_s is not None:  # so that the first symbol is whole, even if it comes early
             start_s -= self._grid.size / 2 / self._grid.radio.sample_rate_hz
         captured_s, heard = receiver.bench_clock_s(), receiver.hear(start_s, count)
         receiver.resources += len(layout.payload) + 2 * layout.pilot_bins.size
-        verdict, found = (
-            self._orders.end(answers) or Verdict(None if heard.is_whole else "short"),
-            None,
-        )
-        for name in verdict.culprits:
-            self._nodes[name].on("slipped")
-        if not verdict.fault:
-            found = detect_frame(layout, plan, heard.live, heard.gains)
-            verdict = self._learn(found, plan, captured_s)
-        take = CapturedFrame(heard, layout, plan, found, verdict, bool(self._nodes.frozen()))
-        if is_new and found:
+        if verdict := air.end(answers) or (None if heard.is_whole else Verdict("short")):
+            self._nodes.on("slipped", verdict.culprits)
+            self._count(verdict)
+            return Take(answers, heard, layout, plan, verdict, frozen=bool(self._nodes.frozen()))
+        found = detect_frame(layout, plan, heard.live, heard.gains)
+        verdict, frozen = self._learn(found, plan, captured_s), bool(self._nodes.frozen())
+        take = Take(answers, heard, layout, plan, verdict, found, found.weights, frozen)
+        if is_new:
             self._judge_phases(take)
-        receiver.show(take.views)
-        return answers, self._counted(take)
-
-    def _counted(self, take: CapturedFrame) -> CapturedFrame:
-        self._failures = self._failures + 1 if take.verdict.fault else 0
-        if self._failures == _MOST_FAILURES:
-            self._failures, self._rests_until = 0, self._receiver.captures + _REST_CAPTURES
+        receiver.show(found.views)
+        self._count(verdict)
         return take
 
-    def _judge_phases(self, take: CapturedFrame) -> None:
+    def _count(self, verdict: Verdict) -> None:
+        self._failures = self._failures + 1 if verdict.fault else 0
+        if self._failures == _MOST_FAILURES:
+            self._failures, self._rests_until = 0, self._receiver.captures + _REST_CAPTURES
+
+    def _judge_phases(self, take: Take) -> None:
         """The first frame after a sync is the proof: its pilots are new, and must be in place."""
         measured, verdict = self._calibration.nodes, take.verdict
-        absent = [name for name in take.plan.senders if name not in verdict.readings]
+        absent = [name for name in take.answers if name not in verdict.readings]
         unproven = [name for name in absent if not measured[name].keeps_phase]
         for name in verdict.readings:
             measured[name].keeps_phase = True
@@ -199,41 +148,33 @@ class FrameCapturer:
         grid, measured, readings = self._grid, self._calibration.nodes, {}
         shown = {name: each for name, each in found.arrivals.items() if each.heard_share > 0.5}
         if self._is_cyclic:
-            timing = {name: (x.late_samples, x.residual_hz) for name, x in shown.items()}
-            self._alignment.correct(captured_s, timing)
+            self._alignment.correct(captured_s, shown)
         for name, arrival in shown.items():
             node, record = measured[name], self._nodes[name]
-            ppm = 1e6 * (arrival.residual_hz - correction_hz(grid, node)) / grid.carrier_hz
-            power_db = 10 * math.log10(arrival.power)
+            ppm = crystal_ppm(grid, node, arrival.residual_hz)
+            power_db = 10 * math.log10(arrival.power.mean())
             readings[name] = PilotReading(ppm, arrival.residual_hz, power_db, 1e4)
             record.seen_at, record.searches, record.faint_for = self._receiver.captures, 0, 0
             if record.facts:
                 track(grid, node, readings[name], record.facts)
-        for name in (absent := [name for name in found.arrivals if name not in shown]):
-            self._nodes[name].on("slipped")
+        absent = [name for name in found.arrivals if name not in shown]
+        self._nodes.on("slipped", absent)
         if found.kept > 0.5:
-            self._check.follow_frozen(found.floor)
+            self._air.check.follow_frozen(found.floor)
             peaks = _LINE_PEAKS * found.lines / plan.unit_energy
-            self._occupancy.avoided = skirts(grid, peaks, plan.noise_floor / plan.unit_energy)
+            self._air.occupancy.avoided = skirts(grid, peaks, plan.noise_floor / plan.unit_energy)
         heard_share = np.mean(~found.reception.erased) if len(found.reception.erased) else 1
         if heard_share > LEAST_QUALITY and (len(found.reception.erased) or not absent) and shown:
             return Verdict(None, [], readings)
         return Verdict("missing" if absent else "jammed", absent, readings)
 
-    def _lay_out(
-        self, names: list[str], payload: Payload | None, wanted: Ints
-    ) -> tuple[FrameLayout, FramePlan]:
-        grid, calibration, round = (
-            self._grid,
-            self._calibration,
-            payload.request.round if payload else 0,
-        )
-        key = stream_key(self._dispatcher.settings.seed, "frame", round, self._receiver.captures)
+    def _plan(self, names: list[str], payload: Payload | None, wanted: Ints) -> FramePlan:
+        grid, calibration = self._grid, self._calibration
         tones = wanted[: self.symbols * self._width(self.symbols, len(names))]
         first = int(tones.min()) if len(tones) else 0
         mask = np.bincount(tones - first).astype(bool)
-        avoided = pack_mask(self._avoided())
-        frame = m.Frame(key >> 1, self.symbols, len(names), avoided, first, pack_mask(mask))
+        key, avoided = self._air.layout_key("frame", payload), pack_mask(self._avoided())
+        frame = m.Frame(key, self.symbols, len(names), avoided, first, pack_mask(mask))
         loudest, senders = _LOUDEST_PILOTS * grid.full_load_energy / (2 * PILOTS), {}
         for place, name in enumerate(names):
             node = calibration.nodes[name]
@@ -241,11 +182,10 @@ class FrameCapturer:
             path = 10 ** (node.power_db / 10), node.response, node.is_still
             senders[name] = Sender(place, energy, *path, self._nodes[name].emulates)
         noise = calibration.noise_floor + calibration.background
-        plan = FramePlan(frame, senders, noise, calibration.unit_energy)
-        return FrameLayout(grid, frame), plan
+        return FramePlan(frame, senders, noise, calibration.unit_energy)
 
     def _avoided(self) -> Bools:
-        avoided = self._occupancy.avoided
+        avoided = self._air.occupancy.avoided
         return np.asarray(avoided & (avoided[self._grid.usable].mean() < 0.5))
 
     def _width(self, symbols: int, nodes: int) -> int:

@@ -20,8 +20,9 @@ from common.randomness import device_ids
 from common.settings.experiment import Channel, ChannelModel
 from edge_server.link.diagnosis import Finding, findings, node_figures, node_troubles
 from edge_server.link.radio_link import NO_PILOTS, RadioLink
-from edge_server.link.sums import ASK_LINKTEST, CURES, RadioSum, Take, sum_over_air
+from edge_server.link.sums import ASK_LINKTEST, CURES, RadioSum, sum_over_air
 from edge_server.link.tone_test import ToneTest, largest_fault, run_tone_test
+from edge_server.link.transmissions import Take
 from edge_server.phy.calibration import LEVEL_TOLERANCE_DB
 
 FORMAT_VERSION = 1

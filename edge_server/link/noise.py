@@ -25,7 +25,7 @@ _LEAST_BACKGROUND, _LOUDEST_TONE = 0.03, 4.0  # unit energies
 
 class NoiseMeter:
     def __init__(self, dispatcher: Dispatcher, receiver: Receiver) -> None:
-        self._dispatcher, self._receiver, self._grid = dispatcher, receiver, receiver.grid
+        self.dispatcher, self.receiver, self.grid = dispatcher, receiver, receiver.grid
         self.calibration = self._set_receiver(0.0, math.inf)
 
     def back_off(self, backoff_db: float, most_rise_db: float) -> float:
@@ -39,9 +39,9 @@ class NoiseMeter:
 
     def _set_receiver(self, backoff_db: float, most_snr_db: float) -> Calibration:
         """Aim each device's tones at channel.snr_db, with headroom for all nodes at full load."""
-        grid, receiver, nodes = self._grid, self._receiver, self._dispatcher.size
+        grid, receiver, nodes = self.grid, self.receiver, self.dispatcher.size
         load, bits = nodes * grid.full_load_energy, receiver.info.converter_bits
-        asked_db = self._dispatcher.settings.channel.snr_db
+        asked_db = self.dispatcher.settings.channel.snr_db
         room_db = 6 * bits - _CONVERTER_SLACK_DB - 10 * math.log10(load / grid.size) - backoff_db
         if room_db < asked_db:
             said = "channel.snr_db is %g, but %d-bit samples leave room for %.1f dB with %d nodes."
@@ -72,17 +72,17 @@ class NoiseMeter:
 
     def floor(self) -> float:
         """The noise on a tone, between strangers' packets and beside their channels."""
-        self._dispatcher.silence()
-        receiver, floors, fault = self._receiver, [], None
+        self.dispatcher.silence()
+        receiver, floors, fault = self.receiver, [], None
         for _ in range(20):
             heard = receiver.hear()
-            found = [each.noise_floor(each.energy[self._grid.usable]) for each in heard.spectra()]
+            found = [each.noise_floor(each.energy[self.grid.usable]) for each in heard.spectra()]
             if fault == heard.fault == "clipped" and not found:
                 receiver.gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
             fault = None if found else heard.fault
-            if found and heard.periods is not None:
+            if found:
                 in_gaps = power_between_packets(heard.periods) / float(heard.gains.min())
-                floors.append(min(*found, 2 * in_gaps / self._grid.size))
+                floors.append(min(*found, 2 * in_gaps / self.grid.size))
             if len(floors) == 2:
                 usual = min(floors) if max(floors) > 1.2 * min(floors) else np.mean(floors)
                 return max(float(usual), receiver.converter_noise)
@@ -93,10 +93,10 @@ class NoiseMeter:
 
     def background(self) -> float:
         """What is on a tone beside the noise, with all nodes muted: lines, or something wide."""
-        self._dispatcher.silence()
-        usable, calibration, found = self._grid.usable, self.calibration, []
+        self.dispatcher.silence()
+        usable, calibration, found = self.grid.usable, self.calibration, []
         for _ in range(_BACKGROUND_CAPTURES):
-            for heard in self._receiver.hear().spectra():
+            for heard in self.receiver.hear().spectra():
                 energy = np.minimum(heard.energy[usable], _LOUDEST_TONE * calibration.unit_energy)
                 repeats = np.abs(heard.turn[usable]) > 0.7 * heard.energy[usable]
                 found.append(max(np.mean(energy * repeats), np.median(energy)))
@@ -105,14 +105,14 @@ class NoiseMeter:
 
     def make_headroom(self) -> None:
         """Lower the gain, for as long as the converter's noise stays under the air's."""
-        receiver, calibration = self._receiver, self.calibration
+        receiver, calibration = self.receiver, self.calibration
         gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
         if gain_db < receiver.gain_db and 8 * receiver.converter_noise < calibration.noise_floor:
             receiver.gain_db = calibration.rx_gain_db = gain_db
             events.warning("Captures clip: the receive gain is now %g dB.", gain_db)
 
     def lacks_gain(self) -> bool:
-        receiver = self._receiver
+        receiver = self.receiver
         at_top = receiver.gain_db > receiver.info.rx_gains_db[1] - 1
         return at_top and self.calibration.noise_floor < 2 * receiver.converter_noise
 
@@ -121,7 +121,7 @@ class NoiseMeter:
         if self.lacks_gain():
             return (
                 "the server has too little receive gain: at its highest, "
-                f"{self._receiver.gain_db:g} dB, the noise is under one step of its converter. "
+                f"{self.receiver.gain_db:g} dB, the noise is under one step of its converter. "
                 "Give it an amplifier, take out its attenuator, or check it with `airmeans doctor`"
             )
         over_db = 10 * math.log10(self.calibration.noise_floor / self._elsewhere)
@@ -131,7 +131,7 @@ class NoiseMeter:
     @functools.cached_property
     def _elsewhere(self) -> float:
         """A radio cannot tell its own noise from a wide jammer's, except by tuning away."""
-        receiver, floors, gain_db = self._receiver, [1e30], self._receiver.gain_db
+        receiver, floors, gain_db = self.receiver, [1e30], self.receiver.gain_db
         for by_hz in _ELSEWHERE_HZ:
             with contextlib.suppress(RadioError), receiver.retuned(by_hz):
                 receiver.gain_db = receiver.limit_gain(gain_db + 2 * _JAMMED_DB)

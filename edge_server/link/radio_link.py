@@ -9,15 +9,14 @@ from msgspec.structs import replace
 
 from common.errors import events, log
 from common.protocol import messages as m
-from common.settings.experiment import Settings
 from edge_server.control.orders import Dispatcher
 from edge_server.link.calibrator import Calibrator, NotCalibrated
 from edge_server.link.frames import FrameCapturer
 from edge_server.link.noise import NoiseMeter
-from edge_server.link.pages import CapturedPage, PageCapturer
+from edge_server.link.pages import PageCapturer
 from edge_server.link.receiver import Receiver
 from edge_server.link.shared_radios import SharedRadios
-from edge_server.link.transmissions import Transmissions
+from edge_server.link.transmissions import Take, Transmissions
 from edge_server.nodes import NodeRecord
 from edge_server.phy.calibration import Calibration, read_calibration
 from edge_server.phy.capture_check import FROZEN_CAPTURES
@@ -35,24 +34,21 @@ _MOST_SEARCHES = 3  # in a row, for a node whose pilots never show
 
 
 class RadioLink:
-    def __init__(self, settings: Settings, dispatcher: Dispatcher, receiver: Receiver) -> None:
-        self.settings, self.dispatcher, self.receiver = settings, dispatcher, receiver
+    def __init__(self, dispatcher: Dispatcher, receiver: Receiver) -> None:
+        self.dispatcher, self.receiver, self.grid = dispatcher, receiver, receiver.grid
+        self.settings, self.nodes, radio = dispatcher.settings, dispatcher.nodes, self.grid.radio
         self.noise = NoiseMeter(dispatcher, receiver)
-        self.calibration = self.noise.calibration
-        self.calibrator = Calibrator(dispatcher, receiver, self.noise)
-        self.orders = Transmissions(dispatcher, self.calibration)
-        self.pages = PageCapturer(dispatcher, receiver, self.noise, self.orders)
-        shared = self.calibration, self.orders, self.pages
-        self.frames = FrameCapturer(dispatcher, receiver, *shared)
-        self.shared = SharedRadios(dispatcher, self.noise)
-        self.nodes, self.grid = dispatcher.nodes, receiver.grid
-        self.can_track = settings.radio.correct_frequency and settings.radio.level_power
+        self.calibration, self.orders = self.noise.calibration, Transmissions(self.noise)
+        self.calibrator, self.shared = Calibrator(self.noise), SharedRadios(self.noise)
+        self.pages, self.frames = PageCapturer(self.orders), FrameCapturer(self.orders)
+        self._needs_time = radio.framing == "burst"
+        self.can_track = radio.correct_frequency and radio.level_power
         self._antennas = len(receiver.antennas.live)
         self._openings, self._used_s = 0, dispatcher.now_s()
         self._common_gain_db: float | None = None
         self.waits_for = ""  # what holds a sum up, and its cure
-        if settings.radio.calibration:
-            self._adopt(read_calibration(Path(settings.radio.calibration)))
+        if radio.calibration:
+            self._adopt(read_calibration(Path(radio.calibration)))
 
     def ready_nodes(self) -> list[str]:
         """The nodes that can take part, after preparing any that are new or were lost."""
@@ -65,7 +61,7 @@ class RadioLink:
         names = [n for n in self.dispatcher.joined() if nodes[n].left_out_until <= captures]
         if (antennas := len(self.receiver.antennas.live)) < self._antennas:
             self._antennas = antennas
-            self._start_over()  # the paths are others now
+            self.nodes.on("all is new", self.nodes)  # the paths are others now
         if self.dispatcher.now_s() - self._used_s > _LOST_AFTER_S:
             self.forget(names)
         self.forget([n for n in names if captures - nodes[n].seen_at > _LOST_AFTER_CAPTURES])
@@ -78,8 +74,7 @@ class RadioLink:
 
     def forget(self, names: list[str]) -> None:
         """Search for these again before they next transmit."""
-        for name in names:
-            self.nodes[name].on("pilots lost")
+        self.nodes.on("pilots lost", names)
 
     def leave_out(self, name: str, why: str, *, passing: bool = False) -> None:
         """Leave a node out for a while."""
@@ -93,10 +88,10 @@ class RadioLink:
         for node in self.nodes.values():
             node.left_out_until = 0
 
-    def sound_pilots(self, names: list[str]) -> CapturedPage | None:
+    def sound_pilots(self, names: list[str]) -> Take | None:
         """A capture of pilots alone. It trims each node's frequency, and shows who is lost."""
         for _ in range(_MOST_SEARCHES):
-            take = self.pages.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
+            take = self.pages.take(names, None, np.zeros(0, np.int64), at_least=1)
             if take is None:
                 break
             if take.verdict.fault in (None, "missing", "drifted"):
@@ -107,7 +102,7 @@ class RadioLink:
     def prove_frames(self) -> str:
         """Try a short frame of pilots alone. Returns why frames cannot be used, if so."""
         while (names := self.ready_nodes()) and not (why := self.frames.hindrance(names)):
-            take = self.frames.take(names, None, np.zeros(0, np.int64), at_least=1)[1]
+            take = self.frames.take(names, None, np.zeros(0, np.int64), at_least=1)
             if take and not take.verdict.fault:
                 return ""
             self.forget(take.verdict.lost if take else [])
@@ -129,10 +124,6 @@ class RadioLink:
                 if not node.frozen_for:
                     events.warning(STILL_ON_AIR, node.name)
                 node.frozen_for = FROZEN_CAPTURES
-
-    def _start_over(self) -> None:
-        for node in self.nodes.values():
-            node.on("all is new")
 
     def _prepare(self, names: list[str]) -> None:
         names = self._share_time(names)
@@ -162,7 +153,7 @@ class RadioLink:
         if node.facts and node.stays == stay:  # or these figures are of a radio that has gone
             node.on("measured")
         node.seen_at, node.searches, node.trouble = self.receiver.captures, node.searches + 1, ""
-        self.pages.check.found_again(name)
+        self.orders.check.found_again(name)
 
     def _give_common_gain(self) -> None:
         """Without levelling, every node gets the gain that suits the middle one."""
@@ -182,11 +173,7 @@ class RadioLink:
                 self.receiver.radio.wait_for_pps()
                 self.receiver.radio.set_time_at_next_pps(0.0)
                 self.receiver.radio.wait_for_pps()
-                self._start_over()
-
-    @property
-    def _needs_time(self) -> bool:
-        return self.settings.radio.framing == "burst"
+                self.nodes.on("all is new", self.nodes)
 
     def _share_time(self, names: list[str]) -> list[str]:
         """Returns those of `names` that now keep the server's time, or need not."""
@@ -199,14 +186,11 @@ class RadioLink:
             answers = self.dispatcher.ask(dict.fromkeys(unset, m.SetTime(next_pps_s)), extra_s=2)
             # A node that got the order late has latched the time on a later pulse.
             if self.receiver.time_s() < next_pps_s + 0.9:
-                latched = [
-                    n for n, a in answers.items() if abs((a.time_s or 0) - next_pps_s) < 1e-3
-                ]
-                unset = [name for name in unset if name not in latched]
+                times_s = {name: answer.time_s or 0 for name, answer in answers.items()}
+                unset = [n for n in unset if abs(times_s.get(n, math.inf) - next_pps_s) >= 1e-3]
         for name in unset:
-            self.leave_out(
-                name, "it cannot take the server's time. Check its PPS cable and time_source"
-            )
+            why = "it cannot take the server's time. Check its PPS cable and time_source"
+            self.leave_out(name, why)
         return [name for name in names if name not in unset]
 
     def _adopt(self, stored: Calibration) -> None:
@@ -236,8 +220,7 @@ class RadioLink:
                 if self.nodes[name].facts
                 and abs(reading.power_db) <= 1 + 10 * math.sqrt(stored.nodes[name].fading)
             ]
-            for name in kept:
-                self.nodes[name].on("measured")
+            self.nodes.on("measured", kept)
             for name in set(names).difference(kept):
                 del own.nodes[name]
             self.dispatcher.release()

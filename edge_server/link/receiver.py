@@ -1,6 +1,7 @@
 """The server's radio: one capture at a time, and a new connection after a failure."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -21,19 +22,18 @@ _REOPEN_EVERY_S = 1.0
 
 @dataclass(frozen=True)
 class Received:
+    grid: ToneGrid
     samples: Samples
     gain_db: float
     antenna_noise: Floats  # see `Antennas.noise`
-    periods: Samples | None  # of the antennas in use; None unless it is a whole page
+    is_burst: bool
     is_whole: bool = True
     ended_s: float = field(default_factory=time.time)  # by the PC's calendar
 
-    @classmethod
-    def of(
-        cls, grid: ToneGrid, samples: Samples, gain_db: float, antenna_noise: Floats, *, burst: bool
-    ) -> "Received":
-        live = np.atleast_2d(samples)[antenna_noise > 0]
-        return cls(samples, gain_db, antenna_noise, periods_of(grid, live, burst=burst))
+    @functools.cached_property
+    def periods(self) -> Samples:
+        """Of a whole page."""
+        return periods_of(self.grid, self.live, burst=self.is_burst)
 
     @property
     def live(self) -> Samples:
@@ -45,7 +45,7 @@ class Received:
         return np.asarray(self.antenna_noise[self.antenna_noise > 0] * 10 ** (self.gain_db / 10))
 
     def spectra(self) -> Iterator[Spectrum]:
-        return iter(()) if self.periods is None else spectra(self.periods, self.gains)
+        return spectra(self.periods, self.gains) if self.is_whole else iter(())
 
     @property
     def fault(self) -> str:
@@ -83,23 +83,17 @@ class Receiver:
     def hear(self, start_s: float | None = None, count: int | None = None) -> Received:
         """Capture the burst that starts at `start_s`, or whatever loops now: a page, by default."""
         grid, burst = self.grid, start_s is not None
-        of_a_page = grid.burst_samples if burst else grid.size * grid.radio.periods
-        (samples, whole), noise = self.capture(count or of_a_page, start_s), self.antennas.noise
-        if count or not whole:
-            return Received(samples, self.gain_db, noise.copy(), None, whole)
-        return Received.of(grid, samples, self.gain_db, noise.copy(), burst=burst)
-
-    def capture(self, count: int, start_s: float | None) -> tuple[Samples, bool]:
-        """The samples, and whether they are whole."""
+        count = count or (grid.burst_samples if burst else grid.size * grid.radio.periods)
         try:
             capture = self.radio.capture(count, self.gain_db, start_s)
         except RadioError as error:
             self._reopen(error)
             capture = Capture(np.zeros(0, np.complex64))
         self.captures += 1
-        self.airtime_s += count / self.grid.radio.sample_rate_hz
+        self.airtime_s += count / grid.radio.sample_rate_hz
         samples = np.asarray(capture.samples, np.complex64)
-        return samples, not capture.faults and samples.shape[-1] == count
+        whole = not capture.faults and samples.shape[-1] == count
+        return Received(grid, samples, self.gain_db, self.antennas.noise.copy(), burst, whole)
 
     def next_start_s(self, load_s: float = 0) -> float | None:
         """When the next burst can start, in whole samples. None in the cyclic framing."""

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from common.errors import log
-from edge_server.control.orders import Dispatcher
 from edge_server.link.noise import NoiseMeter
 from edge_server.phy.tracking import set_gain, stepped_gain
 
@@ -12,8 +11,8 @@ _SHADOW_DB = 3.0  # of gain, that a node on a moving path keeps in hand
 
 
 class SharedRadios:
-    def __init__(self, dispatcher: Dispatcher, noise: NoiseMeter) -> None:
-        self._nodes, self._channel = dispatcher.nodes, dispatcher.settings.channel
+    def __init__(self, noise: NoiseMeter) -> None:
+        self._nodes, self._channel = noise.dispatcher.nodes, noise.dispatcher.settings.channel
         self._noise, self._calibration = noise, noise.calibration
         self.shortfall_db, self.shortfall = 0.0, ""  # of a device's SNR; and its cause and cure
 

@@ -13,14 +13,10 @@ from common.jobs.link import Call
 from common.phy.frames import MAX_FRAME_SAMPLES
 from common.phy.sum_code import scales_for
 from common.phy.tones import Reception
-from common.protocol import messages as m
 from common.wording import counted
-from edge_server.link.frames import CapturedFrame
 from edge_server.link.noise import QUIETER
-from edge_server.link.pages import CapturedPage
 from edge_server.link.radio_link import STILL_ON_AIR, RadioLink
-from edge_server.link.transmissions import Payload
-from edge_server.phy.calibration import Calibration
+from edge_server.link.transmissions import Payload, Take
 from edge_server.phy.capture_check import Verdict
 
 _PAUSE_S = 0.5
@@ -29,7 +25,6 @@ _FAULTS_BEFORE_PILOTS, _PILOTS_EVERY = 5, 20
 _FAULTS_BEFORE_WAITING = 10
 _FAULTS_BEFORE_GIVING_IN, _TEST_PATIENCE_S = 8, 2.0
 _MOST_ON_A_PAGE = 4096
-Take = CapturedPage | CapturedFrame
 ASK_LINKTEST = "`airmeans linktest` measures why."
 CURES = {
     "short": "Check the server's USB cable; lower radio.sample_rate_hz, or raise radio.lead_s.",
@@ -47,27 +42,16 @@ class RadioSum:
     reception: Reception
     answers: dict[str, Any]  # of exactly the nodes whose signal is in every page
     devices: dict[str, str]  # those that took part, with their nodes
+    weights: dict[str, float]  # each node's power in the sum, over the target
     backoff_db: float
     v_max: tuple[float, ...]  # as in `Outcome`, and the next too
     clipped: int | None
     pages: list[Take]
     rejected: list[Take]  # the last few
     faults: collections.Counter[str]
-    papr_db: list[tuple[float, float]]
     captures: int  # calibration included
     airtime_s: float
     bench_s: float
-
-    def weights(self, calibration: Calibration) -> dict[str, float]:
-        """Each node's power in the sum, over the target. Hidden pilots count as expected."""
-        sizes, shown = (
-            [len(page.layout.tones) for page in self.pages],
-            [p.weights for p in self.pages],
-        )
-        usual = {name: 10 ** (calibration.nodes[name].power_db / 10) for name in self.answers}
-        return {
-            n: float(np.average([w.get(n, usual[n]) for w in shown], weights=sizes)) for n in usual
-        }
 
 
 def sum_over_air(link: RadioLink, call: Call, *, keep_faulty: bool = False) -> RadioSum:
@@ -134,21 +118,18 @@ class _Collector:
             self._call_again()
             return None
         pages: list[Take] = []
-        first_answers: dict[str, m.Ready] = {}
         progress = _Progress(self._call)
         while True:
             in_frames = self._link.frames.suits(self._call.tones, names)
-            if not len(
-                wanted := progress.wanted(MAX_FRAME_SAMPLES if in_frames else _MOST_ON_A_PAGE)
-            ):
-                break
+            wanted = progress.wanted(MAX_FRAME_SAMPLES if in_frames else _MOST_ON_A_PAGE)
+            if not len(wanted):
+                return self._sum_of(pages)
             capturer = self._link.frames if in_frames else self._link.pages
-            answers, take = capturer.take(names, payload, wanted, len(names) if pages else quorum)
+            take = capturer.take(names, payload, wanted, len(names) if pages else quorum)
             if take is None:
                 self._call_again()
                 return None
-            names = list(answers)
-            erased = take.reception.erased
+            names, erased = list(take.answers), take.reception.erased
             if erased.all() and not take.verdict.fault:
                 take = dataclasses.replace(take, verdict=Verdict("jammed"))
             if take.verdict.fault and not self._gives_in():
@@ -157,24 +138,30 @@ class _Collector:
                 continue
             progress.note(take.layout.tones, erased & (not take.verdict.fault))
             self._faults_in_a_row, self._link.waits_for = 0, ""
-            first_answers = first_answers if pages else answers
             pages.append(take)
-        clipped = [payload.clipped[name] for name in first_answers]
-        backoff_db, nodes = self._link.calibration.backoff_db, self._link.nodes
+
+    def _sum_of(self, pages: list[Take]) -> RadioSum:
+        link, payload, names = self._link, self._payload, pages[0].answers
+        clipped, backoff_db = [payload.clipped[name] for name in names], link.calibration.backoff_db
+        sizes, weights = [len(page.layout.tones) for page in pages], {}
+        for name in names:
+            usual = 10 ** (link.calibration.nodes[name].power_db / 10)  # if its pilots were hidden
+            shown = [page.weights.get(name, usual) for page in pages]
+            weights[name] = float(np.average(shown, weights=sizes))
         return RadioSum(
             Reception.of_pages([(page.layout.tones, page.reception) for page in pages], backoff_db),
-            {name: payload.told[name] for name in first_answers},
-            {device: name for name in first_answers for device in nodes[name].present},
+            {name: payload.told[name] for name in names},
+            {device: name for name in names for device in link.nodes[name].present},
+            weights,
             backoff_db,
             payload.v_max,
             None if None in clipped else sum(filter(None, clipped)),
             pages,
             list(self._rejected),
             self._faults,
-            [ready.papr_db for ready in first_answers.values() if ready.papr_db],
-            self._link.receiver.captures - self._captures,
-            self._link.receiver.airtime_s - self._airtime_s,
-            self._link.receiver.bench_clock_s() - self._began_s,
+            link.receiver.captures - self._captures,
+            link.receiver.airtime_s - self._airtime_s,
+            link.receiver.bench_clock_s() - self._began_s,
         )
 
     def _worked_out(self, names: list[str]) -> list[str]:

@@ -20,17 +20,15 @@ class Antennas:
 
     def equalise(self, quiet: Spectrum, usable: Ints, least: float) -> None:
         """Channels differ in gain. Equal noise gives each its due, and a noisy one little."""
-        if len(self.live) > 1:
-            floors = np.maximum([quiet.noise_floor(row[usable]) for row in quiet.by_antenna], least)
-            self.noise[self.live] *= floors / floors.mean()
+        floors = np.maximum([quiet.noise_floor(row[usable]) for row in quiet.by_antenna], least)
+        self.noise[self.live] *= floors / floors.mean()
 
     def newly_dead(self, heard: Spectrum, pilots: Ints, empty: Ints) -> list[int]:
         """Learn from one capture's pilots, and leave out each antenna that has none."""
         if len(live := self.live) < 2 or not len(pilots):
             return []
-        signal = heard.by_antenna[:, pilots].mean(axis=1) - np.median(
-            heard.by_antenna[:, empty], axis=1
-        )
+        energy = heard.by_antenna
+        signal = energy[:, pilots].mean(axis=1) - np.median(energy[:, empty], axis=1)
         if signal.max() < 10 * heard.noise_floor(heard.energy[empty]):
             return []
         self._pilots += len(pilots)

@@ -17,6 +17,7 @@ LEVEL_TOLERANCE_DB = 3.0  # powers spread over this much cost about 1% of inerti
 OFFSET_TOLERANCE = 0.25  # of a tone spacing
 MAX_DELAY_SAMPLES = 4200
 _STILL = 0.04
+_Delay = Annotated[int, Meta(ge=-2 * MAX_DELAY_SAMPLES, le=MAX_DELAY_SAMPLES)]
 
 
 class NodeCalibration(msgspec.Struct):
@@ -30,9 +31,7 @@ class NodeCalibration(msgspec.Struct):
     # The variance of its power from capture to capture, over the mean squared. Rayleigh's is 1.
     fading: Annotated[float, Meta(ge=0, le=100)] = 0.0
     # How much earlier it must start a burst, for the burst to arrive within the prefix.
-    delay_samples: Annotated[int, Meta(ge=-2 * MAX_DELAY_SAMPLES, le=MAX_DELAY_SAMPLES)] | None = (
-        None
-    )
+    delay_samples: _Delay | None = None
     # Whether its loop was seen to keep its phase through new samples. None: not yet tried.
     keeps_phase: bool | None = None
 

@@ -55,9 +55,8 @@ class CaptureCheck:
         if stale := self._newly_stale(found, layout, playing, faint):
             self._usual_scatter = found.scatter
             return Verdict("stale", stale, lost=[name for name in stale if name in faint])
-        if len(layout.payload) and self._is_misplaced(
-            found, expected, len(readings) < len(playing)
-        ):
+        any_unseen = len(readings) < len(playing)
+        if len(layout.payload) and self._is_misplaced(found, expected, any_unseen):
             self._odd_scatter = found.scatter
             return Verdict("drifted")
         if found.quality < least_quality:

@@ -50,9 +50,8 @@ def without_packets(periods: Samples) -> tuple[Samples, float] | None:
 def power_between_packets(periods: Samples) -> float:
     """Per sample, apart from DC. It is a little under the noise, if that is all there is."""
     blocks = periods.reshape(*periods.shape[:2], -1, _BLOCK)
-    return (
-        _quiet(_power(blocks - blocks.mean(axis=(1, 2, 3), keepdims=True))) / blocks[:, 0, 0].size
-    )
+    power = _power(blocks - blocks.mean(axis=(1, 2, 3), keepdims=True))
+    return _quiet(power) / blocks[:, 0, 0].size
 
 
 def _hit_blocks(blocks: Samples) -> Bools:
@@ -83,9 +82,8 @@ def _filled(blocks: Samples, hit: Bools) -> Samples:
     before = np.maximum.accumulate(np.where(hit, -1, row))[hit]
     after = np.minimum.accumulate(np.where(hit, count, row)[::-1])[::-1][hit]
     period, column = np.nonzero(hit)
-    late = np.where(
-        before < 0, 1, np.where(after == count, 0, (period - before) / (after - before))
-    )
+    between = (period - before) / (after - before)
+    late = np.where(before < 0, 1, np.where(after == count, 0, between))
     weights = np.stack([(1 - late) * (before >= 0), late * (after < count)]).astype(np.float32)
     filled = blocks.copy()
     filled[:, period, column] = (

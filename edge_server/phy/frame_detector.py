@@ -13,7 +13,7 @@ from common.phy.tones import Reception
 from common.protocol import messages as m
 from edge_server.phy import frame_strangers
 from edge_server.phy.frame_sync import first_symbol, symbols_in
-from edge_server.phy.interference import View
+from edge_server.phy.interference import Found, View
 
 _FAINT = 0.02  # of a node's expected power: a deep fade, or a node that is elsewhere
 _LATEST_SAMPLES = 0.7 * PREFIX_SAMPLES  # beyond half, symbols begin to overlap
@@ -45,21 +45,17 @@ class FramePlan(msgspec.Struct):
 class Arrival:
     """Of one node, over a frame."""
 
-    power: float  # over the target
-    weight: float  # in the tones that were kept, once the common fade is taken out
+    power: Floats  # (symbols,) over the target
+    in_place: Bools  # (symbols,) it was heard on time, both before and after
     residual_hz: float
     late_samples: int  # against the windows
     heard_share: float  # of its visits that no stranger hit
 
 
 @dataclass(frozen=True)
-class FrameDetection:
-    reception: Reception  # of the layout's tones
+class FrameDetection(Found):
     arrivals: dict[str, Arrival]  # of those with any visit that no stranger hit
-    lines: Floats  # (bins,) as in `Detection`, and the next too
-    floor: float
-    kept: float  # the share of the symbols that no packet spoilt
-    views: list[View]
+    weights: dict[str, float]  # theirs in the tones that were kept, with the common fade taken out
 
 
 def detect_frame(
@@ -86,9 +82,11 @@ def detect_frame(
 
     visits = _Visits(layout, cells, hit, floor, spoilt, when)
     tracks = {n: visits.track(sender, responses[n]) for n, sender in plan.senders.items()}
-    trusted = ~spoilt & np.all([track.in_place for track in tracks.values()], axis=0)
+    arrivals = {name: arrival for name, arrival in tracks.items() if arrival}
+    trusted = ~spoilt & (len(arrivals) == len(tracks))
+    trusted &= np.all([arrival.in_place for arrival in arrivals.values()], axis=0)
     # Each node's own fade is part of the sum's error, but their mean can be taken out.
-    fade = np.sum([track.power for track in tracks.values()], axis=0)
+    fade = np.sum([arrival.power for arrival in arrivals.values()], axis=0)
     fade = np.where(trusted, fade / sum(sender.power for sender in plan.senders.values()), 1)
     hit |= ~trusted[:, None]
     heard = ((energy - floor[:, None]) / fade[:, None]).ravel()[layout.payload]
@@ -97,29 +95,12 @@ def detect_frame(
     looks = np.bincount(tone, clear, tones)
     mean = np.bincount(tone, heard * clear, tones) / np.maximum(looks, 1)
     usual = float((floor / fade)[trusted].mean() if trusted.any() else np.median(floor))
-    return FrameDetection(
-        Reception(mean, usual, looks == 0),
-        {n: track.arrival(fade, trusted) for n, track in tracks.items() if track.visits},
-        lines * plan.unit_energy,
-        usual * plan.unit_energy,
-        float(np.mean(~spoilt)),
-        _views(layout, energy, hit, when),
-    )
-
-
-@dataclass(frozen=True)
-class _Track:
-    visits: int
-    power: Floats  # (symbols,)
-    in_place: Bools  # (symbols,) it was heard on time, both before and after
-    residual_hz: float = 0
-    late_samples: int = 0
-    heard_share: float = 0
-
-    def arrival(self, fade: Floats, trusted: Bools) -> Arrival:
-        weight = float((self.power / fade)[trusted].mean()) if trusted.any() else 0.0
-        timing = self.residual_hz, self.late_samples, self.heard_share
-        return Arrival(float(self.power.mean()), weight, *timing)
+    weights = dict.fromkeys(arrivals, 0.0)
+    if trusted.any():
+        weights = {name: float((x.power / fade)[trusted].mean()) for name, x in arrivals.items()}
+    reception, views = Reception(mean, usual, looks == 0), _views(layout, energy, hit, when)
+    unit, kept = plan.unit_energy, float(np.mean(~spoilt))
+    return FrameDetection(reception, lines * unit, usual * unit, kept, views, arrivals, weights)
 
 
 class _Visits:
@@ -141,13 +122,13 @@ class _Visits:
         # The capture's two ends may cut a visit in two.
         self._usable = (self._clear.sum(axis=1) > PILOTS / 2) & (self._time < len(when) - 1)
 
-    def track(self, sender: Sender, response: Floats) -> _Track:
+    def track(self, sender: Sender, response: Floats) -> Arrival | None:
         layout, grid = self._layout, self._layout.grid
         # A node that has slipped spoils symbols as a weak packet does, and must still show.
         drowned = self._spoilt & (self._floor > sender.power * sender.pilot_energy / 4)
         own = np.flatnonzero(self._usable & ~drowned & (layout.visitor == sender.place))
         if len(own) < 2:
-            return _Track(0, np.zeros(len(self._when)), np.zeros(len(self._when), bool))
+            return None
         own = own[np.argsort(self._time[own], kind="stable")]
         gains, clear, time = self._gains[:, own], self._clear[own], self._time[own] + 0.5
         turns = (gains[:, :, 1] * gains[:, :, 0].conj()).sum(axis=0)
@@ -170,8 +151,8 @@ class _Visits:
         smooth = ndimage.uniform_filter1d(power, 3, mode="nearest")
         in_place = np.interp(self._when, time, on_time) == 1
         in_place &= self._when < time[-1] + 2 * layout.symbols_between_visits + 2
-        by_symbol = np.interp(self._when, time, smooth), in_place
-        return _Track(len(own), *by_symbol, turn_hz, late_samples, float(on_time.mean()))
+        by_symbol = np.interp(self._when, time, smooth)
+        return Arrival(by_symbol, in_place, turn_hz, late_samples, float(on_time.mean()))
 
     def _timing(self, visits: Ints, unevenness: float) -> tuple[int, Bools]:
         """How late a node is, and at which visits that may be beyond the prefix.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage
@@ -35,6 +35,7 @@ class Expected:
     unit_energy: float
     nodes: float  # how many play, each weighed by its power
     background: float = 0.0  # as calibrated
+    pilots: dict[str, Ints] = field(default_factory=dict)  # by node
 
 
 @dataclass(frozen=True)
@@ -48,27 +49,24 @@ class View:
 
 
 @dataclass(frozen=True)
-class Detection:
-    """Levels are at the antenna, like the spectrum's."""
+class Found:
+    """In the capture of a page or a frame. Levels are at the antenna, like a spectrum's."""
+
+    reception: Reception  # of the layout's tones
+    lines: Floats  # (bins,) the energy of each narrow signal that shows on an empty tone
+    floor: float  # the mean of all that lies on a payload tone and is not the nodes'
+    kept: float  # the share of the capture that no packet spoilt
+    views: list[View]
+
+
+@dataclass(frozen=True)
+class Detection(Found):
+    """Of a page."""
 
     spectrum: Spectrum
     hit: Bools  # (bins,) better erased than used
-    floor: float  # the mean of all that lies on a payload tone and is not the nodes'
     quality: float  # the looks at the payload that are left, where a clean capture has 1
-    lines: Floats  # (bins,) the energy of each narrow signal that shows on an empty tone
     scatter: float  # the mean energy of a looping signal that lies on the wrong tones
-
-    @property
-    def kept(self) -> float:
-        return self.spectrum.kept
-
-    def view(self, expected: Expected, pilots: Ints) -> View:
-        return View(self.spectrum.energy / expected.unit_energy, self.hit, expected.payload, pilots)
-
-    def reception(self, expected: Expected) -> Reception:
-        erased = self.hit[expected.payload]
-        energy = (self.spectrum.energy[expected.payload] - self.floor) / expected.unit_energy
-        return Reception(np.where(erased, 0, energy), self.floor / expected.unit_energy, erased)
 
 
 def best_detection(
@@ -112,7 +110,12 @@ def detect(grid: ToneGrid, spectrum: Spectrum, expected: Expected) -> Detection:
     lines[expected.empty] = loud * (loud > base + _LEAST_LINE * unit)
     turn = spectrum.turn[expected.noise] * (energy[expected.noise] < _LOUDEST_SCATTER * unit)
     scatter = max(abs(turn.sum()) - 2.5 * float(np.linalg.norm(turn)), 0) / len(turn)
-    return Detection(spectrum, hit, floor, worth * float(np.mean(~hit[open_bins])), lines, scatter)
+    quality, erased = worth * float(np.mean(~hit[open_bins])), hit[expected.payload]
+    heard = np.where(erased, 0, (energy[expected.payload] - floor) / unit)
+    pilots = np.array(list(expected.pilots.values()), np.int64).ravel()
+    views = [View(energy / unit, hit, expected.payload, pilots)]
+    reception = Reception(heard, floor / unit, erased)
+    return Detection(reception, lines, floor, spectrum.kept, views, spectrum, hit, quality, scatter)
 
 
 def _wide_signals(

@@ -1,21 +1,47 @@
-"""Share out the tones of one capture among pilots, empty tones and the payload."""
+"""Share out a page's tones among pilots, empty tones and the payload, keeping off strangers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from common.arrays import Bools, Floats, Ints
 from common.phy.tone_grid import ToneGrid
 from common.randomness import generator
 from edge_server.phy.calibration import Calibration, NodeCalibration
-from edge_server.phy.interference import Expected
-from edge_server.phy.occupancy import Occupancy
+from edge_server.phy.interference import Detection, Expected
 
 _EMPTY_EVERY = 8
 _GOOD_RESPONSE = 0.7
 _LEAST_ROOM = 16  # payload tones
+_HIT_WEIGHT, _OFTEN = 0.2, 0.3  # two hits in a row are often
+_LINE_MEMORY = 50  # captures; a line costs few tones, and may be keyed on and off
+_MOST_LINES = 1 / 12  # of the usable tones
+
+
+class Occupancy:
+    """Strangers' tones. They stay empty, so each capture shows whether they are still occupied."""
+
+    def __init__(self, grid: ToneGrid) -> None:
+        self._most_lines = int(_MOST_LINES * len(grid.usable))
+        self._hit_share, self._lines = np.zeros(grid.size), np.zeros(grid.size)
+        self._line_age = np.zeros(grid.size, np.int64)
+        self.avoided: Bools = np.zeros(grid.size, bool)
+        self.suspect: int | None = None  # the loudest payload bin, which may hide a new carrier
+
+    def note(self, found: Detection, payload: Ints) -> None:
+        self._hit_share += _HIT_WEIGHT * (found.hit - self._hit_share)
+        # A line's neighbours are empty too, so a wide signal shows as a long run of lines.
+        narrow = found.lines * ~ndimage.grey_opening(found.hit, 5)
+        self._line_age = np.where(narrow > 0, 0, self._line_age + 1)
+        self._lines = np.where(narrow > 0, narrow, self._lines) * (self._line_age < _LINE_MEMORY)
+        lines = self._lines > np.partition(self._lines, -self._most_lines)[-self._most_lines]
+        lines = ndimage.maximum_filter1d(lines, 3, mode="wrap")  # they drift
+        self.avoided = lines | found.hit | (self._hit_share > _OFTEN)
+        energy = found.spectrum.energy[payload] * ~found.hit[payload]
+        self.suspect = int(payload[energy.argmax()]) if len(payload) else None
 
 
 @dataclass(frozen=True)
@@ -41,9 +67,8 @@ class Layout:
         lit[np.concatenate([self.payload, *(self.pilots[name] for name in playing)])] = True
         empty = grid.usable[~lit[grid.usable]]
         nodes = sum(10 ** (calibration.nodes[name].power_db / 10) for name in playing)
-        levels = calibration.noise_floor, calibration.unit_energy
-        noise = empty[~self.avoided[empty]]
-        return Expected(self.payload, empty, noise, *levels, nodes, calibration.background)
+        levels = calibration.noise_floor, calibration.unit_energy, nodes, calibration.background
+        return Expected(self.payload, empty, empty[~self.avoided[empty]], *levels, self.pilots)
 
 
 def lay_out(

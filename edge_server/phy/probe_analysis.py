@@ -57,9 +57,8 @@ def read_sounding(grid: ToneGrid, found: Detection, lit: Ints) -> Sounding | Non
     """None if too little of it shows."""
     clear = ~found.hit[lit]
     energy = found.spectrum.energy[lit[clear]] - found.floor
-    if clear.mean() < 0.1 or energy.mean() < 7 * found.floor / np.sqrt(
-        len(energy) * found.spectrum.looks
-    ):
+    looks = len(energy) * found.spectrum.looks
+    if clear.mean() < 0.1 or energy.mean() < 7 * found.floor / np.sqrt(looks):
         return None
     energy = np.minimum(energy, 20 * (np.median(np.abs(energy)) + found.floor))  # a carrier
     power = energy * len(lit) / grid.full_load_energy

@@ -74,6 +74,11 @@ def correction_hz(grid: ToneGrid, node: NodeCalibration) -> float:
     return -int(node.offset_ppm * 1e-6 * grid.carrier_hz / step_hz) * step_hz
 
 
+def crystal_ppm(grid: ToneGrid, node: NodeCalibration, residual_hz: float) -> float:
+    """Its crystal's error, from what is left of that after the correction."""
+    return 1e6 * (residual_hz - correction_hz(grid, node)) / grid.carrier_hz
+
+
 def track(
     grid: ToneGrid, node: NodeCalibration, reading: PilotReading | None, facts: m.Joined
 ) -> None:

@@ -6,12 +6,13 @@ import numpy as np
 
 from common.phy.tone_grid import ToneGrid
 from common.wording import spreadsheet_text
-from edge_server.link.frames import CapturedFrame
 from edge_server.link.radio_link import RadioLink
 from edge_server.link.sums import RadioSum
 from edge_server.phy.capture_check import FAULTS
 from edge_server.phy.interference import View
 from edge_server.store.checkpoint import Tally
+
+_OF_A_NODE = ("offset_ppm", "gain_db", "power_db", "fading")
 
 
 def radio_figures(summed: RadioSum) -> dict[str, Any]:
@@ -24,11 +25,11 @@ def radio_figures(summed: RadioSum) -> dict[str, Any]:
     }
 
 
-def node_rows(round_: int, summed: RadioSum, weights: dict[str, float]) -> list[dict[str, Any]]:
+def node_rows(round_: int, summed: RadioSum) -> list[dict[str, Any]]:
     """A row for every node in the sum. It is blank if a stranger or a fade hid its pilots."""
     rows = {
         name: {"round": round_, "node": spreadsheet_text(name), "weight": round(weight, 3)}
-        for name, weight in weights.items()
+        for name, weight in summed.weights.items()
     }
     for page in summed.pages:
         for name, reading in page.verdict.readings.items():
@@ -42,15 +43,16 @@ def add_sum(tally: Tally, summed: RadioSum, grid: ToneGrid) -> None:
     for fault, count in summed.faults.items():
         tally.retakes[fault] = tally.retakes.get(fault, 0) + count
     for page in summed.pages:
-        tally.frames += (is_frame := isinstance(page, CapturedFrame))
-        tally.pages += not is_frame
-        tally.pilots += len(page.pilots)
+        tally.frames += page.is_frame
+        tally.pages += not page.is_frame
+        tally.pilots += page.pilots
         tally.subtracted += page.frozen
         tally.cut += bool(page.found and page.found.kept < 1)
         tally.erased += int(page.reception.erased.sum())
     tally.airtime_s += round(summed.airtime_s, 9)
-    tally.bandwidth_hz += occupied_bandwidth_hz(grid, summed.pages[0].views)
-    for with_phases_db, without_db in summed.papr_db:
+    first = summed.pages[0]
+    tally.bandwidth_hz += occupied_bandwidth_hz(grid, first.found.views if first.found else [])
+    for with_phases_db, without_db in (x.papr_db for x in first.answers.values() if x.papr_db):
         tally.waveforms += 1
         tally.papr_db += with_phases_db
         tally.papr_without_phases_db += without_db
@@ -58,6 +60,7 @@ def add_sum(tally: Tally, summed: RadioSum, grid: ToneGrid) -> None:
 
 def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
     grid, rounds, waveforms = link.grid, max(rounds, 1), tally.waveforms
+    nodes = sorted(link.calibration.nodes.items())
     return {
         "backend": grid.radio.backend,
         "framing": grid.radio.framing,
@@ -76,12 +79,7 @@ def radio_summary(link: RadioLink, tally: Tally, rounds: int) -> dict[str, Any]:
         "pages_with_packets_cut": int(tally.cut),
         "erased_tones": int(tally.erased),
         "unheard_nodes": sorted(link.nodes.known().keys() - tally.heard) if tally.heard else [],
-        "nodes": {
-            name: {
-                key: getattr(node, key) for key in ("offset_ppm", "gain_db", "power_db", "fading")
-            }
-            for name, node in sorted(link.calibration.nodes.items())
-        },
+        "nodes": {name: {key: getattr(node, key) for key in _OF_A_NODE} for name, node in nodes},
         **link.shared.account(),
     }
 

@@ -1,7 +1,6 @@
 """The engine's link on radios: open the radio, gather the nodes, calibrate, and give sums."""
 
 import contextlib
-import secrets
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from common.jobs import file_names as names
 from common.jobs.job import Figures, Job
 from common.jobs.link import Call, Outcome, Sent
 from common.phy.tone_grid import ToneGrid
+from common.protocol.messages import Goodbye
 from common.protocol.wire import floats_in
 from common.storage import write_json
 from edge_server.control.admission import CANNOT_BURST, Admission
@@ -64,7 +64,7 @@ def radio_sums(site: Site, control: Control, saved: Checkpoint | None) -> Iterat
         stack.callback(receiver.close)
         if settings.radio.framing == "burst" and receiver.info.timing == "none":
             raise InputError(f"The server's radio {CANNOT_BURST}.")
-        membership = Membership(site.transport, admission, secrets.randbits(62) + 1, receiver.info)
+        membership = Membership(site.transport, admission, receiver.info)
         dispatcher = Dispatcher(site.transport, membership, control.stop)
         stack.callback(dispatcher.release)
         link = RadioSums(site, dispatcher, receiver, stack)
@@ -90,7 +90,7 @@ class RadioSums(EngineLink):
 
     def calibrate(self) -> RadioLink:
         log.info("Calibrating %d nodes.", len(self._dispatcher.joined()))
-        self.radios = RadioLink(self._settings, self._dispatcher, self._receiver)
+        self.radios = RadioLink(self._dispatcher, self._receiver)
         self.radios.ready_nodes()
         return self.radios
 
@@ -127,11 +127,11 @@ class RadioSums(EngineLink):
 
         is_audited = self._is_audited(call)
         summed = sum_over_air(self.radios, replace(call, read=read))
-        self._last, self._weights = (call, summed), summed.weights(self.radios.calibration)
+        self._last = call, summed
         held = {name: count for each in self.points().values() for name, count in each.items()}
         total, devices = sum(held.values()), summed.devices
         share = sum(held[name] for name in devices) / total if total else len(devices) / len(held)
-        weights = {device: self._weights[node] for device, node in devices.items()}
+        weights = {device: summed.weights[node] for device, node in devices.items()}
         told = summed.answers, None, weights, summed.v_max, summed.clipped
         return Outcome(summed.reception, list(devices), share, *told)
 
@@ -141,7 +141,7 @@ class RadioSums(EngineLink):
         radio_account.add_sum(self._tally, summed, self.radios.grid)
         self._count_the_air()
         if self._folder:
-            for row in radio_account.node_rows(call.round, summed, self._weights):
+            for row in radio_account.node_rows(call.round, summed):
                 self._node_table.append(row)
             if self._is_audited(call):
                 sent = {name: told["tones"] for name, told in summed.answers.items()}
@@ -175,7 +175,7 @@ class RadioSums(EngineLink):
         }
 
     def dismiss(self) -> None:
-        self._dispatcher.dismiss()
+        self._dispatcher.ask(dict.fromkeys(self._dispatcher.joined(), Goodbye()))
 
     def status(self) -> LinkStatus:
         """Called from other threads, which may find a table changing. They get the last one."""

@@ -4,9 +4,6 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from edge_server.link.linktest import LinkTest
 from edge_server.link.radio_link import RadioLink
@@ -33,7 +30,7 @@ def write_samples(folder: Path, settings: Settings, test: LinkTest, tones: ToneT
     if test.last_sum:
         write_round(folder, test.result["trials"], settings, test.last_sum, {})
     segments = [
-        (heard, label, {"airmeans:node": name})
+        (heard, label, {"node": name})
         for name, pairs in tones.captures.items()
         for pair in pairs
         for heard, label in zip(pair, ("comb", "muted"), strict=True)
@@ -43,11 +40,10 @@ def write_samples(folder: Path, settings: Settings, test: LinkTest, tones: ToneT
 
 
 def read_tones(folder: Path, settings: Settings) -> ToneTest:
-    grid, captures = ToneGrid(settings.radio), dict[str, list[Received]]()
-    with reading(folder / _TONES) as (notes, annotations, samples_of):
-        for note in annotations:
-            levels = note["airmeans:rx_gain_db"], np.array(note["airmeans:antenna_noise"])
-            heard = Received.of(grid, samples_of(note), *levels, burst=False)
-            captures.setdefault(note["airmeans:node"], []).append(heard)
+    captures: dict[str, list[Received]] = {}
+    with reading(folder / _TONES, settings) as (notes, segments):
+        for heard, _, said in segments("comb", "muted"):
+            _ = heard.periods  # here, where a capture of the wrong shape is called damaged
+            captures.setdefault(said["node"], []).append(heard)
         pairs = {name: list(zip(x[::2], x[1::2], strict=True)) for name, x in captures.items()}
         return ToneTest(float(notes["unit_energy"]), pairs)

@@ -12,25 +12,24 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from common.arrays import Floats, Ints, Samples
+from common.arrays import Ints
 from common.errors import InputError, PeerError
 from common.phy.frames import FrameLayout
 from common.phy.tone_grid import ToneGrid
 from common.phy.tones import Reception
 from common.settings.experiment import Settings
 from common.storage import check_version, replacing, under, write_text
-from edge_server.link.frames import CapturedFrame
 from edge_server.link.receiver import Received
 from edge_server.link.sums import RadioSum
 from edge_server.phy.frame_detector import FramePlan, detect_frame
-from edge_server.phy.interference import Expected, View, best_detection
+from edge_server.phy.interference import Expected, Found, View, best_detection
 from edge_server.store import recording_v1
 from hardware.capture_times import sigmf_captures
 
 FORMAT_VERSION = 3
-_Read = tuple[Ints, Reception, list[View]]
+_LEVELS = ("noise_floor", "unit_energy", "nodes", "background")  # of `Expected`
 _Notes = dict[str, Any]
-_Segment = tuple[Received, str, _Notes]  # with its label
+_Segment = tuple[Received, str, _Notes]  # with its label, and its fields without their prefix
 
 
 def _stem(folder: Path, round: int) -> Path:
@@ -39,6 +38,10 @@ def _stem(folder: Path, round: int) -> Path:
 
 def _paths(stem: Path) -> tuple[Path, Path]:
     return stem.with_suffix(".sigmf-meta"), stem.with_suffix(".sigmf-data")
+
+
+def _prefixed(fields: _Notes) -> _Notes:
+    return {f"airmeans:{key}": value for key, value in fields.items()}
 
 
 def write_round(
@@ -51,22 +54,16 @@ def write_round(
         if take.heard.samples.size
     ]
     for page in summed.pages:
-        if isinstance(page, CapturedFrame):
-            segments.append(
-                (page.heard, "frame", {"airmeans:plan": msgspec.to_builtins(page.plan)})
-            )
+        if isinstance(expected := page.expected, FramePlan):
+            segments.append((page.heard, "frame", {"plan": msgspec.to_builtins(expected)}))
             continue
-        expected = page.expected
         layout = {
-            "airmeans:tones": page.layout.tones.tolist(),
-            "airmeans:payload_bins": expected.payload.tolist(),
-            "airmeans:empty_bins": expected.empty.tolist(),
-            "airmeans:noise_bins": expected.noise.tolist(),
-            "airmeans:pilot_bins": {n: page.layout.pilots[n].tolist() for n in summed.answers},
-            "airmeans:noise_floor": expected.noise_floor,
-            "airmeans:unit_energy": expected.unit_energy,
-            "airmeans:nodes": expected.nodes,
-            "airmeans:background": expected.background,
+            "tones": page.layout.tones.tolist(),
+            "payload_bins": expected.payload.tolist(),
+            "empty_bins": expected.empty.tolist(),
+            "noise_bins": expected.noise.tolist(),
+            "pilot_bins": {name: expected.pilots[name].tolist() for name in summed.answers},
+            **{level: getattr(expected, level) for level in _LEVELS},
         }
         segments.append((page.heard, "page", layout))
     segments.sort(key=lambda segment: segment[0].ended_s)
@@ -84,7 +81,6 @@ def write_captures(
     meta_path, data_path = _paths(stem)
     with replacing(data_path) as file:
         file.writelines(heard.samples.T.astype("<c8").tobytes() for heard, _, _ in segments)
-    own = {"format_version": FORMAT_VERSION, **notes}
     info = {
         "core:datatype": "cf32_le",
         "core:sample_rate": settings.radio.sample_rate_hz,
@@ -92,17 +88,16 @@ def write_captures(
         "core:recorder": "airmeans",
         "core:hw": settings.radio.backend,
         "core:extensions": [{"name": "airmeans", "version": "1.0.0", "optional": True}],
-        **{f"airmeans:{key}": value for key, value in own.items()},
+        **_prefixed({"format_version": FORMAT_VERSION, **notes}),
     }
     recording = SigMFFile(data_file=data_path, global_info=info)
     times = [(heard.ended_s, heard.samples.shape[-1]) for heard, _, _ in segments]
     tuning = ToneGrid(settings.radio).carrier_hz, settings.radio.sample_rate_hz
-    for capture, (heard, label, fields) in zip(
-        sigmf_captures(times, *tuning), segments, strict=True
-    ):
+    captures = sigmf_captures(times, *tuning)
+    for capture, (heard, label, fields) in zip(captures, segments, strict=True):
         recording.add_capture(first := capture["core:sample_start"], capture)
-        said = {"core:label": label, "airmeans:rx_gain_db": heard.gain_db, **fields}
-        said["airmeans:antenna_noise"] = heard.antenna_noise.tolist()
+        own = {"rx_gain_db": heard.gain_db, **fields, "antenna_noise": heard.antenna_noise.tolist()}
+        said = {"core:label": label, **_prefixed(own)}
         recording.add_annotation(first, heard.samples.shape[-1], said)
     write_text(meta_path, recording.dumps(pretty=False) + "\n")
 
@@ -116,12 +111,26 @@ class RecordedRound:
 
 
 @contextlib.contextmanager
-def reading(stem: Path) -> Iterator[tuple[_Notes, list[_Notes], Callable[[_Notes], Samples]]]:
-    """Its notes, its annotations, and the samples of each. Any slip in the block is the file's."""
+def reading(
+    stem: Path, settings: Settings
+) -> Iterator[tuple[_Notes, Callable[..., Iterator[_Segment]]]]:
+    """Its notes, and its segments with any given labels. Any slip in the block is the file's."""
     from sigmf import SigMFFile
     from sigmf.error import SigMFError
 
-    meta_path, data_path = _paths(stem)
+    def segments(*labels: str) -> Iterator[_Segment]:
+        """The settings may name fewer periods or antennas than were recorded."""
+        for note in (x for x in recording.get_annotations() if x["core:label"] in labels):
+            label, said = note["core:label"], under("airmeans:", note)
+            samples = recording.read_samples(note["core:sample_start"], note["core:sample_count"]).T
+            burst = label == "page" and grid.radio.framing == "burst"
+            if label == "page" and not burst:
+                samples = samples[..., : grid.size * grid.radio.periods]
+            noise = np.array(said.get("antenna_noise", [1.0]))
+            noise[settings.channel.antennas :] = 0
+            yield Received(grid, samples, said["rx_gain_db"], noise, burst), label, said
+
+    grid, (meta_path, data_path) = ToneGrid(settings.radio), _paths(stem)
     try:
         metadata = json.loads(meta_path.read_bytes())
         info = metadata["global"]
@@ -129,11 +138,7 @@ def reading(stem: Path) -> Iterator[tuple[_Notes, list[_Notes], Callable[[_Notes
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             recording = SigMFFile(metadata, data_path)  # checks the SHA-512
-
-        def samples_of(note: dict[str, Any]) -> Samples:
-            return recording.read_samples(note["core:sample_start"], note["core:sample_count"]).T  # type: ignore[no-any-return]
-
-        yield under("airmeans:", info), recording.get_annotations(), samples_of
+        yield under("airmeans:", info), segments
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, SigMFError, PeerError) as error:
@@ -148,53 +153,34 @@ def read_round(
 ) -> RecordedRound:
     """Detect a round's energies from its samples: as its release did, or `anew` by `settings`."""
     grid = ToneGrid(settings.radio)
-    with reading(_stem(folder, round)) as (notes, annotations, samples_of):
+    with reading(_stem(folder, round), settings) as (notes, segments):
         pages: list[tuple[Ints, Reception]] = []
         views: list[View] = []
-        for note in (note for note in annotations if note["core:label"] in ("page", "frame")):
-            said = under("airmeans:", note)
+        for heard, _, said in segments("page", "frame"):
             if "tones" not in said and "plan" not in said:  # version 1 sent nothing again
                 said["tones"] = sum(len(x) for x, _ in pages) + np.arange(len(said["payload_bins"]))
-            read = _read_frame if "plan" in said else _read_page
-            tones, heard, shown = read(settings, said, samples_of(note))
-            pages.append((tones, heard))
-            views += shown
+            tones, found = _detected(heard, said)
+            pages.append((tones, found.reception if found else Reception.unheard(len(tones))))
+            views += found.views if found else []
         if notes["format_version"] == 1:  # it has the paper's reports, merged
-            pages = pages if anew else recording_v1.pages_of(grid, annotations, samples_of)
+            if not anew:
+                pages = recording_v1.pages_of(grid, segments("background", "page"))
             merged = [*notes["sizes"], notes["largest_value"]]
             notes["reports"] = [merged if notes["sizes"] else []]
         reception = Reception.of_pages(pages, notes.get("backoff_db", 0.0))
-        return RecordedRound(
-            reception, notes, notes.get("device_names") or [*said["pilot_bins"]], views
-        )
+        devices = notes.get("device_names") or [*said["pilot_bins"]]
+        return RecordedRound(reception, notes, devices, views)
 
 
-def _antenna_noise(settings: Settings, said: dict[str, Any]) -> Floats:
-    noise = np.array(said.get("antenna_noise", [1.0]))
-    noise[settings.channel.antennas :] = 0
-    return noise
-
-
-def _read_frame(settings: Settings, said: dict[str, Any], samples: Samples) -> _Read:
-    plan = msgspec.convert(said["plan"], FramePlan)
-    layout = FrameLayout(ToneGrid(settings.radio), plan.frame)
-    heard = Received(samples, said["rx_gain_db"], _antenna_noise(settings, said), None)
-    found = detect_frame(layout, plan, heard.live, heard.gains)
-    return layout.tones, found.reception, found.views
-
-
-def _read_page(settings: Settings, said: dict[str, Any], samples: Samples) -> _Read:
-    """Version 1 lacks some of these notes. The settings may name fewer periods or antennas."""
-    grid, burst = ToneGrid(settings.radio), settings.radio.framing == "burst"
-    payload, empty = np.array(said["payload_bins"]), np.array(said["empty_bins"])
-    levels = [said["noise_floor"], said["unit_energy"], said.get("nodes", math.inf)]
-    levels.append(said.get("background", 0.0))
-    expected = Expected(payload, empty, np.array(said.get("noise_bins", empty)), *levels)
-    noise = _antenna_noise(settings, said)
-    samples = samples if burst else samples[..., : grid.size * settings.radio.periods]
-    heard = Received.of(grid, samples, said["rx_gain_db"], noise, burst=burst)
-    found = best_detection(grid, heard.spectra(), expected)
-    tones, pilots = np.array(said["tones"]), np.concatenate(list(said["pilot_bins"].values()))
-    if not found:
-        return tones, Reception.unheard(len(tones)), []
-    return tones, found.reception(expected), [found.view(expected, pilots)]
+def _detected(heard: Received, said: _Notes) -> tuple[Ints, Found | None]:
+    """The tones of a frame or a page, and what is found of them."""
+    if "plan" in said:
+        plan = msgspec.convert(said["plan"], FramePlan)
+        layout = FrameLayout(heard.grid, plan.frame)
+        return layout.tones, detect_frame(layout, plan, heard.live, heard.gains)
+    in_version_1 = {"nodes": math.inf, "background": 0.0, "noise_bins": said["empty_bins"]}
+    said = in_version_1 | said
+    payload, empty, noise = (np.array(said[f"{x}_bins"]) for x in ("payload", "empty", "noise"))
+    pilots = {name: np.array(bins) for name, bins in said["pilot_bins"].items()}
+    expected = Expected(payload, empty, noise, pilots=pilots, **{x: said[x] for x in _LEVELS})
+    return np.array(said["tones"]), best_detection(heard.grid, heard.spectra(), expected)

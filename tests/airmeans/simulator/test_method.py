@@ -50,7 +50,7 @@ def test_silent_noiseless_samples_move_no_centroid(scheme, burst):
         outcome = link.sum(call := job.call(round))  # reports and truth must not help
         expected = Expected(payload, empty, empty, 0.01, 1.0, 5)
         found = best_detection(grid, spectra(periods_of(grid, silence, burst=burst), 1), expected)
-        job.absorb(call, replace(outcome, reception=found.reception(expected)))
+        job.absorb(call, replace(outcome, reception=found.reception))
     assert (server.centroids == before).all()
 
 

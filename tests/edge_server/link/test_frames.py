@@ -40,7 +40,7 @@ def assert_right(sums, slack=1.15):
 
 
 def in_frames(summed):
-    return all(hasattr(take, "plan") for take in summed.pages)
+    return all(take.is_frame for take in summed.pages)
 
 
 @pytest.mark.parametrize(
@@ -178,7 +178,7 @@ def test_where_a_radio_cannot_keep_its_phase_the_link_says_so_and_uses_pages(
     sums = sums_of(lab, 2, 4000)
     assert_right(sums)
     assert not sums[1][0].faults
-    assert not any(hasattr(take, "plan") for take in sums[1][0].pages)
+    assert not any(take.is_frame for take in sums[1][0].pages)
     assert caplog.text.count(words) == 1
 
 
@@ -191,7 +191,7 @@ def test_one_symbol_forces_pages_without_a_word(caplog):
 def test_a_frame_has_at_most_max_symbols():
     (found,) = sums_of(MemoryLab("bench", STILL | {"radio.max_symbols": 20}), 1)
     assert_right([found])
-    assert max(take.plan.frame.symbols for take in found[0].pages) <= 20
+    assert max(take.layout.frame.symbols for take in found[0].pages) <= 20
 
 
 @contextlib.contextmanager

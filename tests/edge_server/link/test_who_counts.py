@@ -86,7 +86,7 @@ def test_each_nodes_measured_weight_is_its_true_one(size):
     faults.weaken(lab)
     with lab.link() as link:
         summed, total, _ = one_sum(link, 1, size)
-    measured = summed.weights(link.calibration)
+    measured = summed.weights
     assert measured["d3"] == pytest.approx(10**-1.2, rel=0.4)
     assert [*measured.values()] == pytest.approx(true_weights(link, summed, total, 1), abs=0.2)
 

@@ -31,7 +31,7 @@ def read(stranger, burst=False, seed=0):
     found = best_detection(GRID, spectra(periods_of(GRID, samples, burst=burst), 1), EXPECTED)
     if found is None:
         return None, None
-    heard = found.reception(EXPECTED)
+    heard = found.reception
     return found, (heard.energy - energy)[~heard.erased]
 
 

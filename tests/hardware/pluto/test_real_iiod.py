@@ -141,6 +141,6 @@ def test_a_long_sum_goes_in_frames_or_else_in_pages(tmp_path, caplog):
         with lab.link() as link:
             sums = [one_sum(link, round, 4000) for round in (1, 2)]
     for summed, total, truth in sums:
-        assert {hasattr(take, "plan") for take in summed.pages} == {node.radio.keeps_phase}
+        assert {take.is_frame for take in summed.pages} == {node.radio.keeps_phase}
         assert np.corrcoef(total, truth)[0, 1] > 0.55
     assert ("firmware before v0.38" in caplog.text) != node.radio.keeps_phase

@@ -298,5 +298,5 @@ def test_they_pass_the_link_test_and_carry_long_frames_in_a_room(connect):
     with lab.link() as link:
         assert run_linktest(link, 4, 6000, "two-tone").result["passed"]
         summed, total, truth = one_sum(link, 9, 12_000)
-    assert all(hasattr(take, "plan") for take in summed.pages)
+    assert all(take.is_frame for take in summed.pages)
     assert total @ truth / (truth @ truth) == pytest.approx(1, abs=0.1)
