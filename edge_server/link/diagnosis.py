@@ -1,7 +1,7 @@
 """Say in plain words what the pages showed of the nodes and of the room."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,24 +81,22 @@ def findings(
     return sorted(found, key=lambda finding: -finding.harm)
 
 
-def _fading(nodes: dict[str, dict[str, float]]) -> list[Finding]:
+def _fading(nodes: dict[str, dict[str, float]]) -> Iterator[Finding]:
     fading = float(np.mean([node["fading"] for node in nodes.values()] or 0))
-    if fading < _STEADY**2:
-        return []
-    text = f"Fading: the nodes' powers vary by {math.sqrt(fading):.0%} from capture to capture."
-    cure = "Raise the antennas into sight of each other, or keep people clear of them."
-    return [Finding("fading", text, cure, fading / _DEEPEST_FADING)]
+    if fading >= _STEADY**2:
+        text = f"Fading: the nodes' powers vary by {math.sqrt(fading):.0%} from capture to capture."
+        cure = "Raise the antennas into sight of each other, or keep people clear of them."
+        yield Finding("fading", text, cure, fading / _DEEPEST_FADING)
 
 
-def _packets(pages: Sequence[Take]) -> list[Finding]:
+def _packets(pages: Sequence[Take]) -> Iterator[Finding]:
     lost = np.array([_share_lost(page) for page in pages if page.verdict.fault != "short"])
-    if not lost.size or (often := float(np.mean(lost > 0.02))) < _WORTH_A_WORD:
-        return []
-    text = f"A neighbour's packets hit {often:.0%} of the captures"
-    text += f", and took {lost.mean():.0%} of the air."
-    if lost.mean() > 0.95:
-        text = "A jammer, or a neighbour's packets without a gap, leave nothing to use."
-    return [Finding("packets", text, f"{QUIETER}.", float(lost.mean()))]
+    if lost.size and (often := float(np.mean(lost > 0.02))) >= _WORTH_A_WORD:
+        text = f"A neighbour's packets hit {often:.0%} of the captures"
+        text += f", and took {lost.mean():.0%} of the air."
+        if lost.mean() > 0.95:
+            text = "A jammer, or a neighbour's packets without a gap, leave nothing to use."
+        yield Finding("packets", text, f"{QUIETER}.", float(lost.mean()))
 
 
 def _share_lost(page: Take) -> float:
@@ -107,12 +105,12 @@ def _share_lost(page: Take) -> float:
     return 1 - page.found.kept * float(np.mean(~page.reception.erased))
 
 
-def _lines(link: RadioLink, pages: Sequence[Take]) -> list[Finding]:
+def _lines(link: RadioLink, pages: Sequence[Take]) -> Iterator[Finding]:
     """A spur is the receiver's own, so it keeps its level. A carrier comes over a path."""
     grid, unit = link.grid, link.calibration.unit_energy
     lines = np.array([page.found.lines for page in pages if page.found]).reshape(-1, grid.size)
     if not len(lines) or link.nodes.frozen():
-        return []
+        return
     near = ndimage.maximum_filter1d(lines > 0, 3, axis=1).mean(axis=0) > 0.5
     kinds: dict[str, list[tuple[float, float]]] = {"spur": [], "carrier": []}
     for (part,) in ndimage.find_objects(ndimage.label(near)[0]):
@@ -123,12 +121,8 @@ def _lines(link: RadioLink, pages: Sequence[Take]) -> list[Finding]:
         if middle > 0:
             kinds["spur" if steady else "carrier"].append((float(middle), offset_hz))
     names = {"spur": "Spurs, steady as the receiver's own are", "carrier": "A stranger's carrier"}
-    cures = {
-        "spur": "Try another radio.sample_rate_hz, or another server radio.",
-        "carrier": f"{QUIETER}.",
-    }
+    spur_cure = "Try another radio.sample_rate_hz, or another server radio."
     share = float(np.mean([page.layout.avoided[grid.usable].mean() for page in pages]))
-    result = []
     for kind, each in kinds.items():
         if each:
             level, offset_hz = max(each)
@@ -137,18 +131,18 @@ def _lines(link: RadioLink, pages: Sequence[Take]) -> list[Finding]:
                 f"dB over a node's tone, at {offset_hz / 1e3:+.0f} kHz. Pages keep off them."
             )
             load = level / (link.dispatcher.size * grid.full_load_energy)
-            result.append(Finding(kind, text, cures[kind], max(share, load)))
-    return result
+            cure = spur_cure if kind == "spur" else f"{QUIETER}."
+            yield Finding(kind, text, cure, max(share, load))
 
 
-def _noise(link: RadioLink, pages: Sequence[Take]) -> list[Finding]:
+def _noise(link: RadioLink, pages: Sequence[Take]) -> Iterator[Finding]:
     calibration = link.calibration
+    floor = float(np.median([page.found.floor for page in pages if page.found] or 0))
     if link.noise.lacks_gain():
         cause, _, cure = str(link.noise.excuse()).partition(". ")
-        return [Finding("receive gain", f"T{cause[1:]}.", f"{cure}.", 0.5)]
-    floors = [page.found.floor for page in pages if page.found]
-    if not floors or (rise := float(np.median(floors)) / calibration.noise_floor) < 10:
-        return []
-    text = f"The noise is {10 * math.log10(rise):.0f} dB higher than it was with the nodes muted."
-    cure = f"A jammer has come, or the nodes distort. {QUIETER}; or lower channel.snr_db."
-    return [Finding("noise", text, cure, float(np.median(floors)) / calibration.unit_energy / 2)]
+        yield Finding("receive gain", f"T{cause[1:]}.", f"{cure}.", 0.5)
+    elif floor >= 10 * calibration.noise_floor:
+        rise_db = 10 * math.log10(floor / calibration.noise_floor)
+        text = f"The noise is {rise_db:.0f} dB higher than it was with the nodes muted."
+        cure = f"A jammer has come, or the nodes distort. {QUIETER}; or lower channel.snr_db."
+        yield Finding("noise", text, cure, floor / calibration.unit_energy / 2)

@@ -11,6 +11,7 @@ from common.phy.frames import MAX_FRAME_SAMPLES, PILOTS, FrameLayout, payload_wi
 from common.phy.tone_grid import pack_mask
 from common.protocol import messages as m
 from edge_server.link.alignment import Alignment
+from edge_server.link.receiver import Received
 from edge_server.link.transmissions import Payload, Take, Transmissions
 from edge_server.phy.capture_check import LEAST_QUALITY, Verdict
 from edge_server.phy.frame_detector import FrameDetection, FramePlan, Sender, detect_frame
@@ -32,6 +33,8 @@ class FrameCapturer:
         self._air, self._grid, self._receiver, self._nodes = air, air.grid, air.receiver, air.nodes
         self._calibration, self._alignment = air.calibration, Alignment(air)
         self._is_cyclic = air.grid.radio.framing == "cyclic"
+        most = MAX_FRAME_SAMPLES // symbol_samples(air.grid)
+        self._longest = min(air.grid.radio.max_symbols or most, most)
         self._failures, self._rests_until, self._said = 0, 0, ""
         self.trouble = ""  # why the last long payload went in pages
         self.symbols = LEAST_SYMBOLS
@@ -39,7 +42,7 @@ class FrameCapturer:
     def hindrance(self, names: list[str]) -> str:
         """Why these nodes cannot send frames; empty if they can."""
         radio, measured = self._grid.radio, self._calibration.nodes
-        if self._longest() < LEAST_SYMBOLS:
+        if self._longest < LEAST_SYMBOLS:
             return f"radio.max_symbols is under {LEAST_SYMBOLS}"
         if not (radio.correct_frequency and radio.level_power):
             return "frames need radio.correct_frequency and radio.level_power"
@@ -55,7 +58,7 @@ class FrameCapturer:
                 )
         if self._receiver.captures < self._rests_until:
             return f"{_MOST_FAILURES} frames in a row were lost. They are tried again later"
-        if self._width(self._longest(), len(names)) < len(self._grid.usable) / 4:
+        if self._width(self._longest, len(names)) < len(self._grid.usable) / 4:
             return "so many nodes' pilots leave no room in a frame. Raise radio.max_symbols"
         return ""
 
@@ -64,7 +67,7 @@ class FrameCapturer:
         if tones <= _LEAST_PAGES * len(self._grid.usable) * 7 // 8:
             return False
         why = self.hindrance(names)
-        self.trouble = _PAGES % why if why and self._longest() > 1 else ""
+        self.trouble = _PAGES % why if why and self._longest > 1 else ""
         if self.trouble and why != self._said:
             self._said = why
             events.warning("%s", self.trouble)
@@ -75,7 +78,7 @@ class FrameCapturer:
             room = symbols * max(self._width(symbols, len(names)), 1)
             return math.ceil(_SPARE * tones / room) * (symbols + _SYMBOLS_PER_ORDER)
 
-        halves = range(LEAST_SYMBOLS // 2, self._longest() // 2 + 1)
+        halves = range(LEAST_SYMBOLS // 2, self._longest // 2 + 1)
         self.symbols = min((2 * n for n in halves if fft.next_fast_len(n) == n), key=cost)
         running = self._alignment.symbols
         if running and self._alignment.holds(names) and cost(running) < 1.6 * cost(self.symbols):
@@ -85,7 +88,7 @@ class FrameCapturer:
     def take(
         self, names: list[str], payload: Payload | None, wanted: Ints, at_least: int
     ) -> Take | None:
-        """As `PageCapturer.take`."""
+        """As `take_page`."""
         air, receiver, alignment = self._air, self._receiver, self._alignment
         plan = self._plan(names, payload, wanted)
         layout = FrameLayout(self._grid, plan.frame)
@@ -96,7 +99,8 @@ class FrameCapturer:
             if lost := [name for name in lost if name in names]:
                 air.dispatcher.silence()
                 missing = Verdict("missing", lost, lost=lost)
-                self._count(verdict := missing if heard.is_whole else Verdict("short"))
+                verdict = missing if heard.is_whole else Verdict("short")
+                self._count(verdict)
                 return Take(dict.fromkeys(names, m.Ready(0, 0)), heard, layout, plan, verdict)
         air.dispatcher.silence(keep=names)
         count = (self.symbols + 1) * symbol_samples(self._grid)
@@ -112,33 +116,33 @@ class FrameCapturer:
         if start_s is not None:  # so that the first symbol is whole, even if it comes early
             start_s -= self._grid.size / 2 / self._grid.radio.sample_rate_hz
         captured_s, heard = receiver.bench_clock_s(), receiver.hear(start_s, count)
-        receiver.resources += len(layout.payload) + 2 * layout.pilot_bins.size
-        if verdict := air.end(answers) or (None if heard.is_whole else Verdict("short")):
-            self._nodes.on("slipped", verdict.culprits)
-            self._count(verdict)
-            return Take(answers, heard, layout, plan, verdict, frozen=bool(self._nodes.frozen()))
-        found = detect_frame(layout, plan, heard.live, heard.gains)
-        verdict, frozen = self._learn(found, plan, captured_s), bool(self._nodes.frozen())
-        take = Take(answers, heard, layout, plan, verdict, found, found.weights, frozen)
-        if is_new:
-            self._judge_phases(take)
-        receiver.show(found.views)
+        receiver.resources += len(layout.payload) + layout.pilots.size
+        verdict = air.end(answers) or Verdict(None if heard.is_whole else "short")
+        self._nodes.on("slipped", verdict.culprits)
+        found, weights = None, {}
+        if not verdict.fault:
+            found = detect_frame(layout, plan, heard.live, heard.gains)
+            verdict, weights = self._learn(found, plan, captured_s), found.weights
+            if is_new:
+                self._judge_phases(list(answers), heard, verdict)
+            receiver.show(found.views)
         self._count(verdict)
-        return take
+        frozen = bool(self._nodes.frozen())
+        return Take(answers, heard, layout, plan, verdict, found, weights, frozen)
 
     def _count(self, verdict: Verdict) -> None:
         self._failures = self._failures + 1 if verdict.fault else 0
         if self._failures == _MOST_FAILURES:
             self._failures, self._rests_until = 0, self._receiver.captures + _REST_CAPTURES
 
-    def _judge_phases(self, take: Take) -> None:
+    def _judge_phases(self, playing: list[str], heard: Received, verdict: Verdict) -> None:
         """The first frame after a sync is the proof: its pilots are new, and must be in place."""
-        measured, verdict = self._calibration.nodes, take.verdict
-        absent = [name for name in take.answers if name not in verdict.readings]
+        measured = self._calibration.nodes
+        absent = [name for name in playing if name not in verdict.readings]
         unproven = [name for name in absent if not measured[name].keeps_phase]
         for name in verdict.readings:
             measured[name].keeps_phase = True
-        still_syncing = self._alignment.syncs_in(take.heard, unproven) if unproven else {}
+        still_syncing = self._alignment.syncs_in(heard, unproven) if unproven else {}
         for name in unproven:
             at_last = self._failures == _MOST_FAILURES - 1 and name in verdict.culprits
             if name in still_syncing or at_last:
@@ -190,7 +194,3 @@ class FrameCapturer:
 
     def _width(self, symbols: int, nodes: int) -> int:
         return payload_width(self._grid, self._avoided(), symbols, nodes)
-
-    def _longest(self) -> int:
-        most = MAX_FRAME_SAMPLES // symbol_samples(self._grid)
-        return min(self._grid.radio.max_symbols or most, most)

@@ -1,9 +1,8 @@
 """Sum known values over the air, and judge the bench by the result."""
 
 import collections
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -131,7 +130,7 @@ class _Trials:
         names, noise_power = list(summed.devices), max(summed.reception.noise_power, 1e-30)
         values = known_values(link.settings.seed, trial, names, code.coding.size)
         lit = code.encode(values, trial, [self._memories[name] for name in names])
-        faded = dataclasses.replace(lit, energy=lit.energy * self._pilot_powers(summed, lit))
+        faded = replace(lit, energy=lit.energy * self._pilot_powers(summed, lit))
         snr_db = link.calibration.snr_db
 
         def law(lit: LitTones, model: ChannelModel, snr_db: float, draws: int) -> list[Floats]:
@@ -144,13 +143,9 @@ class _Trials:
         is_sum = code.coding.encoding.name not in _NO_SUMS
         self.true_sums += [values.sum(axis=0)] if is_sum else law(lit, "exact", snr_db, 1)
         self.estimates.append(code.decode(summed.reception, len(names), trial))
-        self._laws.append(
-            [
-                law(faded, "selective", -10 * math.log10(noise_power), self._draws),
-                law(lit, "selective", snr_db, self._draws),
-                law(lit, "awgn", snr_db, self._draws),
-            ]
-        )
+        as_measured = law(faded, "selective", -10 * math.log10(noise_power), self._draws)
+        selective = law(lit, "selective", snr_db, self._draws)
+        self._laws.append([as_measured, selective, law(lit, "awgn", snr_db, self._draws)])
         self._noise_powers.append(noise_power)
         self.faults += summed.faults
         self._used += len(summed.pages)
@@ -187,20 +182,18 @@ class _Trials:
         troubles, retakes = [], self.faults.total()
         if self.unusable >= _MAX_UNUSABLE_PAGES or retakes > _MAX_RETAKES * (self._used + retakes):
             fault = self.faults.most_common(1)[0][0]
-            return figures, [
-                f"{retakes} captures could not be used, most as {fault}. {CURES[fault]}"
-            ]
+            said = f"{retakes} captures could not be used, most as {fault}. {CURES[fault]}"
+            return figures, [said]
         law_gains = np.einsum("tmdv,tv->m", law_errors, truth) / (self._draws * size**2)
         # The nodes' measured powers may excuse a gain. Of the encodings, only a vote may shrink.
         name, own_gain = self._code.coding.encoding.name, law_gains[1]
         excused = law_gains if name in VOTES else law_gains - own_gain
         if np.abs(figures["gain_error"] - excused).min() > _MAX_BIAS + 4 * law / size:
-            troubles.append(
-                f"The sum comes out {1 + figures['gain_error']:.2f} times its true size."
-            )
+            said = f"The sum comes out {1 + figures['gain_error']:.2f} times its true size."
             if name not in VOTES and abs(own_gain) > _MAX_BIAS:
-                troubles[-1] += f" The encoding {name!r} gives {1 + own_gain:.2f} on a sound bench"
-                troubles[-1] += ": check its decode."
+                said += f" The encoding {name!r} gives {1 + own_gain:.2f} on a sound bench"
+                said += ": check its decode."
+            troubles.append(said)
         if abs(figures["mean_error"]) > law * (_MAX_BIAS + chance):
             troubles.append(f"The sum is off by {figures['mean_error']:+.2f} on average.")
         if (ratio := figures["rms_error"] / (law or 1)) > _MAX_ERROR_OVER_LAW + chance:

@@ -26,7 +26,7 @@ _LEAST_BACKGROUND, _LOUDEST_TONE = 0.03, 4.0  # unit energies
 class NoiseMeter:
     def __init__(self, dispatcher: Dispatcher, receiver: Receiver) -> None:
         self.dispatcher, self.receiver, self.grid = dispatcher, receiver, receiver.grid
-        self.calibration = self._set_receiver(0.0, math.inf)
+        self.calibration, self._has_clipped = self._set_receiver(0.0, math.inf), False
 
     def back_off(self, backoff_db: float, most_rise_db: float) -> float:
         """Make room for louder nodes. Returns by how many dB their target has risen."""
@@ -103,11 +103,13 @@ class NoiseMeter:
         level = float(min(found, default=0)) - 2 * calibration.noise_floor  # packets pass
         return level if level > _LEAST_BACKGROUND * calibration.unit_energy else 0.0
 
-    def make_headroom(self) -> None:
-        """Lower the gain, for as long as the converter's noise stays under the air's."""
+    def keep_headroom(self, *, has_clipped: bool) -> None:
+        """If pages keep clipping, lower the gain while the converter's noise is under the air's."""
         receiver, calibration = self.receiver, self.calibration
+        again, self._has_clipped = has_clipped and self._has_clipped, has_clipped
         gain_db = receiver.limit_gain(receiver.gain_db - _GAIN_CUT_DB)
-        if gain_db < receiver.gain_db and 8 * receiver.converter_noise < calibration.noise_floor:
+        is_fine_enough = 8 * receiver.converter_noise < calibration.noise_floor
+        if again and gain_db < receiver.gain_db and is_fine_enough:
             receiver.gain_db = calibration.rx_gain_db = gain_db
             events.warning("Captures clip: the receive gain is now %g dB.", gain_db)
 

@@ -13,7 +13,7 @@ from edge_server.control.orders import Dispatcher
 from edge_server.link.calibrator import Calibrator, NotCalibrated
 from edge_server.link.frames import FrameCapturer
 from edge_server.link.noise import NoiseMeter
-from edge_server.link.pages import PageCapturer
+from edge_server.link.pages import take_page
 from edge_server.link.receiver import Receiver
 from edge_server.link.shared_radios import SharedRadios
 from edge_server.link.transmissions import Take, Transmissions
@@ -40,7 +40,7 @@ class RadioLink:
         self.noise = NoiseMeter(dispatcher, receiver)
         self.calibration, self.orders = self.noise.calibration, Transmissions(self.noise)
         self.calibrator, self.shared = Calibrator(self.noise), SharedRadios(self.noise)
-        self.pages, self.frames = PageCapturer(self.orders), FrameCapturer(self.orders)
+        self.frames = FrameCapturer(self.orders)
         self._needs_time = radio.framing == "burst"
         self.can_track = radio.correct_frequency and radio.level_power
         self._antennas = len(receiver.antennas.live)
@@ -91,7 +91,7 @@ class RadioLink:
     def sound_pilots(self, names: list[str]) -> Take | None:
         """A capture of pilots alone. It trims each node's frequency, and shows who is lost."""
         for _ in range(_MOST_SEARCHES):
-            take = self.pages.take(names, None, np.zeros(0, np.int64), at_least=1)
+            take = take_page(self.orders, names, None, np.zeros(0, np.int64), at_least=1)
             if take is None:
                 break
             if take.verdict.fault in (None, "missing", "drifted"):
@@ -197,15 +197,7 @@ class RadioLink:
         """Skip the search for each node whose stored figures still bring its pilots to target."""
         own = self.calibration
         self._keep_own_time()
-        names = [
-            name
-            for name in self.dispatcher.joined()
-            if (facts := self.nodes[name].facts)
-            and name in stored.nodes
-            and not (self._needs_time and stored.nodes[name].delay_samples is None)
-            and (stored.nodes[name].serial, stored.server_serial)
-            == (facts.serial, own.server_serial)
-        ]
+        names = [name for name in self.dispatcher.joined() if self._may_adopt(stored, name)]
         kept: list[str] = []
         if self.can_track and (names := self._share_time(names)):
             rise_db = (stored.target_snr_db - own.target_snr_db) * bool(stored.backoff_db)
@@ -214,14 +206,18 @@ class RadioLink:
                 own.nodes[name] = replace(stored.nodes[name], gain_db=gain_db, keeps_phase=None)
             take = self.sound_pilots(names)
             readings = take.verdict.readings if take else {}
-            kept = [
-                name
-                for name, reading in readings.items()
-                if self.nodes[name].facts
-                and abs(reading.power_db) <= 1 + 10 * math.sqrt(stored.nodes[name].fading)
-            ]
+            for name, reading in readings.items():
+                most_db = 1 + 10 * math.sqrt(stored.nodes[name].fading)
+                if self.nodes[name].facts and abs(reading.power_db) <= most_db:
+                    kept.append(name)
             self.nodes.on("measured", kept)
             for name in set(names).difference(kept):
                 del own.nodes[name]
             self.dispatcher.release()
         log.info("The stored calibration still holds for %d of the nodes.", len(kept))
+
+    def _may_adopt(self, stored: Calibration, name: str) -> bool:
+        node, facts = stored.nodes.get(name), self.nodes[name].facts
+        if not (node and facts) or (self._needs_time and node.delay_samples is None):
+            return False
+        return (node.serial, stored.server_serial) == (facts.serial, self.calibration.server_serial)

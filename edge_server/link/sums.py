@@ -1,8 +1,8 @@
 """Collect one whole payload, page by page, from one set of nodes that makes a quorum."""
 
 import collections
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from common.phy.sum_code import scales_for
 from common.phy.tones import Reception
 from common.wording import counted
 from edge_server.link.noise import QUIETER
+from edge_server.link.pages import take_page
 from edge_server.link.radio_link import STILL_ON_AIR, RadioLink
 from edge_server.link.transmissions import Payload, Take
 from edge_server.phy.capture_check import Verdict
@@ -124,15 +125,16 @@ class _Collector:
             wanted = progress.wanted(MAX_FRAME_SAMPLES if in_frames else _MOST_ON_A_PAGE)
             if not len(wanted):
                 return self._sum_of(pages)
-            capturer = self._link.frames if in_frames else self._link.pages
-            take = capturer.take(names, payload, wanted, len(names) if pages else quorum)
+            capture = self._link.frames.take if in_frames else partial(take_page, self._link.orders)
+            take = capture(names, payload, wanted, len(names) if pages else quorum)
             if take is None:
                 self._call_again()
                 return None
             names, erased = list(take.answers), take.reception.erased
             if erased.all() and not take.verdict.fault:
-                take = dataclasses.replace(take, verdict=Verdict("jammed"))
-            if take.verdict.fault and not self._gives_in():
+                take = replace(take, verdict=Verdict("jammed"))
+            gives_in = self._keep_faulty and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN
+            if take.verdict.fault and not gives_in:
                 if self._reject(take, names):
                     return None
                 continue
@@ -179,9 +181,6 @@ class _Collector:
         self._payload.call += 1
         if self._payload.call % _CALLS_BEFORE_WAITING == 0:
             self._wait("Too few nodes answer each call.", "Lower network.quorum or dropout.")
-
-    def _gives_in(self) -> bool:
-        return self._keep_faulty and self._faults_in_a_row >= _FAULTS_BEFORE_GIVING_IN
 
     def _reject(self, take: Take, names: list[str]) -> bool:
         """Count a bad capture and act on it. Returns whether the payload must start over."""

@@ -101,9 +101,8 @@ def largest_fault(grid: ToneGrid, levels: Levels) -> tuple[str, str] | None:
     words = words.format(name=name, level=levels[name][kind])
     if count > 1 and kind != "server_images":
         words += f". {count} of {len(levels)} nodes show it"
-        words += ", so the server's radio may be the cause" * (
-            count == len(levels) and kind != "leak"
-        )
+        if count == len(levels) and kind != "leak":
+            words += ", so the server's radio may be the cause"
     return kind, f"{words}. {cure}"
 
 

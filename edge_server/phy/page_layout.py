@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -46,7 +45,6 @@ class Occupancy:
 
 @dataclass(frozen=True)
 class Layout:
-    key: int
     reserved: Bools  # (bins,) kept from the payload
     avoided: Bools  # of those, the ones that a stranger or an old pilot may occupy
     tones: Ints  # the payload tones on this page, in rising order
@@ -55,7 +53,7 @@ class Layout:
     response: dict[str, Floats]  # each node's path gain at its pilots
     old_pilots: dict[str, Ints]  # kept empty, to expose a radio that still loops an old page
 
-    @cached_property
+    @property
     def span(self) -> tuple[int, int, tuple[int, ...]]:
         """`tones` in brief: the first and the length of their last unbroken run, and the rest."""
         start = int(np.flatnonzero(np.diff(self.tones, prepend=-2) != 1).max(initial=0))
@@ -104,4 +102,4 @@ def lay_out(
         reserved[pilots[name]] = True
     payload = grid.payload_bins(reserved, len(wanted), key)
     tones = np.sort(wanted[: len(payload)])
-    return Layout(key, reserved, avoided, tones, payload, pilots, response, old_pilots)
+    return Layout(reserved, avoided, tones, payload, pilots, response, old_pilots)

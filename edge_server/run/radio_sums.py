@@ -110,10 +110,8 @@ class RadioSums(EngineLink):
             write_json(folder / names.CALIBRATION, self.radios.calibration)
 
     def points(self, *, present: bool = False) -> dict[str, dict[str, int]]:
-        nodes = self._dispatcher.nodes.items()
-        return {
-            name: node.present if present else node.devices for name, node in nodes if node.data
-        }
+        nodes = self._dispatcher.nodes
+        return {name: x.present if present else x.devices for name, x in nodes.items() if x.data}
 
     def query(self, call: Call) -> dict[str, Any]:
         return self._dispatcher.query(call.request(), call.read)

@@ -50,9 +50,8 @@ class AirLog:
     def __init__(self, grid: ToneGrid) -> None:
         self._grid, self._last = grid, collections.deque[View](maxlen=1)
         self._rows = collections.deque[bytes](maxlen=_WATERFALL_ROWS)
-        self._errors: list[tuple[int, float, float]] = []
+        self._state = AirState(FORMAT_VERSION, grid.carrier_hz, grid.radio.sample_rate_hz)
         self._every = 1
-        self._example: Example | None = None
 
     def note(self, views: list[View]) -> None:
         for view in views:
@@ -65,9 +64,8 @@ class AirLog:
             return list(energy[:_EXAMPLE_TONES].round(3).tolist())
 
         shown = {name: first(sent[name]) for name in list(sent)[:_EXAMPLE_NODES]}
-        self._example = Example(
-            round, shown, first(np.sum(list(sent.values()), axis=0)), first(heard)
-        )
+        total = np.sum(list(sent.values()), axis=0)
+        self._state.example = Example(round, shown, first(total), first(heard))
 
     def note_error(
         self, link: RadioLink, round: int, sent: Mapping[str, Floats], heard: Reception
@@ -81,15 +79,14 @@ class AirLog:
         law = ((total + heard.noise_power) ** 2).sum() / len(link.receiver.antennas.live)
         law += fading @ (each**2).sum(axis=1)
         error = float(np.linalg.norm(heard.energy[~heard.erased] - total))
-        self._errors = [*self._errors, (round, error / size, float(np.sqrt(law)) / size)]
-        if len(self._errors) > _MOST_ERRORS:
-            self._errors, self._every = self._errors[1::2], 2 * self._every
+        errors = [*self._state.errors, (round, error / size, float(np.sqrt(law)) / size)]
+        if len(errors) > _MOST_ERRORS:
+            errors, self._every = errors[1::2], 2 * self._every
+        self._state.errors = errors
 
     def state(self) -> AirState:
         """Any thread may call this."""
-        grid = self._grid
-        state = AirState(FORMAT_VERSION, grid.carrier_hz, grid.radio.sample_rate_hz)
-        state.errors, state.example = self._errors, self._example
+        grid, state = self._grid, msgspec.structs.replace(self._state)
         for view in self._last.copy():
             roles, payload = np.full(grid.size, "u"), view.payload
             roles[grid.usable], roles[view.pilots] = "e", "p"
