@@ -1,6 +1,6 @@
 """Decode a recorded run again from its samples, with no radio."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import msgspec
@@ -75,6 +75,17 @@ class Comparison:
                 error = float(np.linalg.norm((got.energy - truth)[~got.erased]) / size)
             snr_db = -10 * np.log10(max(got.noise_power, 1e-30))
             self.rows.setdefault(name, []).append((error, snr_db, float(got.erased.mean())))
+
+    def lines(self) -> Iterator[str]:
+        """One for each detector."""
+        for name, rows in self.rows.items():
+            error, snr_db, erased = np.array(rows).T
+            known = error[np.isfinite(error)]
+            rms = f"RMS error {np.sqrt(np.mean(known**2)):.3g} of the sum, " if len(known) else ""
+            yield (
+                f"{name.capitalize()}: {rms}SNR {snr_db.mean():.1f} dB "
+                f"(at worst {snr_db.min():.1f}), {erased.mean():.1%} of the tones erased."
+            )
 
 
 def _changed(own: Settings, changes: Mapping[str, Any]) -> Settings:

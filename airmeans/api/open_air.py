@@ -65,4 +65,4 @@ def _write_page(folder: Path) -> None:
     from airmeans.report import write_report
 
     if (folder / SUMMARY).exists() and not (folder / REPORT).exists():
-        write_report(load_run(folder), None)
+        write_report(load_run(folder))

@@ -73,7 +73,7 @@ def run_and_report(
     if folder:
         from airmeans.report import write_report
 
-        write_report(run, run._dataset)
+        write_report(run)
     elif run._dataset:
         add_caution(run, run._dataset)
     return run

@@ -33,73 +33,56 @@ class Result(msgspec.Struct):
     note: str = ""  # its yardstick, and which way is better
 
 
-class Account(msgspec.Struct, kw_only=True):
-    name: str
-    kind: str
-    state: str
-    is_live: bool
-    tone: str  # good, bad or neither
-    progress: str
-    results: list[Result]
-    pooled: float | None  # the inertia's yardstick
-    whole_devices: int  # a round's inertia is partial with fewer than these
-    troubles: list[str]  # now, or at its end
-    warnings: list[str]  # that hold for the whole run
-    earlier: list[tuple[str, str]]  # warnings with their times, the latest first
-    resume: str
-    nodes: list[NodeStatus]
-    node_count: str
-    sharing: str
-    why_no_curve: str
-    why_no_air: str
+class Account:
+    """The live page is sent every attribute."""
+
+    def __init__(self, seen: Glance, pooled: float | None = None) -> None:
+        """`pooled`, the inertia's yardstick, is for a run whose summary has none yet."""
+        status, saved, summary = seen.status or _status_from_results(seen), seen.saved, seen.summary
+        if summary and summary.pooled_inertia is not None:
+            pooled = summary.pooled_inertia
+        self.name, self.kind = plain(seen.folder.name), plain(_kind(seen, status))
+        self.state, self.is_live = plain(_state(seen, status)), status.is_live
+        round = summary.rounds if summary else status.round
+        goal = f" of {saved.rounds}" if saved and status.job != OwnLoop.name else ""
+        self.progress = f"round {round}{goal}" if status.job else ""
+        self.resume = plain(_resume(seen, status, self.state))
+        self.nodes, self.node_count = status.nodes(), status.node_count()
+        self.sharing = plain(status.link.sharing)
+        self.why_no_curve = "" if status.is_preparing else _why_no_curve(seen, status)
+        self.why_no_air = "" if status.is_preparing else _why_no_air(status)
+
+        # Only a server must add up the inertia from what its nodes tell.
+        adds_up = status.job == KMEANS and status.command == "server"
+        known = saved.nodes.values() if saved and adds_up else ()
+        self.whole_devices = sum(len(node.devices) or 1 for node in known)  # fewer is partial
+        self.pooled, self.results = pooled, _results(seen, status, pooled, self.whole_devices)
+
+        self.troubles = _troubles(seen, status)  # now, or at its end
+        caution = [plain(summary.caution)] if summary and summary.caution else []
+        lasting = dict.fromkeys([*status.warnings, *caution])  # they hold for the whole run
+        self.warnings = [text for text in lasting if text not in self.troubles]
+        logged = seen.read(names.EVENTS, _logged_warnings) or {}
+        earlier = [(at, x) for x, at in logged.items() if x not in (*self.troubles, *lasting)]
+        self.earlier = earlier[:_MOST_EARLIER]  # with their times, the latest first
+        self.warnings += [f"{x} is damaged, so what it holds is not shown." for x in seen.damaged]
+
+        if self.state not in _HEALTHY or self.troubles or self.warnings:
+            self.tone = "neither" if self.state in _PATIENT else "bad"
+        else:
+            is_poor = summary and pooled and (summary.inertia or 0) > _GOOD_RATIO * pooled
+            self.tone = "neither" if is_poor else "good"
 
 
-def account_of(seen: Glance, pooled: float | None = None) -> Account:
-    """`pooled` is for a run whose summary has no pooled inertia yet."""
-    status, saved, summary = seen.status or _status_from_results(seen), seen.saved, seen.summary
-    state, is_kmeans = _state(seen, status), status.job == KMEANS
-    pooled = summary.pooled_inertia if summary and summary.pooled_inertia is not None else pooled
-    # Only a server must add up the inertia from what its nodes tell.
-    known = saved.nodes.values() if saved and is_kmeans and status.command == "server" else ()
-    whole_devices = sum(len(node.devices) or 1 for node in known)
-    troubles, warnings = status.troubles(), list(status.warnings)
+def _troubles(seen: Glance, status: Status) -> list[str]:
+    troubles = status.troubles()
     if seen.test:
         troubles = [*map(plain, seen.test.causes)]
-    elif status.phase in _LOST and not summary:
+    elif status.phase in _LOST and not seen.summary:
         troubles = [_LOST[status.phase]]
-    if summary and summary.radio.unheard_nodes:
-        troubles.append(f"{listed(summary.radio.unheard_nodes)} joined, but took part in no round.")
-    if summary and summary.caution:
-        warnings.append(plain(summary.caution))
-    warnings = [text for text in dict.fromkeys(warnings) if text not in troubles]
-    logged = seen.read(names.EVENTS, _logged_warnings) or {}
-    earlier = [(at, text) for text, at in logged.items() if text not in (*troubles, *warnings)]
-    warnings += [f"{name} is damaged, so what it holds is not shown." for name in seen.damaged]
-    tone = "good" if state in _HEALTHY and not (troubles or warnings) else "bad"
-    if tone == "good" and summary and pooled and (summary.inertia or 0) > _GOOD_RATIO * pooled:
-        tone = "neither"
-    round = summary.rounds if summary else status.round
-    goal = f" of {saved.rounds}" if saved and status.job != OwnLoop.name else ""
-    return Account(
-        name=plain(seen.folder.name),
-        kind=plain(_kind(seen, status)),
-        state=plain(state),
-        is_live=status.is_live,
-        tone="neither" if state in _PATIENT else tone,
-        progress=f"round {round}{goal}" if status.job else "",
-        results=_results(seen, status, pooled, whole_devices),
-        pooled=pooled,
-        whole_devices=whole_devices,
-        troubles=troubles,
-        warnings=warnings,
-        earlier=earlier[:_MOST_EARLIER],
-        resume=plain(_resume(seen, status, state)),
-        nodes=status.nodes(),
-        node_count=status.node_count(),
-        sharing=plain(status.link.sharing),
-        why_no_curve="" if status.is_preparing else _why_no_curve(seen, status),
-        why_no_air="" if status.is_preparing else _why_no_air(status),
-    )
+    if seen.summary and (unheard := seen.summary.radio.unheard_nodes):
+        troubles.append(f"{listed(unheard)} joined, but took part in no round.")
+    return troubles
 
 
 def _status_from_results(seen: Glance) -> Status:

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from airmeans.results.account import account_of
+from airmeans.results.account import Account
 from airmeans.results.glance import Glance
 from common.errors import AirmeansError, plain
 from common.jobs import file_names as names
@@ -83,7 +83,7 @@ class FolderView:
             state["air"] = msgspec.structs.replace(air, errors=[], example=None)
         state["curves"] = seen.read(names.ROUNDS, self._curves) or []
         state["report"] = seen.read(names.REPORT, lambda path: plain(str(path)))
-        return state | msgspec.structs.asdict(account_of(seen, self._yardstick.pooled))
+        return state | vars(Account(seen, self._yardstick.pooled))
 
     def _curves(self, path: Path) -> list[list[Any]]:
         """Each has its name, and by round the values and the devices. Reads only what is new."""

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
             write_json(folder.path / names.CALIBRATION, link.calibration)
             stack.close()  # the report is of a test that has ended
             if is_test:
-                write_report(load_run(folder.path), None)
+                write_report(load_run(folder.path))
     except Stopped:
         print("Stopped.")
         return control.stop.exit_status or 1

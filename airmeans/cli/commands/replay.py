@@ -4,7 +4,7 @@ from pathlib import Path
 from airmeans.analysis.replay import Comparison, replay
 from airmeans.cli.commands.bench_check import print_tones
 from airmeans.cli.options import overrides_from
-from airmeans.report.link_pages import write_replay_page
+from airmeans.report import write_replay_page
 from airmeans.results.run import load_run
 from common.errors import InputError, plain
 from common.jobs.file_names import CENTROIDS, LINKTEST, RECORDING, REPLAY, SUMS
@@ -34,9 +34,9 @@ def run(args: argparse.Namespace) -> int:
         f"Decoded {original.summary['rounds']} rounds from their samples. The {Path(name).stem} "
         f"{'match' if same else 'DIFFER from'} the run's: the largest difference is {difference:g}."
     )
-    page = (args.out or args.folder) / REPLAY
-    lines = write_replay_page(page, original, comparison.air_log, comparison.rows, said, args.set)
-    print(said, *lines, plain(f"Report: {page}"), sep="\n")
+    page, lines = (args.out or args.folder) / REPLAY, [said, *comparison.lines()]
+    write_replay_page(page, original, comparison, lines, args.set)
+    print(*lines, plain(f"Report: {page}"), sep="\n")
     return 0 if same else 1
 
 

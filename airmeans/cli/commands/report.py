@@ -7,5 +7,5 @@ from common.errors import plain
 
 def run(args: argparse.Namespace) -> int:
 
-    print(plain(f"Report: {write_report(load_run(args.folder), None, args.data)}"))
+    print(plain(f"Report: {write_report(load_run(args.folder), args.data)}"))
     return 0

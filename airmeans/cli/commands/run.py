@@ -14,7 +14,7 @@ from airmeans.cli.progress import showing_progress
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.processes import Child, stop_all
 from airmeans.lab.runs import run_job
-from airmeans.results.account import account_of
+from airmeans.results.account import Account
 from airmeans.results.glance import Glance
 from airmeans.results.run import Run, load_run
 from common.errors import AirmeansError, plain
@@ -56,8 +56,8 @@ def conclude(run: Run) -> None:
     from airmeans.report import write_report  # matplotlib would hold up the start
 
     print("Drawing the report.", file=sys.stderr, flush=True)
-    summary, page = run.summary, write_report(run, run._dataset)
-    account = account_of(Glance(page.parent))
+    summary, page = run.summary, write_report(run)
+    account = Account(Glance(page.parent))
     lead = f"{account.state.capitalize()} after {counted(summary['rounds'], 'round')}"
     results = [f"{x.name}: {x.value:.6g}{x.note and f' ({x.note})'}" for x in account.results]
     if run.features:

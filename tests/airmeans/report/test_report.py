@@ -31,7 +31,7 @@ def awkward_run(tmp_path, features):
 
 @pytest.mark.parametrize("features", [1, 2, 3])
 def test_the_page_is_whole_offline_narrow_and_keeps_names_as_text(browser, tmp_path, features):
-    report = write_report(awkward_run(tmp_path, features), None)
+    report = write_report(awkward_run(tmp_path, features))
     browser.get_log("performance")
     browser.get(report.as_uri())
     browser.execute_script("document.querySelectorAll('details').forEach(d => d.open = true)")
@@ -58,7 +58,7 @@ def test_changed_data_is_not_passed_off_as_the_runs(tmp_path):
     run = awkward_run(tmp_path, 2)
     with (tmp_path / "points.csv").open("a") as file:
         file.write("=1+1,5,5\n")
-    written = write_report(run, None)
+    written = write_report(run)
     assert "pooled_inertia" not in run.summary
     assert "not at hand" in written.read_text()
 
@@ -77,7 +77,7 @@ def test_an_audited_sums_error_keeps_to_its_law(tmp_path, preset):
     assert np.sum(list(air.example.sent.values()), axis=0) == pytest.approx(
         air.example.total, abs=0.01
     )
-    page = write_report(run, None).read_text()
+    page = write_report(run).read_text()
     assert all(title in page for title in ("How the air adds", "The sum's error", "Who was on"))
 
 

@@ -14,8 +14,7 @@ import pytest
 
 import airmeans
 from airmeans.cli import main
-from airmeans.report import write_report
-from airmeans.report.link_pages import radio_figures
+from airmeans.report import Page, write_report
 from airmeans.watch.folder_view import FolderView
 from tests.support.live_page import address_of, node_rows, text_of, until, until_shown
 from tests.support.memory_lab import MemoryLab
@@ -217,12 +216,14 @@ def test_a_report_tells_twelve_nodes_apart_whatever_their_names(browser, tmp_pat
         rows = [[(names + awkward)[n % 12], *point] for n, point in enumerate(points)]
         csv.writer(file).writerows([["device", "経度", "y"], *rows])
     lab = MemoryLab(None, {"data.file": tmp_path / "points.csv", "clusters": 2, "rounds": 3})
-    browser.get(write_report(lab.run(tmp_path / "run"), None).as_uri())
+    browser.get(write_report(run := lab.run(tmp_path / "run")).as_uri())
     keys = until(browser, "[...document.querySelectorAll('.key')].map(p => p.textContent)")
     assert keys[0] == "[1] 経度"
     assert [entry.partition("] ")[2] for entry in keys[-1].split("; ")] == awkward
 
-    figure = radio_figures(tmp_path / "run", lab.settings, 3, [])["nodes"]
+    page = Page(run)
+    page.draw_radio(3)
+    figure = page.figures["nodes"]
     figure.draw_without_rendering()
     (legend,) = figure.legends
     labels = [text.get_text().strip() for text in legend.get_texts()]
