@@ -13,9 +13,7 @@ refuse_name_clashes()
 __version__ = "0.3.0"
 
 if TYPE_CHECKING:
-    from airmeans.api.learn import learn
-    from airmeans.api.open_air import open_air
-    from airmeans.api.simulate import air_sum, simulate
+    from airmeans.api import air_sum, learn, open_air, simulate
     from airmeans.estimator import AirKMeans
     from airmeans.experiment import Experiment
     from airmeans.results.run import Run, load_run
@@ -32,10 +30,7 @@ if TYPE_CHECKING:
     from hardware.radio import Capture, Radio, RadioChoice, RadioInfo
 else:
     _HOMES = {
-        "airmeans.api.learn": ("learn",),
-        "common.learning.models": ("register_model",),
-        "airmeans.api.open_air": ("open_air",),
-        "airmeans.api.simulate": ("air_sum", "simulate"),
+        "airmeans.api": ("air_sum", "learn", "open_air", "simulate"),
         "airmeans.estimator": ("AirKMeans",),
         "airmeans.experiment": ("Experiment",),
         "airmeans.results.run": ("Run", "load_run"),
@@ -44,6 +39,7 @@ else:
         "common.jobs.census": ("Census",),
         "common.kmeans.scheme": ("Heard", "Scheme"),
         "common.kmeans.schemes": ("register_scheme",),
+        "common.learning.models": ("register_model",),
         "common.phy.encodings": ("Encoding", "register_encoding"),
         "common.jobs.tasks": ("Node", "register_task"),
         "edge_server.run.air_link": ("AirLink", "Sum"),

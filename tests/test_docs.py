@@ -99,9 +99,7 @@ def test_experiment_files_load(page, tmp_path):
         )
 
 
-@pytest.mark.parametrize(
-    "module", ["airmeans.api.simulate", "airmeans.api.learn", "airmeans.experiment"]
-)
+@pytest.mark.parametrize("module", ["airmeans.api", "airmeans.experiment"])
 def test_docstring_examples_hold(module):
     results = doctest.testmod(importlib.import_module(module))
     assert results.attempted

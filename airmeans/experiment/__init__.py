@@ -83,17 +83,3 @@ class Experiment:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a YAML file that the commands take."""
         write_text(Path(path), dump_settings(self._settings))
-
-
-def keys_for_arrays(keys: dict[str, Any], points: object, devices: object) -> dict[str, Any]:
-    """An array of points takes the place of the experiment's data."""
-    if not isinstance(keys.get("data", {}), Mapping):
-        raise InputError(
-            "data is a section of settings.",
-            'Pass an array as points=..., or a file as data={"file": ...}.',
-        )
-    if points is not None:
-        return keys | {"data": {"file": None, "builtin": None, **keys.get("data", {})}}
-    if devices is not None:
-        raise InputError("devices needs points.", 'To deal rows out, pass data={"devices": K}.')
-    return keys
