@@ -9,7 +9,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from airmeans.sweep.folder import FIGURE_FORMATS, SweepFolder
 from airmeans.sweep.task import Result
@@ -17,8 +17,8 @@ from common.arrays import Floats
 from common.storage import replacing
 
 PAGE_WIDTH_IN = 7.16  # two columns of an IEEE paper
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
 POOLED = "pooled k-means"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 
 _STYLE: dict[str, Any] = {
@@ -56,8 +56,7 @@ def saved_figure(
 
 def quartiles(by_seed: Floats | Sequence[float]) -> Floats:
     """The lower quartile, the median and the upper quartile, along the first axis."""
-    found: Floats = np.percentile(by_seed, [25, 50, 75], axis=0)
-    return found
+    return np.asarray(np.percentile(by_seed, [25, 50, 75], axis=0))
 
 
 def curves(results: Sequence[Result], score: str) -> tuple[Floats, Floats]:
@@ -80,11 +79,11 @@ def use_log_scale(axes: Axes, which: str = "y", steps: Sequence[float] = (1, 2, 
     axes.set(**{f"{which}scale": "log"})
     axis = axes.yaxis if which == "y" else axes.xaxis
     axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick_text(value)))
+    axis.set_major_formatter(_tick_text)
     axis.set_minor_formatter(NullFormatter())
 
 
-def _tick_text(value: float) -> str:
+def _tick_text(value: float, position: int) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e8 else f"{value:g}"
 
 

@@ -38,31 +38,22 @@ def bench_point(point: Point, backend: str) -> Point:
     return point | {"radio.backend": backend, "audit": True}
 
 
-def paper_grid(
-    overrides: Mapping[str, object], seeds: int | None, fidelity: Fidelity = "simulate"
-) -> Grid:
+def paper_grid(overrides: Mapping[str, object], seeds: int | None, fidelity: Fidelity) -> Grid:
     points = [baseline_point(min_size) for min_size in MIN_SIZES]
-    for min_size, channel, snr_db, code in itertools.product(
-        MIN_SIZES, CHANNELS, SNRS_DB, NUMERALS
-    ):
-        points.append(air_point(min_size, channel, snr_db, *code))
+    airs = list(itertools.product(MIN_SIZES, CHANNELS, SNRS_DB))
+    points += [air_point(*air, *code) for air in airs for code in NUMERALS]
     points += itertools.starmap(adaptive_point, itertools.product(CHANNELS, SNRS_DB))
 
     settings, mall = load_settings("mall", overrides), flat_settings(load_settings("mall"))
-    varied, free = (
-        {key for point in points for key in point if point[key] is not None},
-        tuple[str, ...](),
-    )
+    varied = {key for point in points for key in point if point[key] is not None}
+    free: tuple[str, ...] = ()
     if fidelity == "testbed":
-        airs = itertools.product(MIN_SIZES, CHANNELS, SNRS_DB)
         chosen = [*(air_point(*air, *BENCH_NUMERALS) for air in airs), adaptive_point(*SHOWN_AIR)]
         points += [bench_point(point, settings.radio.backend) for point in chosen]
         most = {_PER_NODE: math.ceil(_DEVICES / (len(settings.nodes) or DEFAULT_NODES))}
         settings, free = load_settings("mall", most | dict(overrides)), ("nodes", _PER_NODE)
     experiment = as_json_data(msgspec.to_builtins(settings))
-    grid = Grid(
-        "paper", experiment, points, seeds_from(settings.seed, seeds, len(points)), fidelity
-    )
+    listed_seeds = seeds_from(settings.seed, seeds, len(points))
     for key, value in flat_settings(settings).items():
         fixed = key in varied or key.partition(".")[0] in ("data", "clusters", "init", "nodes")
         if fixed and not key.startswith(free) and (key in overrides or value != mall.get(key)):
@@ -70,4 +61,4 @@ def paper_grid(
                 f"`sweep paper` chooses {plain(key)} itself.",
                 "Leave it out, or sweep the mall with your own --grid.",
             )
-    return grid
+    return Grid("paper", experiment, points, listed_seeds, fidelity)

@@ -8,21 +8,11 @@ from matplotlib.axes import Axes
 from threadpoolctl import threadpool_limits
 
 from airmeans.analysis.baselines import pooled_inertia
-from airmeans.sweep import drawing
+from airmeans.sweep import drawing, paper
 from airmeans.sweep.drawing import COLOURS, PAGE_WIDTH_IN, saved_figure
 from airmeans.sweep.folder import MEDIANS, SweepFolder
 from airmeans.sweep.grid import Point
-from airmeans.sweep.paper import (
-    CHANNELS,
-    MIN_SIZES,
-    NUMERALS,
-    SHOWN_AIR,
-    SNRS_DB,
-    adaptive_point,
-    air_point,
-    baseline_point,
-    bench_point,
-)
+from airmeans.sweep.paper import adaptive_point, air_point, baseline_point, bench_point
 from airmeans.sweep.table import cells_of
 from airmeans.sweep.task import Result
 from common.arrays import Floats
@@ -47,7 +37,7 @@ def draw_paper(folder: SweepFolder) -> None:
     figures = _Figures(folder, results)
     figures.write_medians()
     figures.draw_scenario()
-    for min_size in MIN_SIZES:
+    for min_size in paper.MIN_SIZES:
         figures.draw_loss(min_size)
         figures.draw_centroids(min_size)
     figures.draw_adaptive()
@@ -86,17 +76,17 @@ class _Figures:
 
     def draw_loss(self, min_size: int) -> None:
         with saved_figure(self._folder, f"paper-loss-smin{min_size}", PAGE_WIDTH_IN, 5) as figure:
-            panels = figure.subplots(len(SNRS_DB), len(CHANNELS), sharex=True, sharey=True)
-            airs = itertools.product(SNRS_DB, CHANNELS)
+            shape = len(paper.SNRS_DB), len(paper.CHANNELS)
+            panels = figure.subplots(*shape, sharex=True, sharey=True)
+            airs = itertools.product(paper.SNRS_DB, paper.CHANNELS)
             for axes, (snr_db, channel) in zip(panels.flat, airs, strict=True):
-                for (base, digits), colour in zip(NUMERALS, COLOURS, strict=False):
+                for (base, digits), colour in zip(paper.NUMERALS, COLOURS, strict=False):
                     point = air_point(min_size, channel, snr_db, base, digits)
                     style = "--" if base == 3 else "-"
                     self._loss(axes, point, colour, f"β = {base}, D = {digits}", style)
                 self._loss(axes, baseline_point(min_size), "black", "Baseline (exact sums)", "-")
-                self._loss(
-                    axes, adaptive_point(channel, snr_db), _ADAPTIVE_COLOUR, "Adaptive", "-."
-                )
+                adaptive = adaptive_point(channel, snr_db)
+                self._loss(axes, adaptive, _ADAPTIVE_COLOUR, "Adaptive", "-.")
                 axes.axhline(np.median(self._pooled), color="0.4", ls=":", label="Pooled k-means")
                 axes.set(title=f"{_CHANNEL_NAMES[channel]}, {snr_db:g} dB")
                 axes.set(xlabel="Round", ylabel="Loss (m²)")
@@ -126,7 +116,7 @@ class _Figures:
 
     def draw_centroids(self, min_size: int) -> None:
         points = {"Baseline": baseline_point(min_size)}
-        for channel in CHANNELS:
+        for channel in paper.CHANNELS:
             points[_CHANNEL_NAMES[channel]] = air_point(min_size, channel, 10.0, 5, 3)
         name = f"paper-centroids-smin{min_size}"
         with saved_figure(self._folder, name, PAGE_WIDTH_IN, 2.3) as figure:
@@ -137,10 +127,10 @@ class _Figures:
             figure.suptitle(f"{_S_MIN} = {min_size}; over the air, β = 5, D = 3 and 10 dB")
 
     def draw_adaptive(self) -> None:
-        adaptive = adaptive_point(*SHOWN_AIR)
+        adaptive = adaptive_point(*paper.SHOWN_AIR)
         lines = [
-            (air_point(0, *SHOWN_AIR, 5, 2), COLOURS[3], f"β = 5, D = 2, {_S_MIN} = 0"),
-            (air_point(5, *SHOWN_AIR, 5, 2), COLOURS[0], f"β = 5, D = 2, {_S_MIN} = 5"),
+            (air_point(0, *paper.SHOWN_AIR, 5, 2), COLOURS[3], f"β = 5, D = 2, {_S_MIN} = 0"),
+            (air_point(5, *paper.SHOWN_AIR, 5, 2), COLOURS[0], f"β = 5, D = 2, {_S_MIN} = 5"),
             (baseline_point(5), "black", f"Exact sums, {_S_MIN} = 5"),
             (adaptive, _ADAPTIVE_COLOUR, "Adaptive"),
         ]
@@ -169,29 +159,20 @@ class _Figures:
 
 def _draw_resources(folder: SweepFolder) -> None:
     grid, (clusters, features) = folder.grid, mall_tile_centres().shape
-    paper, adaptive = (
+    papers, adaptive = (
         new_scheme(grid.settings_at(grid.points.index(point)), clusters, features)
         for point in (air_point(0, "awgn", 20.0, 5, 2), adaptive_point("awgn", 20.0))
     )
     devices = np.geomspace(1, 10_000, 100)
     per_number = RATES["compressed"] * devices
     updates = clusters * features * per_number
+    of_paper, of_adaptive = (x.tones() + x.reported() * per_number for x in (papers, adaptive))
     lines = [
         (updates + clusters * per_number, "black", "-", "Without the air"),
         (updates, "black", "--", "Without the air, sizes left out"),
-        (
-            paper.tones() + paper.reported() * per_number,
-            COLOURS[3],
-            "-",
-            "Paper's scheme",
-        ),
-        (paper.tones() + 0 * devices, COLOURS[3], "--", "Paper's scheme, sizes left out"),
-        (
-            adaptive.tones() + adaptive.reported() * per_number,
-            _ADAPTIVE_COLOUR,
-            "-",
-            "Adaptive",
-        ),
+        (of_paper, COLOURS[3], "-", "Paper's scheme"),
+        (papers.tones() + 0 * devices, COLOURS[3], "--", "Paper's scheme, sizes left out"),
+        (of_adaptive, _ADAPTIVE_COLOUR, "-", "Adaptive"),
     ]
     with saved_figure(folder, "paper-resources", 4.5, 3.4) as figure:
         axes = figure.subplots()

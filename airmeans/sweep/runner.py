@@ -6,15 +6,16 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
-from rich import progress
 from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from airmeans.lab.runs import run_job
 from airmeans.sweep.folder import SweepFolder, claim
 from airmeans.sweep.grid import Grid, RunId, point_text
-from airmeans.sweep.orders import Orders
+from airmeans.sweep.paper_figures import draw_paper
+from airmeans.sweep.plots import draw_grid
 from airmeans.sweep.table import medians_text, write_results
-from airmeans.sweep.task import Result, result_of
+from airmeans.sweep.task import Orders, Result, result_of
 from common.errors import AirmeansError, log
 from common.signals import Stopped, stop_on_signals
 from edge_server.run.engine import Control
@@ -28,8 +29,8 @@ def run_sweep(
     destination: Destination,
     scheduler: str | None,
     workers: int | None,
-    plugins: Sequence[str] = (),
-    plugin_flags: Sequence[str] = (),
+    plugins: Sequence[str],
+    plugin_flags: Sequence[str],
 ) -> dict[RunId, str]:
     """Returns why each run that failed did so. Without a `scheduler`, starts `workers` here."""
     failures: dict[RunId, str] = {}
@@ -40,16 +41,24 @@ def run_sweep(
         log.info("%s: %d of %d runs to do.", folder.path, len(runs), total)
 
         def on_end(run: RunId, outcome: bytes | str) -> None:
-            _keep(folder, run, outcome, failures)
+            if isinstance(outcome, bytes):
+                folder.save(run, outcome)
+                for message in msgspec.json.decode(outcome, type=Result).warnings:
+                    log.warning("%s", message)
+            else:
+                failures[run] = outcome
+                if len(failures) <= _FAILURES_SHOWN:
+                    name = point_text(grid.points[run[0]] | {"seed": run[1]})
+                    log.warning("The run with %s failed. %s", name, outcome)
             advance()
 
         try:
             with _progress(total - len(runs), total) as advance:
                 if simulated := [run for run in runs if grid.fidelity_at(run[0]) == "simulate"]:
-                    from airmeans.sweep import cluster, dispatch  # Dask is an extra
+                    from airmeans.sweep import cluster  # Dask is an extra
 
                     with cluster.connect(scheduler, workers, len(simulated), plugins) as client:
-                        dispatch.run_all(client, orders, simulated, on_end)
+                        cluster.run_all(client, orders, simulated, on_end)
                 for run in (run for run in runs if grid.fidelity_at(run[0]) == "testbed"):
                     on_end(run, _on_the_bench(orders, folder, run, plugin_flags))
         finally:
@@ -57,7 +66,8 @@ def run_sweep(
         if len(failures) < total:
             print(medians_text(folder), flush=True)
             log.info("Drawing the plots.")
-            _draw(folder)
+            draw = draw_paper if grid.kind == "paper" else draw_grid
+            draw(folder)
     return failures
 
 
@@ -76,31 +86,6 @@ def _on_the_bench(
     if stop.exit_status:
         raise KeyboardInterrupt
     return outcome
-
-
-def _keep(
-    folder: SweepFolder, run: RunId, outcome: bytes | str, failures: dict[RunId, str]
-) -> None:
-    if isinstance(outcome, bytes):
-        folder.save(run, outcome)
-        for message in msgspec.json.decode(outcome, type=Result).warnings:
-            log.warning("%s", message)
-        return
-    failures[run] = outcome
-    if len(failures) <= _FAILURES_SHOWN:
-        name = point_text(folder.grid.points[run[0]] | {"seed": run[1]})
-        log.warning("The run with %s failed. %s", name, outcome)
-
-
-def _draw(folder: SweepFolder) -> None:
-    if folder.grid.kind == "paper":
-        from airmeans.sweep.paper_figures import draw_paper
-
-        draw_paper(folder)
-    else:
-        from airmeans.sweep.plots import draw_grid
-
-        draw_grid(folder)
 
 
 @contextlib.contextmanager
@@ -125,12 +110,8 @@ def _progress(done: int, total: int) -> Iterator[Callable[[], None]]:
     """A bar on a terminal; elsewhere a line for each tenth."""
     console = Console(stderr=True)
     if console.is_terminal:
-        columns = (
-            progress.BarColumn(),
-            progress.MofNCompleteColumn(),
-            progress.TimeRemainingColumn(),
-        )
-        with progress.Progress(*columns, console=console, refresh_per_second=2) as bar:
+        columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+        with Progress(*columns, console=console, refresh_per_second=2) as bar:
             task = bar.add_task("", total=total, completed=done)
             yield lambda: bar.advance(task)
         return

@@ -39,11 +39,6 @@ def _shown(summary: dict[str, Any]) -> dict[str, Any]:
     return shown | finals_of(summary)
 
 
-def finals_at(folder: SweepFolder, place: int, metric: str) -> list[float]:
-    found = (finals_of(result.summary).get(metric) for result in folder.results_at(place))
-    return [value for value in found if value is not None]
-
-
 def write_results(folder: SweepFolder, failures: dict[RunId, str]) -> None:
     grid, rows, metrics = folder.grid, [], dict[str, Any]()
     # `rounds` may be a key of the grid too.

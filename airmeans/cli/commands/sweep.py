@@ -56,15 +56,13 @@ def _grid_from(args: argparse.Namespace, destination: Destination) -> Grid:
     fidelity: Fidelity = args.fidelity or "simulate"
     if args.resume and not (args.experiment or overrides or args.grid):
         grid = read_record(destination.path).grid
-        grid = msgspec.structs.replace(grid, fidelity=args.fidelity or grid.fidelity)
-        if args.seeds is None:
-            return grid
-        seeds = seeds_from(grid.seeds[0], args.seeds, len(grid.points))
-        return msgspec.structs.replace(grid, seeds=seeds)
+        seeds = grid.seeds
+        if args.seeds is not None:
+            seeds = seeds_from(seeds[0], args.seeds, len(grid.points))
+        return msgspec.structs.replace(grid, seeds=seeds, fidelity=args.fidelity or grid.fidelity)
     if args.experiment != "paper":
-        return grid_from(
-            load_experiment(args.experiment, overrides), args.grid, args.seeds, fidelity
-        )
+        settings = load_experiment(args.experiment, overrides)
+        return grid_from(settings, args.grid, args.seeds, fidelity)
     if args.grid:
         raise InputError("`sweep paper` has its own grid.", "Leave --grid out, or sweep mall.")
     return paper_grid(overrides, args.seeds, fidelity)

@@ -216,7 +216,7 @@ def test_a_failed_run_spares_the_others_and_is_tried_again(tmp_path, capsys):
 
 
 def test_a_worker_of_another_release_is_refused(monkeypatch, capsys):
-    monkeypatch.setattr("airmeans.sweep.dispatch.__version__", "0.0.1")
+    monkeypatch.setattr("airmeans.sweep.cluster.__version__", "0.0.1")
     assert sweep(*QUICK) == 1
     assert "Install the same airmeans" in capsys.readouterr().err
 
