@@ -50,11 +50,17 @@ def exact_inertia(settings: Settings, start: Start, dataset: Dataset, rounds: in
 
 def add_baselines(run: Run, dataset: Dataset) -> None:
     """To a clustering's summary, and to its file."""
-    if run.features and "pooled_inertia" not in run.summary:
-        run.summary.update(_compared(run, dataset))
-        add_caution(run, dataset)
-        if run.folder and "cost" in run.summary and (run.folder / SUMMARY).exists():
-            write_json(run.folder / SUMMARY, run.summary)
+    summary, settings = run.summary, run.experiment._settings
+    if not run.features or "pooled_inertia" in summary:
+        return
+    if (pooled := pooled_baseline(run, dataset.points)) is not None:
+        summary["pooled_inertia"] = pooled
+        has_rivals = not (settings.channel.is_exact or settings.privacy.epsilon)
+        if has_rivals and "cost" in summary and summary["rounds"]:
+            summary["cost"] = summary["cost"] | _digital_account(run, dataset)
+    add_caution(run, dataset)
+    if run.folder and "cost" in summary and (run.folder / SUMMARY).exists():
+        write_json(run.folder / SUMMARY, summary)
 
 
 def ratio_to_pooled(summary: dict[str, Any]) -> float | None:
@@ -120,29 +126,27 @@ def _scale(points: Floats, settings: Settings) -> Floats:
 
 
 @functools.lru_cache(maxsize=128)
-def _known(digest: str, clusters: int, standardize: bool) -> dict[Any, Any]:
+def _known(digest: str, clusters: int, standardize: bool) -> dict[str, float]:
     """A sweep's runs share their pooled k-means, which takes longer than a run does."""
     return {}
 
 
-def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
-    """The entries that this adds to the summary."""
-    points, clusters, settings = dataset.points, len(run.centroids), run.experiment._settings
+def pooled_baseline(run: Run, points: Floats) -> float | None:
+    """The inertia of pooled k-means, unless the data is too large."""
+    clusters, settings = len(run.centroids), run.experiment._settings
     if points.size * clusters > _MAX_WORK:
-        return {}
-    scale = _scale(points, settings)
+        return None
     digest = hashlib.sha1(np.ascontiguousarray(points).data).hexdigest()
     known = _known(digest, clusters, settings.data.standardize)
     if "pooled" not in known:
-        known["pooled"] = pooled_inertia(points, clusters, scale)
-    added: dict[str, Any] = {"pooled_inertia": known["pooled"]}
-    if (
-        "cost" not in run.summary
-        or not run.summary["rounds"]
-        or settings.channel.is_exact
-        or settings.privacy.epsilon
-    ):
-        return added
+        known["pooled"] = pooled_inertia(points, clusters, _scale(points, settings))
+    return known["pooled"]
+
+
+def _digital_account(run: Run, dataset: Dataset) -> dict[str, Any]:
+    """The entries that this adds to `cost`."""
+    points, clusters, settings = dataset.points, len(run.centroids), run.experiment._settings
+    scale = _scale(points, settings)
     centre = points[0] + (points - points[0]).mean(axis=0)
     unit = float(np.abs((points - centre) / scale).max()) or 1.0
     problem = Problem((points - centre) / scale / unit, dataset.device, clusters, settings.seed)
@@ -150,4 +154,4 @@ def _compared(run: Run, dataset: Dataset) -> dict[str, Any]:
     goal = _AS_GOOD * final.inertia(scale * unit)
     rungs = {name: least_effort(way, problem, goal, scale * unit) for name, way in WAYS.items()}
     opening = census_numbers(settings, len(dataset.device_names), points.shape[1])
-    return added | {"cost": run.summary["cost"] | account(run, rungs, goal, opening)}
+    return account(run, rungs, goal, opening)

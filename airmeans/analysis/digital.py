@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from common.arrays import Bools, Floats, Ints
+from common.arrays import Floats, Ints
 from common.kmeans.adaptive.survey.breathing import Cloud
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import add_rows
@@ -159,8 +159,11 @@ def one_shot(server: Server) -> Iterator[Rung]:
         yield Rung(means.size + len(size), server.bits(owner, size), len(set(owner)), 0, inertia)
 
 
-def _sampled(server: Server, worth_of: Callable[[Bools, Floats], Floats] | None) -> Iterator[Rung]:
-    """Each stage raises the points' chances, and no point is sent twice."""
+def sampling(server: Server, by_importance: bool = True) -> Iterator[Rung]:
+    """A sample of the points, and at last all. Each stage raises their chances; none goes twice.
+
+    `by_importance`, the server tells its centroids, and far points are likelier sent.
+    """
     problem, told = server.problem, 0
     count, places = len(problem.points), problem.points.copy()
     draw, sent = server.rng.random(count), np.zeros(count, bool)
@@ -179,29 +182,24 @@ def _sampled(server: Server, worth_of: Callable[[Bools, Floats], Floats] | None)
             inertia = server.cluster(places[sent], 1 / chance[sent])
             yield Rung(places[sent].size, server.bits(owner), len(set(owner)), told, inertia)
         wanted *= _GROWTH
-        if worth_of and sent.any() and wanted > 2 * asked:
-            worth, asked = worth_of(sent, chance), wanted
+        if by_importance and sent.any() and wanted > 2 * asked:
+            worth, asked = _importance(server, sent / chance), wanted
             told += server.centroids.size + problem.clusters
 
 
+def _importance(server: Server, weight: Floats) -> Floats:
+    """Of each point. `weight` is how many points each one that was sent stands for."""
+    problem = server.problem
+    label = problem.prepared.labels(server.centroids)
+    offsets = problem.on_axes - (server.centroids @ problem.axes)[label]
+    distance = np.einsum("pf,pf->p", offsets, offsets)
+    sse, size = (np.bincount(label, x, problem.clusters) for x in (weight * distance, weight))
+    usual = (sse / size.clip(1))[label] + 1e-6 * distance.mean() + 1e-30
+    return np.asarray(np.sqrt(distance + usual))
+
+
 def raw_points(server: Server) -> Iterator[Rung]:
-    """The points themselves: a random sample of them, and at last all."""
-    return _sampled(server, None)
-
-
-def sampling(server: Server) -> Iterator[Rung]:
-    """A sample by importance: the server tells its centroids, and far points are likelier sent."""
-
-    def worth_of(sent: Bools, chance: Floats) -> Floats:
-        problem = server.problem
-        label = problem.prepared.labels(server.centroids)
-        offsets = problem.on_axes - (server.centroids @ problem.axes)[label]
-        distance, weight = np.einsum("pf,pf->p", offsets, offsets), sent / chance
-        sse, size = (np.bincount(label, x, problem.clusters) for x in (weight * distance, weight))
-        usual = (sse / size.clip(1))[label] + 1e-6 * distance.mean() + 1e-30
-        return np.asarray(np.sqrt(distance + usual))
-
-    return _sampled(server, worth_of)
+    return sampling(server, by_importance=False)
 
 
 Way = Callable[[Server], Iterator[Rung]]

@@ -142,9 +142,8 @@ def nodes_figure(nodes: dict[str, Floats], spacing_hz: float) -> Figure:
     residual.set(ylabel="after correction,\nin tone spacings")
     power.set(ylabel="pilot power, dB")
     plots.count_rounds(power)
-    if names := [
-        f" {label}" for label in _node_labels(figure, nodes)
-    ]:  # a leading _ would hide one
+    names = [f" {label}" for label in _node_labels(figure, nodes)]  # a leading _ would hide one
+    if names:
         columns = min(38 // (max(map(len, names)) + 4), 5)
         for text in plots.legend_above(figure, lines, names, ncols=columns).get_texts():
             text.set_parse_math(False)

@@ -24,9 +24,8 @@ _FOLLOWERS = [
 
 
 def with_air_resolved(settings: Settings) -> Settings:
-    model = (
-        settings.channel.model if settings.data.devices_per_node == 1 else "awgn"
-    )  # or nodes fade
+    # A node that stands for several devices fades each one's tones itself.
+    model = settings.channel.model if settings.data.devices_per_node == 1 else "awgn"
     return replace(settings, air=with_air_defaults(settings.air, model, settings.radio.carrier_hz))
 
 

@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 import zmq
 
-from common.arrays import Samples
 from common.errors import InputError, RadioError
 from common.settings.experiment import RadioSettings, Settings
 from hardware.backends import AIR_BACKENDS, hosted, is_real, open_radio
@@ -130,19 +129,15 @@ def _examine_receiver(radio: GuardedRadio, name: str, gain_db: float) -> Iterato
             "Try another cable or port without a hub, or lower radio.sample_rate_hz.",
         )
     pairs = list(zip(np.atleast_2d(first.samples), np.atleast_2d(second.samples), strict=True))
-    for number, pair in enumerate(pairs, 1):
-        yield _examine_antenna(name, f"antenna {number}: " * (len(pairs) > 1), gain_db, *pair)
-
-
-def _examine_antenna(
-    name: str, label: str, gain_db: float, first: Samples, second: Samples
-) -> Remark:
-    if np.array_equal(first, second):
-        cause = "Two captures are the same, without even noise: the receiver is off or stuck."
-        return Remark("fail", name, f"{label}{cause}\nReplug the radio.")
-    level_dbfs = 10 * np.log10(np.var(second) + 1e-15)
-    heard = f"{label}hears {level_dbfs:.0f} dBFS at {gain_db:g} dB of gain"
-    if np.abs(second.view(np.float32)).max() > 0.99:
-        cure = "Mute any radio that was left on, or choose a quieter carrier."
-        return Remark("note", name, f"{heard}, and clips: something is transmitting.\n{cure}")
-    return Remark("ok", name, heard)
+    for number, (before, samples) in enumerate(pairs, 1):
+        label = f"antenna {number}: " * (len(pairs) > 1)
+        level_dbfs = 10 * np.log10(np.var(samples) + 1e-15)
+        heard = f"{label}hears {level_dbfs:.0f} dBFS at {gain_db:g} dB of gain"
+        if np.array_equal(before, samples):
+            cause = "Two captures are the same, without even noise: the receiver is off or stuck."
+            yield Remark("fail", name, f"{label}{cause}\nReplug the radio.")
+        elif np.abs(samples.view(np.float32)).max() > 0.99:
+            cure = "Mute any radio that was left on, or choose a quieter carrier."
+            yield Remark("note", name, f"{heard}, and clips: something is transmitting.\n{cure}")
+        else:
+            yield Remark("ok", name, heard)

@@ -14,7 +14,7 @@ from common.errors import InputError
 from common.protocol import keys
 from common.protocol.messages import SERVER_RADIO
 from common.protocol.sockets import split_endpoint
-from common.settings.experiment import Settings
+from common.settings.experiment import RadioSettings, Settings
 from common.settings.experiment_file import load_settings
 from common.storage import write_text
 from edge_node.settings import load_node_settings
@@ -35,10 +35,8 @@ def folder_names(names: list[str]) -> dict[str, str]:
     return folders
 
 
-def write_lab(
-    folder: Path, names: list[str], server: str, backend: str, carrier_hz: float | None
-) -> dict[str, str]:
-    """Returns each node's folder under `nodes/`."""
+def write_lab(folder: Path, names: list[str], server: str, radio: RadioSettings) -> list[Path]:
+    """Returns each node's folder."""
     _check_names(names)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
@@ -47,22 +45,22 @@ def write_lab(
         )
     host, port = split_endpoint(server)
     air = None
-    if backend in AIR_BACKENDS and port.isdecimal():  # on the server's PC, at the port next to its
+    if radio.backend in AIR_BACKENDS and port.isdecimal():  # on the server's PC, at the next port
         air = f"tcp://{host}:{int(port) + 1 if int(port) < 2**16 - 1 else int(port) - 1}"
     own_keys, node_keys = keys.new_lab_keys(names)
-    folders = folder_names(names)
+    folders = {name: folder / "nodes" / own for name, own in folder_names(names).items()}
     try:
         keys.write_keys(folder / _SERVER_KEYS, own_keys)
-        text = _render("experiment", server, backend, carrier_hz, air, names=names)
+        text = _render("experiment", server, radio, air, names=names)
         (folder / _EXPERIMENT).write_text(text, "utf-8")
         settings = load_settings(folder / _EXPERIMENT)
         for name, own in folders.items():
-            _write_node(folder / "nodes" / own, name, node_keys[name], settings)
+            _write_node(own, name, node_keys[name], settings)
     except BaseException:
         for part in ("server", "nodes"):
             shutil.rmtree(folder / part, ignore_errors=True)
         raise
-    return folders
+    return list(folders.values())
 
 
 def server_keys(lab: Path) -> keys.Keys:
@@ -122,16 +120,11 @@ def _write_node(folder: Path, name: str, own_keys: keys.Keys, settings: Settings
     radio, path = settings.radio, folder / "node.yaml"
     if not path.exists():
         air = radio.address if radio.backend in AIR_BACKENDS else None
-        text = _render(
-            "node", settings.network.bind, radio.backend, radio.carrier_hz, air, name=name
-        )
-        path.write_text(text, "utf-8")
+        path.write_text(_render("node", settings.network.bind, radio, air, name=name), "utf-8")
         load_node_settings(str(path), {})
 
 
-def _render(
-    kind: str, server: str, backend: str, carrier_hz: float | None, air: str | None, **more: object
-) -> str:
+def _render(kind: str, server: str, radio: RadioSettings, air: str | None, **more: object) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("airmeans.lab"),
         trim_blocks=True,
@@ -141,9 +134,9 @@ def _render(
     templates.filters["quoted"] = _quoted
     return templates.get_template(f"{kind}.yaml.j2").render(
         server="tcp://{}:{}".format(*split_endpoint(server)),
-        backend=backend,
-        real=is_real(backend),
-        carrier=f"{carrier_hz / 1e6:.12g} MHz" if carrier_hz else None,
+        backend=radio.backend,
+        real=is_real(radio.backend),
+        carrier=f"{radio.carrier_hz / 1e6:.12g} MHz" if radio.carrier_hz else None,
         air=None if air == DEFAULT_AIR else air,
         **more,
     )

@@ -8,8 +8,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
+
+from common.errors import AirmeansError
 
 _GRACE_S = 10.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -27,18 +28,13 @@ def scratch_folder() -> Iterator[Path]:
         yield Path(path)
 
 
-@dataclass(frozen=True)
 class Child:
-    title: str
-    process: subprocess.Popen[bytes]
-    log: Path
-    arguments: list[str]
+    """An airmeans command. It stops when its stdin closes, even if the parent is killed."""
 
-    @classmethod
-    def start(cls, title: str, arguments: list[str], log: Path, *, talks: bool = False) -> "Child":
-        """Run an airmeans command. It stops when its stdin closes, even if the parent is killed."""
+    def __init__(self, title: str, arguments: list[str], log: Path, *, talks: bool = False) -> None:
+        self.title, self.arguments, self.log = title, arguments, log
         with log.open("wb") as errors:
-            process = subprocess.Popen(
+            self.process = subprocess.Popen(
                 # -P keeps the user's own files off the import path.
                 [sys.executable, "-P", "-m", "airmeans", *arguments, "--follow-parent"],
                 stdin=subprocess.PIPE,
@@ -47,7 +43,14 @@ class Child:
                 env=os.environ | _ONE_THREAD,
                 start_new_session=True,  # Ctrl-C is the parent's to handle, in the right order
             )
-        return cls(title, process, log, arguments)
+
+    def first_line(self) -> str:
+        """Of one that talks."""
+        assert self.process.stdout is not None
+        if not (line := self.process.stdout.readline().decode().strip()):
+            self.process.wait()
+            raise AirmeansError(self.last_words())
+        return line
 
     def last_words(self) -> str:
         text, status = self.log.read_text(errors="replace"), self.process.poll() or 0

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -37,27 +37,33 @@ _BUSY_OVER_NOISE = 4.0
 _WATERFALL_ROWS = 400
 
 
-@dataclass(frozen=True)
 class Candidate:
-    """Levels are over the noise of the candidate with the least."""
+    """What was heard on one carrier. Levels are over `least`, the lowest noise of any."""
 
-    carrier_hz: float
-    frequency_hz: Floats  # (bins,)
-    mean_db: Floats  # (bins,)
-    waterfall_db: Floats  # (rows, bins), the loudest of each stretch of time
-    duty: float  # the share of the time in which something came and went in the band
-    band_share: float  # of time and frequency together, with steady signals too
-    noise_db: float
-    loudest_db: float  # the loudest millisecond, over the whole band
-    seconds: float
+    def __init__(self, listener: "_Listener", least: float) -> None:
+        def decibels(power: Floats | float) -> Floats:
+            return np.asarray(10 * np.log10(np.maximum(np.asarray(power) / least, 1e-3)))
 
-    @property
-    def stem(self) -> str:
-        return _stem(self.carrier_hz)
-
-
-def _stem(carrier_hz: float) -> str:
-    return f"carrier-{round(carrier_hz / 1e3)}kHz"
+        self.carrier_hz, self.frequency_hz = listener.carrier_hz, listener.frequency_hz
+        self.recording = listener.recording
+        self.seconds = len(listener.cells) * _VISIT_SAMPLES / listener.rate_hz
+        cells, peaks = np.concatenate(listener.cells), np.concatenate(listener.peaks)
+        self.noise_db = float(decibels(listener.noise()))
+        self.mean_db = decibels(np.mean(listener.means, axis=0))  # (bins,)
+        stretches = np.array_split(peaks, min(len(peaks), _WATERFALL_ROWS))
+        self.waterfall_db = decibels(np.array([each.max(axis=0) for each in stretches]))
+        millisecond = max(round(1e-3 * listener.rate_hz / (_FFT_SIZE * _TIME_SLICES)), 1)
+        loudest = ndimage.uniform_filter1d(cells.mean(axis=1), millisecond).max()
+        self.loudest_db = float(decibels(loudest))  # over the whole band
+        # A carrier or a spur costs a few tones and no time, unless such signals fill the band.
+        steady = np.quantile(cells, 0.1, axis=0) > least
+        usual = np.where(steady & (steady.mean() < 0.7), np.quantile(cells, 0.9, axis=0), least)
+        busy = cells > _BUSY_OVER_NOISE * usual
+        # The share of the time in which something came and went in the band.
+        self.duty = float(busy.any(axis=1).mean())
+        # Of time and frequency together, with steady signals too.
+        lines = np.quantile(peaks, 0.1, axis=0) > _BUSY_OVER_NOISE * least
+        self.band_share = float(np.maximum(busy.mean(axis=0).repeat(_BAND_SLICES), lines).mean())
 
 
 def candidates(settings: Settings, first_hz: float, last_hz: float) -> list[float]:
@@ -108,7 +114,7 @@ def scan(
                 listener.describe_recording(settings.radio.backend)
     heard = [listener for listener in listeners if listener.cells]
     least = min((listener.noise() for listener in heard), default=1.0)
-    return [listener.candidate(least) for listener in heard]
+    return [Candidate(listener, least) for listener in heard]
 
 
 def write_table(path: Path, heard: list[Candidate]) -> None:
@@ -135,78 +141,50 @@ class _Listener:
     """One carrier. Powers are at the antenna, so that a change of gain does not show."""
 
     def __init__(self, carrier_hz: float, rate_hz: float, folder: Path | None) -> None:
-        self._carrier_hz, self._rate_hz = carrier_hz, rate_hz
-        self._stem = folder / _stem(carrier_hz) if folder else None
+        self.carrier_hz, self.rate_hz = carrier_hz, rate_hz
+        self.recording = folder / f"carrier-{round(carrier_hz / 1e3)}kHz" if folder else None
         self._gain_db: float | None = None
         signed = np.fft.fftshift(np.fft.fftfreq(_FFT_SIZE))
         reach = int(BAND_EDGE * _FFT_SIZE) // _BAND_SLICES * _BAND_SLICES
         self._bins = slice(_FFT_SIZE // 2 - reach, _FFT_SIZE // 2 + reach)
-        self._frequency_hz = carrier_hz + signed[self._bins] * rate_hz
+        self.frequency_hz = carrier_hz + signed[self._bins] * rate_hz
         self.cells: list[Floats] = []  # each visit's (times, slices of the band)
-        self._means: list[Floats] = []
-        self._peaks: list[Floats] = []
+        self.means: list[Floats] = []
+        self.peaks: list[Floats] = []
         self._times: list[tuple[float, int]] = []
 
     def visit(self, radio: GuardedRadio) -> None:
-        samples = self._capture(radio, radio.tune(self._carrier_hz, self._rate_hz))
+        samples = self._capture(radio, radio.tune(self.carrier_hz, self.rate_hz))
         self._times.append((time.time(), len(samples)))
-        if self._stem:
-            with self._stem.with_suffix(".sigmf-data").open("ab") as file:
+        if self.recording:
+            with self.recording.with_suffix(".sigmf-data").open("ab") as file:
                 file.write(samples.astype("<c8").tobytes())
         frames = (samples - samples.mean()).reshape(-1, _FFT_SIZE) * np.blackman(_FFT_SIZE)
         power = np.fft.fftshift(np.abs(fft.fft(frames)) ** 2, axes=1)[:, self._bins]
         power = power.reshape(-1, _TIME_SLICES, power.shape[1]).mean(axis=1)
         self.cells.append(power.reshape(len(power), -1, _BAND_SLICES).mean(axis=2))
-        self._means.append(power.mean(axis=0))
-        self._peaks.append(power.reshape(16, -1, power.shape[1]).mean(axis=1).astype(np.float32))
+        self.means.append(power.mean(axis=0))
+        self.peaks.append(power.reshape(16, -1, power.shape[1]).mean(axis=1).astype(np.float32))
 
     def noise(self) -> float:
         """From the quietest tenth of the cells, which noise alone would put at 0.68 of its mean."""
         return max(float(np.quantile(np.concatenate(self.cells), 0.1)) / 0.68, 1e-300)
 
-    def candidate(self, least: float) -> Candidate:
-        def decibels(power: Floats | float) -> Floats:
-            return np.asarray(10 * np.log10(np.maximum(np.asarray(power) / least, 1e-3)))
-
-        cells, peaks = np.concatenate(self.cells), np.concatenate(self._peaks)
-        # A carrier or a spur costs a few tones and no time, unless such signals fill the band.
-        steady = np.quantile(cells, 0.1, axis=0) > least
-        usual = np.where(steady & (steady.mean() < 0.7), np.quantile(cells, 0.9, axis=0), least)
-        busy = cells > _BUSY_OVER_NOISE * usual
-        millisecond = max(round(1e-3 * self._rate_hz / (_FFT_SIZE * _TIME_SLICES)), 1)
-        loudest = ndimage.uniform_filter1d(cells.mean(axis=1), millisecond).max()
-        means = np.mean(self._means, axis=0)
-        lines = np.quantile(peaks, 0.1, axis=0) > _BUSY_OVER_NOISE * least
-        share = np.maximum(busy.mean(axis=0).repeat(_BAND_SLICES), lines).mean()
-        rows = np.array_split(peaks, min(len(peaks), _WATERFALL_ROWS))
-        return Candidate(
-            self._carrier_hz,
-            self._frequency_hz,
-            decibels(means),
-            decibels(np.array([row.max(axis=0) for row in rows])),
-            float(busy.any(axis=1).mean()),
-            float(share),
-            float(decibels(self.noise())),
-            float(decibels(loudest)),
-            len(self.cells) * _VISIT_SAMPLES / self._rate_hz,
-        )
-
     def describe_recording(self, backend: str) -> None:
-        if self._stem and self.cells:
-            about = {"core:datatype": "cf32_le", "core:sample_rate": self._rate_hz}
+        if self.recording and self.cells:
+            about = {"core:datatype": "cf32_le", "core:sample_rate": self.rate_hz}
             about |= {"core:version": "1.0.0", "core:recorder": "airmeans scan", "core:hw": backend}
-            captures = list(sigmf_captures(self._times, self._carrier_hz, self._rate_hz))
+            captures = list(sigmf_captures(self._times, self.carrier_hz, self.rate_hz))
             meta = {"global": about, "captures": captures, "annotations": []}
-            write_json(self._stem.with_suffix(".sigmf-meta"), meta)
+            write_json(self.recording.with_suffix(".sigmf-meta"), meta)
 
     def _capture(self, radio: GuardedRadio, info: RadioInfo) -> Samples:
         """Start near the highest gain, and back off for good whenever a capture clips."""
         lowest_db, highest_db = info.rx_gains_db
+        if self._gain_db is None:
+            self._gain_db = max(highest_db - 10, lowest_db)
         for _ in range(12):
-            gain_db = self._gain_db = (
-                max(highest_db - 10, lowest_db) if self._gain_db is None else self._gain_db
-            )
-            capture = radio.capture(_VISIT_SAMPLES, gain_db)
+            capture = radio.capture(_VISIT_SAMPLES, gain_db := self._gain_db)
             if capture.faults or len(capture.samples) != _VISIT_SAMPLES:
                 continue
             samples = np.ascontiguousarray(capture.samples, np.complex64)

@@ -78,7 +78,7 @@ def local_site(
     choices = [radio_choice(settings, name) for name in (SERVER_RADIO, *names)]
     if settings.network.keys:  # that lab's own air wants keys, and these nodes hold none
         choices = [replace(c, address=None) if c.backend in AIR_BACKENDS else c for c in choices]
-    outlasting = {choice.name for choice in choices if choice.address}
+    outlasts_testbed = [bool(choice.address) for choice in choices[1:]]
 
     def tones_of(names: Sequence[str], call: Call) -> dict[str, Floats]:
         return SimulatedNodes(settings, dataset).tones_of(names, call)
@@ -89,7 +89,7 @@ def local_site(
         air: list[Child] = []
         nodes: list[Child] = []
         stack.callback(stop_all, air)
-        stack.callback(_pass_on_last_words, nodes, [name in outlasting for name in names])
+        stack.callback(_pass_on_last_words, nodes, outlasts_testbed)
         stack.callback(stop_all, nodes)  # first, while there is still an air to mute in
         if any(choice.address is None for choice in choices):
             choices = _start_air(settings, choices, scratch, air)
@@ -97,23 +97,19 @@ def local_site(
         for number, choice in enumerate(choices[1:]):
             if control.stop.is_set():
                 raise Stopped
-            data = _hand_over(
-                dataset.share_of(*devices[choice.name]), scratch / f"{number}.npz", emulates
-            )
+            share, path = dataset.share_of(*devices[choice.name]), scratch / f"{number}.yaml"
             node = NodeSettings(
                 name=choice.name,
                 server=router.endpoint,
-                data=data,
+                data=_hand_over(share, path.with_suffix(".npz"), emulates),
                 ledger=str(ledgers.absolute() / f"{number}.ledger") if ledgers else None,
                 radio=own_radio(settings, choice),
                 silence_s=2 * settings.network.deadline_s,
                 devices=devices[choice.name] * emulates,
             )
-            (path := scratch / f"{number}.yaml").write_text(dump_settings(node), "utf-8")
-            title = f"Node {choice.name!r}"
-            nodes.append(
-                Child.start(title, ["node", str(path), *plugin_flags], scratch / f"{number}.log")
-            )
+            path.write_text(dump_settings(node), "utf-8")
+            arguments = ["node", str(path), *plugin_flags]
+            nodes.append(Child(f"Node {choice.name!r}", arguments, path.with_suffix(".log")))
         admission = Admission(
             settings, len(names), names, only_named=True, features=dataset.features, needs=needs
         )
@@ -149,21 +145,12 @@ def _start_air(
     """Returns the choices with their addresses filled in."""
     (path := scratch / "air.yaml").write_text(dump_settings(settings), "utf-8")
     plutos = [c.name for c in choices if c.backend == "virtual-pluto" and c.address is None]
-    arguments = [
-        "air",
-        str(path),
-        f"--bind={_FREE_PORT}",
-        *(f"--virtual-pluto={n}" for n in plutos),
-    ]
-    air = Child.start("The simulated air", arguments, scratch / "air.log", talks=True)
-    started.append(air)
-    assert air.process.stdout is not None
-    if not (line := air.process.stdout.readline()):
-        air.process.wait()
-        raise AirmeansError(air.last_words())
+    arguments = ["air", str(path), f"--bind={_FREE_PORT}"]
+    arguments += [f"--virtual-pluto={name}" for name in plutos]
+    started.append(air := Child("The simulated air", arguments, scratch / "air.log", talks=True))
+    found = json.loads(air.first_line())
     for said in re.findall("(?m)^warning: (.*)", air.log.read_text(errors="replace")):
         log.warning("%s", said)
-    found = json.loads(line)
     return [
         replace(c, address=c.address or found["plutos"].get(c.name, found["air"])) for c in choices
     ]
@@ -201,7 +188,7 @@ def _minding(
                 if restarts[number := nodes.index(node)] < _MOST_RESTARTS:
                     events.warning("Starting a node again. %s", node.last_words())
                     stop_all([node])
-                    nodes[number] = Child.start(node.title, node.arguments, node.log)
+                    nodes[number] = Child(node.title, node.arguments, node.log)
                     restarts[number] += 1
         if dead:
             status.failure = plain(dead[0].last_words().replace("\n", " "))

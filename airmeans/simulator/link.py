@@ -75,8 +75,6 @@ class SimulatedNodes:
 
     def tones_of(self, names: Sequence[str], call: Call) -> dict[str, Floats]:
         """What these devices send. It only scores or shows what radios have heard."""
-        request, runners = (
-            call.request(),
-            dict(zip(self._devices.names, self._devices.each, strict=True)),
-        )
+        request = call.request()
+        runners = dict(zip(self._devices.names, self._devices.each, strict=True))
         return {n: (runners[n].answer(request).lit or SILENCE).summed(call.tones) for n in names}

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import dataclasses
 import math
 import threading
 from pathlib import Path
@@ -44,15 +43,12 @@ class _Yardstick(threading.Thread):
         self.pooled: float | None = None
 
     def run(self) -> None:
-        from airmeans.analysis.baselines import add_baselines
+        from airmeans.analysis.baselines import pooled_baseline
         from airmeans.results.run import load_run
 
         with quietly(), contextlib.suppress(AirmeansError, OSError):
             if dataset := (run := load_run(self._folder))._data_at_hand():
-                # So that nothing else is compared, and no file is written.
-                bare = dataclasses.replace(run, summary={"rounds": 0}, folder=None)
-                add_baselines(bare, dataset)
-                self.pooled = bare.summary.get("pooled_inertia")
+                self.pooled = pooled_baseline(run, dataset.points)
 
 
 class FolderView:

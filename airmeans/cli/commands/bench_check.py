@@ -59,9 +59,8 @@ def run(args: argparse.Namespace) -> int:
                 devices = no_points(settings)
                 check_for_radios(settings, len(devices_by_node(settings, devices.device_names)))
                 site = local_site(settings, devices, control, needs, args.plugin_flags)
-            link = stack.enter_context(
-                radio_sums(stack.enter_context(site), control, None)
-            ).calibrate()
+            sums = radio_sums(stack.enter_context(site), control, None)
+            link = stack.enter_context(sums).calibrate()
             folder.begin(settings)
             control.status.phase = "running"
             with logging_air(folder.path, link):

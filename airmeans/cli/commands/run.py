@@ -63,8 +63,7 @@ def conclude(run: Run) -> None:
     if run.features:
         lines = _clustering_lines(lead, run, results)
     else:
-        lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices."]
-        lines += results
+        lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices.", *results]
     lines[1:1] = filter(None, [account.sharing])
     if account.state != "failed":  # or the error follows
         lines += account.troubles
@@ -97,13 +96,9 @@ def _watching(folder: Path, stop: threading.Event) -> Iterator[None]:
     """On a terminal, the page stays up after the run until Ctrl-C."""
     with tempfile.TemporaryDirectory(prefix="airmeans-") as scratch:
         arguments = ["watch", str(folder.absolute())]
-        child = Child.start("The live page", arguments, Path(scratch) / "log", talks=True)
+        child = Child("The live page", arguments, Path(scratch) / "log", talks=True)
         try:
-            assert child.process.stdout is not None
-            if not (line := child.process.stdout.readline().decode().strip()):
-                child.process.wait()
-                raise AirmeansError(child.last_words())
-            print(line, flush=True)
+            print(line := child.first_line(), flush=True)
             yield
             if sys.stdin.isatty() and sys.stdout.isatty() and not stop.is_set():
                 print(f"{line} stays up until Ctrl-C.", flush=True)

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         worst = max(heard, key=lambda each: each.duty)
         print(
             "To rehearse in the busiest: "
-            + plain(f"--set air.interference={folder / worst.stem}.sigmf-meta ")
+            + plain(f"--set air.interference={worst.recording}.sigmf-meta ")
             + f"--set air.interference_db={worst.loudest_db:.0f}"
         )
     print(plain(f"Results: {folder}"))
