@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from airmeans.lab.runs import run_job
 from airmeans.sweep.folder import SweepFolder, claim
 from airmeans.sweep.grid import Grid, RunId, point_text
-from airmeans.sweep.paper_figures import draw_paper
+from airmeans.sweep.paper import draw_paper
 from airmeans.sweep.plots import draw_grid
 from airmeans.sweep.table import medians_text, write_results
 from airmeans.sweep.task import Orders, Result, result_of

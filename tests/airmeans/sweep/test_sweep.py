@@ -16,7 +16,7 @@ from matplotlib.text import Text
 import airmeans
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.runs import run_job
-from airmeans.sweep import cluster, paper_figures, runner, task
+from airmeans.sweep import cluster, paper, runner, task
 from airmeans.sweep.drawing import curves
 from airmeans.sweep.folder import FIGURES, SweepFolder, read_record
 from airmeans.sweep.grid import grid_from
@@ -347,7 +347,7 @@ def test_the_first_stored_format_still_opens(tmp_path, capsys):
 
 
 def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
-    monkeypatch.setattr(paper_figures, "pooled_inertia", lambda *_: 1000.0)
+    monkeypatch.setattr(paper, "pooled_inertia", lambda *_: 1000.0)
     assert sweep("paper", "--set", "rounds=3", "--seeds", 1, "--out", "out") == 0
     out = tmp_path / "out"
     for kind in ("png", "pdf"):
@@ -371,7 +371,7 @@ def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
 
 
 def test_paper_marks_the_runs_on_the_bench(tmp_path, figures, monkeypatch):
-    monkeypatch.setattr(paper_figures, "pooled_inertia", lambda *_: 1000.0)
+    monkeypatch.setattr(paper, "pooled_inertia", lambda *_: 1000.0)
     monkeypatch.setattr(runner, "run_job", in_memory)
     keys = ("--set", "rounds=2", "--set", "nodes=[a,b]", "--seeds", 1, "--workers", 1)
     assert sweep("paper", "--fidelity", "testbed", *keys, "--out", "out") == 0
