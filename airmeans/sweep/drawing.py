@@ -83,7 +83,7 @@ def use_log_scale(axes: Axes, which: str = "y", steps: Sequence[float] = (1, 2, 
     axis.set_minor_formatter(NullFormatter())
 
 
-def _tick_text(value: float, position: int) -> str:
+def _tick_text(value: float, position: float) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e8 else f"{value:g}"
 
 
