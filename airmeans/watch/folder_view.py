@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import dataclasses
 import math
 import threading
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from airmeans.results.account import account_of
+from airmeans.results.account import Account
 from airmeans.results.glance import Glance
 from common.errors import AirmeansError, plain
 from common.jobs import file_names as names
@@ -44,15 +43,12 @@ class _Yardstick(threading.Thread):
         self.pooled: float | None = None
 
     def run(self) -> None:
-        from airmeans.analysis.baselines import add_baselines
+        from airmeans.analysis.baselines import pooled_baseline
         from airmeans.results.run import load_run
 
         with quietly(), contextlib.suppress(AirmeansError, OSError):
             if dataset := (run := load_run(self._folder))._data_at_hand():
-                # So that nothing else is compared, and no file is written.
-                bare = dataclasses.replace(run, summary={"rounds": 0}, folder=None)
-                add_baselines(bare, dataset)
-                self.pooled = bare.summary.get("pooled_inertia")
+                self.pooled = pooled_baseline(run, dataset.points)
 
 
 class FolderView:
@@ -83,7 +79,7 @@ class FolderView:
             state["air"] = msgspec.structs.replace(air, errors=[], example=None)
         state["curves"] = seen.read(names.ROUNDS, self._curves) or []
         state["report"] = seen.read(names.REPORT, lambda path: plain(str(path)))
-        return state | msgspec.structs.asdict(account_of(seen, self._yardstick.pooled))
+        return state | vars(Account(seen, self._yardstick.pooled))
 
     def _curves(self, path: Path) -> list[list[Any]]:
         """Each has its name, and by round the values and the devices. Reads only what is new."""

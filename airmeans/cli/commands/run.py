@@ -14,7 +14,7 @@ from airmeans.cli.progress import showing_progress
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.processes import Child, stop_all
 from airmeans.lab.runs import run_job
-from airmeans.results.account import account_of
+from airmeans.results.account import Account
 from airmeans.results.glance import Glance
 from airmeans.results.run import Run, load_run
 from common.errors import AirmeansError, plain
@@ -56,15 +56,14 @@ def conclude(run: Run) -> None:
     from airmeans.report import write_report  # matplotlib would hold up the start
 
     print("Drawing the report.", file=sys.stderr, flush=True)
-    summary, page = run.summary, write_report(run, run._dataset)
-    account = account_of(Glance(page.parent))
+    summary, page = run.summary, write_report(run)
+    account = Account(Glance(page.parent))
     lead = f"{account.state.capitalize()} after {counted(summary['rounds'], 'round')}"
     results = [f"{x.name}: {x.value:.6g}{x.note and f' ({x.note})'}" for x in account.results]
     if run.features:
         lines = _clustering_lines(lead, run, results)
     else:
-        lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices."]
-        lines += results
+        lines = [f"{lead} of the job {summary['job']!r} on {summary['devices']} devices.", *results]
     lines[1:1] = filter(None, [account.sharing])
     if account.state != "failed":  # or the error follows
         lines += account.troubles
@@ -97,13 +96,9 @@ def _watching(folder: Path, stop: threading.Event) -> Iterator[None]:
     """On a terminal, the page stays up after the run until Ctrl-C."""
     with tempfile.TemporaryDirectory(prefix="airmeans-") as scratch:
         arguments = ["watch", str(folder.absolute())]
-        child = Child.start("The live page", arguments, Path(scratch) / "log", talks=True)
+        child = Child("The live page", arguments, Path(scratch) / "log", talks=True)
         try:
-            assert child.process.stdout is not None
-            if not (line := child.process.stdout.readline().decode().strip()):
-                child.process.wait()
-                raise AirmeansError(child.last_words())
-            print(line, flush=True)
+            print(line := child.first_line(), flush=True)
             yield
             if sys.stdin.isatty() and sys.stdout.isatty() and not stop.is_set():
                 print(f"{line} stays up until Ctrl-C.", flush=True)
