@@ -1,6 +1,7 @@
 """What a k-means step needs from each device's points."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,8 +40,7 @@ class Totals:
         return max(float(to_means.sum(axis=0) @ scale**2), 0.0)
 
 
-@dataclass(frozen=True)
-class LocalSums:
+class LocalSums(NamedTuple):
     """One row for each (device, cluster) pair that holds points, sorted by device, then cluster.
 
     The columns are those of `Totals`.
@@ -54,16 +54,15 @@ class LocalSums:
     utility: Floats  # zeros unless asked for, and where there is only one cluster
 
     def totals(self, clusters: int) -> Totals:
-        columns = (self.size, self.pull, self.sse, self.utility)
-        return Totals(*[add_rows(column, self.cluster, clusters) for column in columns])
+        _, cluster, *columns = self
+        return Totals(*[add_rows(column, cluster, clusters) for column in columns])
 
     def inertia(self, scale: Floats) -> float:
         """The SSE to the centroids, with each feature multiplied by `scale`."""
         return float((self.sse @ scale**2).sum())
 
-    def select(self, rows: Ints) -> "LocalSums":
-        columns = (self.size, self.pull, self.sse, self.utility)
-        return LocalSums(self.device[rows], self.cluster[rows], *(c[rows] for c in columns))
+    def select(self, rows: Ints | slice) -> "LocalSums":
+        return LocalSums._make(column[rows] for column in self)
 
     def only(self, present: Bools | None) -> "LocalSums":
         """Of the devices that are present."""
@@ -73,12 +72,9 @@ class LocalSums:
 
     def with_empty_pairs(self, devices: int, clusters: int) -> "LocalSums":
         """Add a row of zeros for each pair that holds no point."""
-
-        def spread(values: Floats) -> Floats:
-            dense = np.zeros((devices * clusters, *values.shape[1:]))
-            dense[self.device * clusters + self.cluster] = values
-            return dense
-
-        device, cluster = np.divmod(np.arange(devices * clusters), clusters)
-        columns = (self.size, self.pull, self.sse, self.utility)
-        return LocalSums(device, cluster, *map(spread, columns))
+        every_pair = np.divmod(np.arange(devices * clusters), clusters)
+        device, cluster, *columns = self
+        padded = [np.zeros((devices * clusters, *column.shape[1:])) for column in columns]
+        for dense, column in zip(padded, columns, strict=True):
+            dense[device * clusters + cluster] = column
+        return LocalSums(*every_pair, *padded)

@@ -29,7 +29,6 @@ class PointSet:
         self, points: Floats, device: Ints, *, in_order: bool | None = None, at_a_node: bool = False
     ) -> None:
         """`in_order` is for the server's own points: whether neighbours lie next to each other."""
-        self._in_order, self._at_a_node = in_order, at_a_node
         points, device = np.asarray(points, np.float64), np.asarray(device, np.int64)
         self._order: Ints | None = None
         if (device[1:] < device[:-1]).any():
@@ -37,7 +36,9 @@ class PointSet:
             points, device = points[self._order], device[self._order]
         self.points, self.device = np.ascontiguousarray(points), device
         self._starts = np.append(np.flatnonzero(np.diff(device, prepend=-1)), len(device))
-        self._devices = device[self._starts[:-1]]
+        self._devices, self._in_order = device[self._starts[:-1]], bool(in_order)
+        many = (len(self._devices) > 1 and not at_a_node) or in_order is not None
+        self._plain_work = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
 
     def labels(self, centroids: Floats) -> Ints:
         """Each point's nearest centroid, in the order given; the first of equals."""
@@ -64,21 +65,22 @@ class PointSet:
         return np.ascontiguousarray(centroids, np.float64)
 
     def _stays_plain(self, centroids: Floats) -> bool:
-        many = (len(self._devices) > 1 and not self._at_a_node) or self._in_order is not None
-        limit = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
-        return self.points.size * len(centroids) <= limit or not _HAS_NUMBA
+        return self.points.size * len(centroids) <= self._plain_work or not _HAS_NUMBA
 
     def nearest(self, centroids: Floats, with_gaps: bool = False) -> tuple[Ints, Floats]:
         """As `plain.nearest`, in the order of the devices. `centroids` must be contiguous."""
         if self._stays_plain(centroids):
             return plain.nearest(self.points, centroids, with_gaps)
-        return self._compiled_nearest(centroids, with_gaps)
+        count = len(self.points)
+        found = np.empty(count, np.int64), np.empty(count if with_gaps else 0)
+        self._compiled_nearest(centroids, with_gaps, found)
+        return found
 
     @cached_property
-    def _compiled_nearest(self) -> Callable[[Floats, bool], tuple[Ints, Floats]]:
-        from common.kmeans.kernels.box_search import BoxSearch
-        from common.kmeans.kernels.product_search import ProductSearch
+    def _compiled_nearest(self) -> Callable[..., None]:
+        from common.kmeans.kernels.box_search import box_search
+        from common.kmeans.kernels.product_search import product_search
 
         if self.points.shape[1] <= _MAX_BOX_FEATURES:
-            return BoxSearch(self.points, bool(self._in_order)).nearest
-        return ProductSearch(self.points).nearest
+            return box_search(self.points, self._in_order)
+        return product_search(self.points)

@@ -1,11 +1,9 @@
 """`plain.add_up`, compiled, for points that are sorted by device."""
 
-from functools import cache
-
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.kernels.compiler import Kernel, compiled, reads, writes
+from common.kmeans.kernels.compiler import Kernel, run
 from common.kmeans.local_sums import LocalSums
 
 _MAX_UNROLLED_FEATURES = 4
@@ -20,15 +18,12 @@ def add_up(
     device, cluster = np.empty(most, np.int64), np.empty(most, np.int64)
     size, utility = np.empty(most), np.empty(most)
     pull, sse = np.empty((most, features)), np.empty((most, features))
-    rows = _kernel(features if features <= _MAX_UNROLLED_FEATURES else 0)(
-        points, devices, starts, centroids, labels, gaps, device, cluster, size, pull, sse, utility
-    )
-    return LocalSums(
-        device[:rows], cluster[:rows], size[:rows], pull[:rows], sse[:rows], utility[:rows]
-    )
+    sums = device, cluster, size, pull, sse, utility
+    unrolled = features if features <= _MAX_UNROLLED_FEATURES else 0
+    rows = run(_kernel, (unrolled,), points, devices, starts, centroids, labels, gaps, sums)
+    return LocalSums(*sums).select(slice(rows))
 
 
-@cache
 def _kernel(unrolled_features: int) -> Kernel:
     def add_by_pair(
         points: Floats,
@@ -37,13 +32,9 @@ def _kernel(unrolled_features: int) -> Kernel:
         centroids: Floats,
         labels: Ints,
         gaps: Floats,
-        device: Ints,
-        cluster: Ints,
-        size: Floats,
-        pull: Floats,
-        sse: Floats,
-        utility: Floats,
+        sums: tuple[Ints, Ints, Floats, Floats, Floats, Floats],
     ) -> int:
+        device, cluster, size, pull, sse, utility = sums
         features = unrolled_features if unrolled_features else points.shape[1]
         clusters = len(centroids)
         # One device's sums. Each row is cleared as it is handed over.
@@ -74,8 +65,4 @@ def _kernel(unrolled_features: int) -> Kernel:
                     rows += 1
         return rows
 
-    table, indices = reads("float64", 2), reads("int64", 1)
-    inputs = (table, indices, indices, table, indices, reads("float64", 1))
-    keys, column, columns = writes("int64", 1), writes("float64", 1), writes("float64", 2)
-    outputs = (keys, keys, column, columns, columns, column)
-    return compiled(add_by_pair, inputs + outputs, str(unrolled_features))
+    return add_by_pair

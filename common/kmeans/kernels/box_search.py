@@ -6,33 +6,26 @@ another centroid. Rounding is monotonic, and bounds and distances are added in t
 the bounds hold for the rounded distances too and need no safety margin.
 """
 
-from functools import cache
-
 import numpy as np
 
 from common.arrays import Floats, Ints
-from common.kmeans.kernels.compiler import Kernel, compiled, reads, writes
+from common.kmeans.kernels.compiler import Kernel, Nearest, Search, run
 
 _BLOCK = 64
 _LANES = 32  # loops over a multiple of this run in vector instructions to their end
 _LARGEST_BITS = 2**63 - 1
 
 
-class BoxSearch:
-    def __init__(self, points: Floats, in_order: bool = False) -> None:
-        self._count = len(points)
-        order = np.arange(len(points)) if in_order else _neighbours_together(points)
-        self._members = np.append(order, order[-1:].repeat(-len(order) % _BLOCK)).reshape(
-            -1, _BLOCK
-        )
-        self._blocks = np.ascontiguousarray(points[self._members].transpose(0, 2, 1))
-        self._boxes = np.stack([self._blocks.min(axis=2), self._blocks.max(axis=2)], axis=2)
+def box_search(points: Floats, in_order: bool) -> Search:
+    order = np.arange(len(points)) if in_order else _neighbours_together(points)
+    members = np.append(order, order[-1:].repeat(-len(order) % _BLOCK)).reshape(-1, _BLOCK)
+    blocks = np.ascontiguousarray(points[members].transpose(0, 2, 1))
+    boxes = np.stack([blocks.min(axis=2), blocks.max(axis=2)], axis=2)
 
-    def nearest(self, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
-        labels, gaps = np.empty(self._count, np.int64), np.empty(self._count if with_gaps else 0)
-        search = _kernel(self._blocks.shape[1], with_gaps)
-        search(self._blocks, self._boxes, self._members, centroids, labels, gaps)
-        return labels, gaps
+    def search(centroids: Floats, with_gaps: bool, found: Nearest) -> None:
+        run(_kernel, (points.shape[1], with_gaps), blocks, boxes, members, centroids, found)
+
+    return search
 
 
 def _neighbours_together(points: Floats) -> Ints:
@@ -50,12 +43,11 @@ def _neighbours_together(points: Floats) -> Ints:
     return order
 
 
-@cache
 def _kernel(features: int, with_gaps: bool) -> Kernel:
     def search_boxes(
-        blocks: Floats, boxes: Floats, members: Ints, centroids: Floats, labels: Ints, gaps: Floats
+        blocks: Floats, boxes: Floats, members: Ints, centroids: Floats, found: Nearest
     ) -> None:
-        clusters = len(centroids)
+        (labels, gaps), clusters = found, len(centroids)
         padded = (clusters + _LANES - 1) // _LANES * _LANES
         columns = np.full((features, padded), np.inf)
         for c in range(clusters):
@@ -101,6 +93,4 @@ def _kernel(features: int, with_gaps: bool) -> Kernel:
                 if with_gaps:
                     gaps[point] = second[i] - best[i]
 
-    inputs = (reads("float64", 3), reads("float64", 3), reads("int64", 2), reads("float64", 2))
-    outputs = (writes("int64", 1), writes("float64", 1))
-    return compiled(search_boxes, inputs + outputs, f"{features}_{with_gaps}")
+    return search_boxes

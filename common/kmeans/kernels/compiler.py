@@ -5,36 +5,39 @@ from typing import Any
 
 import numba
 
+from common.arrays import Floats, Ints
 from common.errors import log
 
 Kernel = Callable[..., Any]
+Nearest = tuple[Ints, Floats]  # as from `plain.nearest`
+Search = Callable[[Floats, bool, Nearest], None]  # fills that, for centroids, with gaps or without
+_BUILDS: dict[object, Kernel] = {}
 
 
-def reads(dtype: str, axes: int) -> Any:
-    """The type of a contiguous array that a kernel only reads."""
-    return numba.types.Array(getattr(numba, dtype), axes, "C", readonly=True)
+def run(define: Callable[..., Kernel], constants: tuple[int, ...], *arguments: Any) -> Any:
+    """Call the kernel that `define(*constants)` gives. It is built for its first call's types.
 
-
-def writes(dtype: str, axes: int) -> Any:
-    return numba.types.Array(getattr(numba, dtype), axes, "C")
-
-
-def compiled(kernel: Kernel, arguments: tuple[Any, ...], variant: str = "") -> Kernel:
-    """Build `kernel` for one signature. `variant` names the constants that it closes over.
-
-    There is no fastmath: it would fuse and reorder sums, and so change their last bits.
+    The arguments are contiguous arrays that it only reads, and last a tuple of those that it fills.
     """
+    if (define, constants) not in _BUILDS:
+        *read, filled = map(numba.typeof, arguments)
+        signature = (*(array.copy(layout="C", readonly=True) for array in read), filled)
+        _BUILDS[define, constants] = _compiled(define(*constants), signature, constants)
+    return _BUILDS[define, constants](*arguments)
+
+
+def _compiled(kernel: Kernel, signature: tuple[Any, ...], constants: tuple[int, ...]) -> Any:
+    """There is no fastmath: it would fuse and reorder sums, and so change their last bits."""
     # Builds that share a name share an index file, which processes starting at once can garble.
-    kernel.__qualname__ = f"{kernel.__name__}_{variant}"
-    built: Kernel
+    kernel.__qualname__ = "_".join([kernel.__name__, *map(str, constants)])
     try:
-        built = numba.njit(arguments, cache=True, nogil=True, error_model="numpy")(kernel)
+        return numba.njit(signature, cache=True, nogil=True, error_model="numpy")(kernel)
     except Exception as error:  # no writable folder, a full disk, or a damaged cache
-        built = numba.njit(arguments, nogil=True, error_model="numpy")(kernel)
+        built = numba.njit(signature, nogil=True, error_model="numpy")(kernel)
         log.warning(
             "The compiled kernel %s cannot be cached (%s), so each start is slower. "
             "Set NUMBA_CACHE_DIR to an empty folder that you can write to.",
             kernel.__name__,
             type(error).__name__,
         )
-    return built
+        return built

@@ -44,11 +44,6 @@ def add_up(
         offsets = points[:, features] - centroids[labels, features]
         pull[:, features] = add_rows(offsets, row, len(pairs))
         sse[:, features] = add_rows(offsets**2, row, len(pairs))
-    return LocalSums(
-        device=pairs // len(centroids),
-        cluster=pairs % len(centroids),
-        size=np.bincount(row).astype(np.float64),
-        pull=pull,
-        sse=sse,
-        utility=add_rows(gaps, row, len(pairs)) if len(gaps) else np.zeros(len(pairs)),
-    )
+    device, cluster = np.divmod(pairs, len(centroids))
+    utility = add_rows(gaps, row, len(pairs)) if len(gaps) else np.zeros(len(pairs))
+    return LocalSums(device, cluster, np.bincount(row).astype(np.float64), pull, sse, utility)

@@ -6,13 +6,12 @@ together than that bound, float64 distances decide.
 """
 
 import math
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Floats, Ints
-from common.kmeans.kernels.compiler import Kernel, compiled, reads, writes
+from common.arrays import Floats
+from common.kmeans.kernels.compiler import Kernel, Nearest, Search, run
 from common.kmeans.kernels.lanes import WIDTH, filled, if_less, load, multiply_add, prefetch, store
 
 Singles = NDArray[np.float32]
@@ -23,50 +22,40 @@ _SAMPLE = 1024
 _FAR_SQUARED = 1e30  # beyond this a centroid's score could overflow float32
 
 
-class ProductSearch:
-    def __init__(self, points: Floats) -> None:
-        count, features = points.shape
-        self._points = points
-        # Centred and scaled into ±1, points keep their digits in float32 wherever they lie.
-        self._centre = np.median(points[:: max(count // _SAMPLE, 1)], axis=0)
-        extent = np.abs([points.min(axis=0), points.max(axis=0)] - self._centre).max()
-        self._scale = 1 / max(float(extent), 1e-140)
-        # A score is off by less than `error`·(|x|² + |c|²), with a factor of two to spare.
-        self._error = (features + 8) * 2.0**-22
-        underflow = 1e-30 + (1e-159 * self._scale) ** 2  # of float32, and of the distances
-        self._blocks = _aligned_zeros((math.ceil(count / WIDTH), features, WIDTH))
-        self._point_slack = np.empty(count)
-        for first in range(0, count, _CHUNK):
-            rows = slice(first, first + _CHUNK)
-            scaled = (points[rows] - self._centre) * self._scale
-            self._point_slack[rows] = 2 * self._error * (scaled**2).sum(axis=1) + underflow
-            blocks = np.pad(scaled, ((0, -len(scaled) % WIDTH), (0, 0))).reshape(
-                -1, WIDTH, features
-            )
-            self._blocks[first // WIDTH :][: len(blocks)] = blocks.transpose(0, 2, 1)
+def product_search(points: Floats) -> Search:
+    count, features = points.shape
+    # Centred and scaled into ±1, points keep their digits in float32 wherever they lie.
+    centre = np.median(points[:: max(count // _SAMPLE, 1)], axis=0)
+    extent = np.abs([points.min(axis=0), points.max(axis=0)] - centre).max()
+    scale = 1 / max(float(extent), 1e-140)
+    # A score is off by less than `error`·(|x|² + |c|²), with a factor of two to spare.
+    error = (features + 8) * 2.0**-22
+    underflow = 1e-30 + (1e-159 * scale) ** 2  # of float32, and of the distances
+    blocks = _aligned_zeros((math.ceil(count / WIDTH), features, WIDTH))
+    point_slack = np.empty(count)
+    for first in range(0, count, _CHUNK):
+        rows = slice(first, first + _CHUNK)
+        scaled = (points[rows] - centre) * scale
+        point_slack[rows] = 2 * error * (scaled**2).sum(axis=1) + underflow
+        padded = np.pad(scaled, ((0, -len(scaled) % WIDTH), (0, 0))).reshape(-1, WIDTH, features)
+        blocks[first // WIDTH :][: len(padded)] = padded.transpose(0, 2, 1)
 
-    def nearest(self, centroids: Floats, with_gaps: bool) -> tuple[Ints, Floats]:
-        points, point_slack = self._points, self._point_slack
-        tiles, slack = self._weights(centroids)
-        labels, gaps = np.empty(len(points), np.int64), np.empty(len(points) if with_gaps else 0)
-        _kernel(with_gaps)(self._blocks, tiles, points, point_slack, centroids, slack, labels, gaps)
-        return labels, gaps
-
-    def _weights(self, centroids: Floats) -> tuple[Singles, Floats]:
-        """Weights that give a lower bound of each score, and how far above it the truth can be.
-
-        Their shape is (tiles, features + 1, `_TILE`); the last row is the constant term.
-        """
+    def search(centroids: Floats, with_gaps: bool, found: Nearest) -> None:
         with np.errstate(over="ignore"):
-            scaled = (centroids - self._centre) * self._scale
+            scaled = (centroids - centre) * scale
             norms = (scaled**2).sum(axis=1)
         far = norms > _FAR_SQUARED
         scaled[far], norms[far] = 0.0, _FAR_SQUARED / 2
-        weights = np.zeros((math.ceil(len(norms) / _TILE) * _TILE, scaled.shape[1] + 1), np.float32)
-        weights[: len(norms)] = np.column_stack([-2 * scaled, (1 - self._error) * norms])
+        # The weights give a lower bound of each score, and the truth is at most `slack` above it.
+        slack = np.where(far, np.inf, 2 * error * norms)
+        weights = np.zeros((math.ceil(len(norms) / _TILE) * _TILE, features + 1), np.float32)
+        weights[: len(norms)] = np.column_stack([-2 * scaled, (1 - error) * norms])
         weights[len(norms) :, -1] = np.inf
-        tiles = weights.reshape(-1, _TILE, weights.shape[1]).transpose(0, 2, 1).copy()
-        return tiles, np.where(far, np.inf, 2 * self._error * norms)
+        tiles = weights.reshape(-1, _TILE, features + 1).transpose(0, 2, 1).copy()
+        constants = WIDTH, with_gaps
+        run(_kernel, constants, blocks, tiles, points, point_slack, centroids, slack, found)
+
+    return search
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> Singles:
@@ -75,19 +64,17 @@ def _aligned_zeros(shape: tuple[int, ...]) -> Singles:
     return spare[-spare.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
 
 
-@cache
-def _kernel(with_gaps: bool) -> Kernel:
+def _kernel(width: int, with_gaps: bool) -> Kernel:
     def search_products(
         blocks: Singles,
-        tiles: Singles,
+        tiles: Singles,  # (tiles, features + 1, `_TILE`); the last row is the constant term
         points: Floats,
         point_slack: Floats,
         centroids: Floats,
         slack: Floats,
-        labels: Ints,
-        gaps: Floats,
+        found: Nearest,
     ) -> None:
-        features = points.shape[1]
+        (labels, gaps), features = found, points.shape[1]
 
         def distance(point: int, c: int) -> float:
             total = 0.0
@@ -96,22 +83,22 @@ def _kernel(with_gaps: bool) -> Kernel:
                 total += offset * offset
             return total
 
-        scores = np.empty((len(tiles) * _TILE, WIDTH), np.float32)
-        ranking = np.empty((5, WIDTH), np.float32)
+        scores = np.empty((len(tiles) * _TILE, width), np.float32)
+        ranking = np.empty((5, width), np.float32)
         for b in range(len(blocks)):
             best = second = third = filled(np.inf)
             winner = runner_up = filled(0)
             for t in range(len(tiles)):
                 # Memory is slow: fetch the next 64-byte lines ahead, a share with each tile.
-                for line in range(t, features * WIDTH // 16, len(tiles)):
-                    prefetch(blocks, (b + 1) * features * WIDTH + 16 * line)
+                for line in range(t, features * width // 16, len(tiles)):
+                    prefetch(blocks, (b + 1) * features * width + 16 * line)
                 if with_gaps:
-                    for line in range(t, features * WIDTH // 8, len(tiles)):
-                        prefetch(points, b * features * WIDTH + 8 * line)
+                    for line in range(t, features * width // 8, len(tiles)):
+                        prefetch(points, b * features * width + 8 * line)
                 s0, s1 = filled(tiles[t, features, 0]), filled(tiles[t, features, 1])
                 s2, s3 = filled(tiles[t, features, 2]), filled(tiles[t, features, 3])
                 for f in range(features):
-                    x = load(blocks, (b * features + f) * WIDTH)
+                    x = load(blocks, (b * features + f) * width)
                     s0 = multiply_add(x, filled(tiles[t, f, 0]), s0)
                     s1 = multiply_add(x, filled(tiles[t, f, 1]), s1)
                     s2 = multiply_add(x, filled(tiles[t, f, 2]), s2)
@@ -119,7 +106,7 @@ def _kernel(with_gaps: bool) -> Kernel:
                 tile = (s0, s1, s2, s3)
                 for place in range(_TILE):
                     score, c = tile[place], t * _TILE + place
-                    store(scores, c * WIDTH, score)
+                    store(scores, c * width, score)
                     beaten = if_less(score, best, best, score)
                     if with_gaps:
                         dropped = if_less(beaten, second, second, beaten)
@@ -130,10 +117,10 @@ def _kernel(with_gaps: bool) -> Kernel:
                     winner = if_less(score, best, filled(c), winner)
                     best = if_less(score, best, score, best)
             for row, lanes in enumerate((best, second, third, winner, runner_up)):
-                store(ranking, row * WIDTH, lanes)
+                store(ranking, row * width, lanes)
 
-            for i in range(min(WIDTH, len(points) - b * WIDTH)):
-                point, label, rival = b * WIDTH + i, int(ranking[3, i]), int(ranking[4, i])
+            for i in range(min(width, len(points) - b * width)):
+                point, label, rival = b * width + i, int(ranking[3, i]), int(ranking[4, i])
                 reach = ranking[0, i] + slack[label] + point_slack[point]
                 settled = ranking[1, i] > reach
                 if with_gaps:
@@ -156,7 +143,4 @@ def _kernel(with_gaps: bool) -> Kernel:
                         next_least += (points[point, f] - centroids[rival, f]) ** 2
                     gaps[point] = next_least - least
 
-    table, column = reads("float64", 2), reads("float64", 1)
-    inputs = (reads("float32", 3), reads("float32", 3), table, column, table, column)
-    outputs = (writes("int64", 1), writes("float64", 1))
-    return compiled(search_products, inputs + outputs, f"{WIDTH}_{with_gaps}")
+    return search_products

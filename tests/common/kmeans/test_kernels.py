@@ -1,4 +1,3 @@
-import dataclasses
 import os
 import shutil
 import subprocess
@@ -29,10 +28,9 @@ def problem(features, count=1500, clusters=37, seed=0):
 
 
 def assert_same(ours, theirs, but=""):
-    for column in dataclasses.fields(ours):
-        if column.name != but:
-            got, expected = getattr(ours, column.name), getattr(theirs, column.name)
-            np.testing.assert_array_equal(got, expected, column.name, strict=True)
+    for name, got, expected in zip(ours._fields, ours, theirs, strict=True):
+        if name != but:
+            np.testing.assert_array_equal(got, expected, name, strict=True)
 
 
 def assert_equals_plain(points, device, centroids):

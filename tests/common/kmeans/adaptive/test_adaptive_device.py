@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 
@@ -81,6 +79,6 @@ def test_empty_pairs_light_nothing():
 def test_a_node_alone_sends_what_it_sends_in_the_simulator():
     _, half, sent, sums = a_round()
     own = sums.select(np.flatnonzero(sums.device == 2))
-    alone = half.encode_sums(dataclasses.replace(own, device=own.device * 0), sent["scales"], 31)
+    alone = half.encode_sums(own._replace(device=own.device * 0), sent["scales"], 31)
     together = as_set(half.encode_sums(sums, sent["scales"], 31))
     assert as_set(alone) == {(0, tone, energy) for device, tone, energy in together if device == 2}
