@@ -241,7 +241,7 @@ class KMeansJob(Job):
         if not (self.settings.audit and told):
             return None
         table = np.sum([each["audit"] for each in told.values()], axis=0)
-        return Totals(table[:, 0], *np.hsplit(table[:, 1:], 2))
+        return Totals(table[:, 0], *np.hsplit(table[:, 1:], 2), utility=np.zeros(len(table)))
 
     def _scores_from_nodes(self, outcome: Outcome) -> tuple[float | None, Totals | None]:
         """An absent node counts with its last inertia."""

@@ -26,16 +26,15 @@ def add_rows(values: Floats, group: Ints, groups: int) -> Floats:
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over all devices, per cluster: exact, or as estimated from the air."""
+    """The exact sums over all devices, per cluster."""
 
     size: Floats  # (clusters,)
     pull: Floats  # (clusters, features) Σ (point - centroid)
-    sse: Floats | None = None  # (clusters, features) Σ (point - centroid)²
-    utility: Floats | None = None  # (clusters,) the SSE that removing the centroid would add
+    sse: Floats  # (clusters, features) Σ (point - centroid)²
+    utility: Floats  # (clusters,) the SSE that removing the centroid would add
 
     def loss(self, scale: Floats) -> float:
         """The SSE to each cluster's own mean, with each feature multiplied by `scale`."""
-        assert self.sse is not None
         to_means = self.sse - self.pull**2 / np.maximum(self.size, 1)[:, None]
         return max(float(to_means.sum(axis=0) @ scale**2), 0.0)
 

@@ -15,7 +15,7 @@ from common.jobs.census import Census
 from common.jobs.link import Sent as Sent
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums, Totals
-from common.phy.tones import SILENCE, LitTones
+from common.phy.tones import LitTones
 from common.protocol.wire import floats_in
 from common.settings.experiment import Settings
 
@@ -63,7 +63,7 @@ class BaseScheme(ABC):
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         self.clusters, self.features = clusters, features
-        self.seed, self.rounds = settings.seed, settings.rounds
+        self._settings, self.seed, self.rounds = settings, settings.seed, settings.rounds
 
     @abstractmethod
     def tones(self) -> int:
@@ -160,38 +160,3 @@ def scales_in(sent: Sent, name: str, shape: tuple[int, ...]) -> Floats:
     if not ((scales := floats_in(sent, name, shape)) > 0).all():
         raise PeerError("a scale that is not positive")
     return scales
-
-
-class SumsScheme(BaseScheme):
-    """Needs only the sums per cluster. It broadcasts `scales`, which are positive."""
-
-    scales: int  # how many
-
-    def __init__(self, settings: Settings, clusters: int, features: int) -> None:
-        super().__init__(settings, clusters, features)
-        self._settings = settings
-
-    @abstractmethod
-    def encode_sums(self, sums: LocalSums, scales: Floats, round: int) -> LitTones: ...
-
-    def report_sums(self, sums: LocalSums) -> Floats:
-        return sums.size[:0]
-
-    @abstractmethod
-    def decode(self, heard: Heard) -> Totals:
-        """Estimate the totals. Changes no state."""
-
-    @abstractmethod
-    def move(self, totals: Totals, heard: Heard) -> None: ...
-
-    def takes_exact_sums(self, sent: Sent) -> bool:
-        return self._settings.channel.is_exact and "scales" in sent
-
-    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
-        sums, scales = held.sums(), scales_in(sent, "scales", (self.scales,))
-        lit = SILENCE if self.takes_exact_sums(sent) else self.encode_sums(sums, scales, round)
-        return lit, self.report_sums(sums)
-
-    def update(self, heard: Heard) -> Floats | None:
-        self.move(totals := heard.exact or self.decode(heard), heard)
-        return totals.pull

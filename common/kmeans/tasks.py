@@ -68,7 +68,7 @@ def _scores(
         scores["inertia"] = np.array(scored.inertia(sent[FEATURE_SCALE]))
     if node.settings.audit:
         exact = sums().only(present).totals(len(sent["centroids"]))
-        scores["audit"] = np.column_stack([exact.size, exact.pull, exact.sse])  # type: ignore[list-item]
+        scores["audit"] = np.column_stack([exact.size, exact.pull, exact.sse])
     return scores
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 from common.jobs.census import Census
+from common.kmeans.adaptive.survey.polish import Polish
 
 # How many looks the past counts for: at the start, beside a move, and at rest.
 _FIRST_MEMORY, _STIRRED_MEMORY, _RESTING_MEMORY = 1.0, 3.0, 30.0
@@ -57,9 +58,10 @@ class Beliefs:
         np.minimum(self.sse, most, out=self.sse)
         self._believe_inertia(self._inertia)
 
-    def adopt(self, size: Floats, utility: Floats, sse: Floats) -> None:
-        """Start from what a survey found."""
-        self.go_back(np.concatenate([size, utility, sse.ravel()]), float(sse.sum()))
+    def adopt(self, found: Polish) -> None:
+        """Start from what a survey found, on data with a spread of 1."""
+        utility, sse = (each * self._census.spread**2 for each in (found.utility, found.sse))
+        self.go_back(np.concatenate([found.size, utility, sse.ravel()]), float(sse.sum()))
         self._looks[:] = self._memory[:] = _STIRRED_MEMORY
 
     def expect(self, cluster: int, size: float, utility: float, sse: Floats) -> None:

@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from common.arrays import Floats
+from common.jobs.census import Census
 from common.settings.experiment import Settings
 
 _TRIAL_ROUNDS = 10
@@ -10,6 +13,9 @@ _CALM_PER_ROUND = 0.25
 _PATIENCE_TRIALS = 15  # without a clear gain, before an early stop
 _COOLING_TRIALS = 4  # how long it takes to cool
 _LAST_POLISH_ROUNDS = 1
+_FEWEST_COUNTING_ROUNDS, _MOST_COUNTING_ROUNDS = 16, 60  # where the run has them
+_LEAST_LOOKS, _WANTED_LOOKS = 40, 280  # of a survey, for each cluster
+_MOST_FEATURES, _LEFT_OUT_VARIANCE, _MOST_CLUSTERS = 5, 0.05, 400
 
 
 class Schedule:
@@ -19,15 +25,27 @@ class Schedule:
     looks_per_cell, parts_per_cell, breaths = 11, 13, 60  # of the survey
     weighs_all_evidence = True  # capped tones, earlier answers, neighbours, the steps' noise
 
-    def __init__(self, settings: Settings, looks: float) -> None:
-        """`looks` is how many times an average round carries each pull."""
+    def __init__(self, settings: Settings, tones: int, looks: float) -> None:
+        """`looks` is how many times an average round of trials carries each pull."""
         self._rounds, self._early_stop = settings.rounds, settings.adaptive.early_stop
-        self._turns = 1 / min(looks, 1)
+        self.tones, self.usual_looks, self._turns = tones, looks, 1 / min(looks, 1)
         self.antennas = settings.channel.antennas  # each has a look of its own at a tone
+        # A tone in noise is worth less than a look. At 10 dB, the usual, it counts as a whole one.
+        self._tone_worth = min(1.1 / (1 + settings.channel.noise_power), 1) ** 2
+        self.most_counting_rounds = min(self._rounds - _LAST_POLISH_ROUNDS, _MOST_COUNTING_ROUNDS)
 
     @property
-    def most_counting_rounds(self) -> int:
-        return self._rounds - _LAST_POLISH_ROUNDS
+    def looks_a_round(self) -> float:
+        return self.antennas * self.tones * self._tone_worth
+
+    def counting_rounds(self, census: Census, clusters: int) -> int:
+        """0 where a survey does not pay: cells cannot fill a space of many wide features."""
+        wanted = math.ceil(_WANTED_LOOKS * clusters / self.looks_a_round)
+        rounds = min(max(wanted, _FEWEST_COUNTING_ROUNDS), self.most_counting_rounds)
+        variance = np.sort((census.std / census.spread) ** 2)[::-1]
+        few = variance[_MOST_FEATURES:].sum() < _LEFT_OUT_VARIANCE * variance.sum()
+        enough = rounds >= 3 and rounds * self.looks_a_round >= _LEAST_LOOKS * clusters
+        return rounds if few and enough and 1 < clusters <= _MOST_CLUSTERS else 0
 
     def ends_polish(self, round: int, polished: int, looks: float) -> bool:
         """Whether trials take over. `looks` is a round's, for each pull."""
@@ -61,15 +79,12 @@ class RecordedSchedule(Schedule):
 
     looks_per_cell, parts_per_cell, breaths, weighs_all_evidence = 12, 4, 28, False
 
-    def __init__(self, settings: Settings, looks: float) -> None:
-        super().__init__(settings, looks)
+    def __init__(self, settings: Settings, tones: int, looks: float) -> None:
+        super().__init__(settings, tones, looks)
         stretch = min(self._rounds / 300, 1 if self._early_stop else 4) / min(looks, 1)
         self._trial_rounds = max(4, round(_TRIAL_ROUNDS * math.sqrt(stretch)))
         self.haste, self.antennas = max(1.0, _TRIAL_ROUNDS / self._trial_rounds), 1
-
-    @property
-    def most_counting_rounds(self) -> int:
-        return int(0.7 * self._rounds)
+        self.most_counting_rounds = min(int(0.7 * self._rounds), _MOST_COUNTING_ROUNDS)
 
     def ends_polish(self, round: int, polished: int, looks: float) -> bool:
         left = self._rounds - round

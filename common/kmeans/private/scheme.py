@@ -9,8 +9,8 @@ from common.arrays import Floats
 from common.errors import InputError
 from common.jobs.census import Census
 from common.kmeans.adaptive.scheme import AdaptiveScheme
-from common.kmeans.adaptive.survey.tones import averaged, lit_by_slot, pull_looks
-from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, USUAL_BUDGET
+from common.kmeans.adaptive.survey.tones import averaged, lit_by_rows, pull_looks
+from common.kmeans.adaptive.tone_map import USUAL_BUDGET, capped_ratio
 from common.kmeans.private.plan import Plan, noise_of_counts, releases_for
 from common.kmeans.private.release import MOST_VALUES, Question
 from common.kmeans.scheme import BaseScheme, Heard, Holding, Sent, scales_in
@@ -71,11 +71,10 @@ class PrivateScheme(BaseScheme):
         if self._answered[0] != question.key:
             self._answered = question.key, question.to_send(held.release(question))
         values = self._answered[1]
-        energy = np.minimum(np.abs(values), MAX_TONE_ENERGY * scales) / scales
         slot = 2 * np.arange(question.size) + (values > 0)
-        device = np.arange(len(values)).repeat(question.size)
+        energy = capped_ratio(np.abs(values), scales)
         looks = pull_looks(question.size, self._tones, round)
-        return lit_by_slot(device, slot.ravel(), energy.ravel(), looks), np.zeros(0)
+        return lit_by_rows(np.arange(len(values)), slot, energy, looks), np.zeros(0)
 
     def start(self, census: Census, devices: int) -> None:
         """The census is that of the range. Its count is not used."""

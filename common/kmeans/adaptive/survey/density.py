@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from common.arrays import Floats, Ints
+from common.arrays import Floats
 from common.jobs.census import Census
 from common.kmeans.adaptive.schedule import Schedule
 from common.kmeans.adaptive.survey.grid import CUTS, CellGrid, Cells, unsqueezed
@@ -37,18 +37,16 @@ _PARENT, _MEAN, _VARIANCE, _DISTANCE, _HEARD = range(5)
 class Density:
     """Of data with a mean of 0 and a spread of 1."""
 
-    def __init__(self, census: Census, tones: int, schedule: Schedule) -> None:
-        self._census, self._tones, self._schedule = census, tones, schedule
+    def __init__(self, census: Census, schedule: Schedule) -> None:
+        self._census, self._tones, self._schedule = census, schedule.tones, schedule
         self._counts, self._halving = _count_steps(math.ceil(math.log2(1.5 * census.count + 1)))
-        self.cells, expected = _first_cells(census, max(tones // _FIRST_LOOKS, 4))
-        odds = (
-            np.gradient(np.log1p(self._counts))
-            / (1 + self._counts / (2 * expected[:, None] + 0.1)) ** 2
-        )
-        self._believe(_normalised(odds))
+        self.cells, expected = _first_cells(census, max(self._tones // _FIRST_LOOKS, 4))
+        widths = np.gradient(np.log1p(self._counts))
+        self._believe(_normalised(widths / (1 + self._counts / (2 * expected[:, None] + 0.1)) ** 2))
         self._heard = np.full(len(expected), np.nan)  # in the last round
         self._take_notes(0 * expected)
         self._answers = np.zeros((6, 0))  # each one so far: its run of codes, and what was heard
+        self._ask()
 
     def _believe(self, belief: Floats) -> None:
         self._belief = belief  # (cells, counts)
@@ -79,9 +77,10 @@ class Density:
         self.cells = Cells(self.cells.grid, state["names"], state["low"])
         self._believe(state["belief"].copy())
         self._notes, self._answers = state["notes"], state.get("answers", self._answers)
+        self._ask()
 
-    def questions(self) -> tuple[Ints, Floats, Ints]:
-        """Which cells to ask about, on what scale, and with how many tones each."""
+    def _ask(self) -> None:
+        """Choose the cells to be `asked` about, their `scales`, and their tones: `looks`."""
         mean, variance = self.mean, self.variance
         # Share out the looks so that the centroids' expected error is least.
         width = np.minimum(self.cells.widths, len(self._census.std)) + _LEAST_WORTH
@@ -102,12 +101,12 @@ class Density:
         scale = np.maximum((mean + np.sqrt(variance))[asked] / _TOP_ENERGY, _LEAST_SCALE)
         if self._schedule.weighs_all_evidence:  # in half octaves, which make a short broadcast
             scale = 2 ** (np.rint(2 * np.log2(scale)) / 2)
-        return asked, scale, whole[asked]
+        self.asked, self.scales, self.looks = asked, scale, whole[asked]
 
-    def change(self, asked: Ints, heard: Floats) -> float | None:
+    def change(self, energy: Floats) -> float | None:
         """The variance, relative to its square, of a full cell's count as two rounds heard it."""
         self._heard = np.full(len(self.mean), np.nan)
-        self._heard[asked] = np.maximum(heard, 0)
+        self._heard[self.asked] = np.maximum(energy * self.scales, 0)
         parent, before = self._notes[_PARENT].astype(np.int64), self._notes[_HEARD]
         unasked = np.where(self.mean < 0.5, 0, np.nan)
         now = np.bincount(parent, np.where(np.isnan(self._heard), unasked, self._heard))[parent]
@@ -116,10 +115,10 @@ class Density:
             return None
         return 2 * float(np.mean(((now - before)[full] / (now + before)[full]) ** 2))
 
-    def absorb(
-        self, asked: Ints, heard: Floats, scale: Floats, noise: Floats, looks: Floats, share: float
-    ) -> None:
-        """`heard` and `noise` are in points. The mean of the looks follows a gamma law."""
+    def absorb(self, energy: Floats, noise_power: float, looks: Floats, share: float) -> None:
+        """The mean of the looks follows a gamma law."""
+        asked, scale = self.asked, self.scales
+        heard, noise = energy * scale, noise_power * scale  # in points
         if self._schedule.weighs_all_evidence:
             names = self.cells.names[asked]
             ends = names - (names & -names), names + (names & -names)
@@ -130,9 +129,8 @@ class Density:
         if self._schedule.weighs_all_evidence and not self.is_complete:
             # The missing points may be in a loud cell, on a device whose tone is at its cap.
             cap = np.maximum(MAX_TONE_ENERGY * scale[:, None], heard)
-            hidden = (
-                (heard > _NEAR_THE_CAP * cap) & (expected > cap) & (expected < _MOST_CAPS * cap)
-            )
+            is_loud = heard > _NEAR_THE_CAP * cap
+            hidden = is_loud & (expected > cap) & (expected < _MOST_CAPS * cap)
             expected = np.where(hidden, cap, expected)
             self._belief[asked] += _CAPPED_ODDS * hidden
         expected = expected + noise
@@ -187,16 +185,15 @@ class Density:
             cuttable = (self.cells.depth < CUTS) & (self.cells.widths > _FINEST)
             hidden = (self.mean * self.cells.widths * cuttable)[occupied]
             least = np.sort(hidden)[-min(room, len(hidden))] if room > 0 else np.inf
-            least = max(
-                min(least, _HIDES_TOO_MUCH * hidden.mean()), 0.8 * np.median(hidden), 1e-300
-            )
-            chosen = occupied[hidden >= least]
+            least = min(least, _HIDES_TOO_MUCH * hidden.mean())
+            chosen = occupied[hidden >= max(least, 0.8 * np.median(hidden), 1e-300)]
             if not len(chosen) or len(self.mean) > 4 * most + 200:
-                return
+                break
             self._belief[chosen] = self._belief[chosen] @ self._halving
             self.cells, parent = self.cells.halved(chosen)
             self._believe(self._belief[parent])
             self._notes = self._notes[:, parent]
+        self._ask()
 
     def _take_notes(self, distance: Floats) -> None:
         """What each cell's parts inherit from it."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.arrays import Floats
-from common.kmeans.adaptive.survey.tones import PULL_ENERGY, averaged, pull_looks
+from common.kmeans.adaptive.survey.tones import PULL_ENERGY, Average
 from common.kmeans.scheme import Heard
 
 _USUAL_PULL = 0.3  # of √(size·SSE), which none can exceed
@@ -33,17 +33,11 @@ class Polish:
         return np.sqrt(_USUAL_PULL**2 * size * self.sse + 9 * size**2 * self.doubt)
 
     def step(
-        self,
-        heard: Heard,
-        rounds_done: int,
-        rounds_behind: float,
-        unsteadiness: float,
-        antennas: int,
+        self, heard: Heard, average: Average, rounds_done: int, rounds_behind: float
     ) -> tuple[Floats, Floats]:
         """A Kalman filter's move for each centroid, and the pulls as they were heard."""
         shape, size = self.doubt.shape, self.size[:, None]
-        asked = pull_looks(self.doubt.size, len(heard.energy), heard.round)
-        energy, looks, alike = averaged(heard, asked, unsteadiness, antennas)
+        energy, looks, alike = average
         energy, looks = energy.reshape(*shape, 2), looks.reshape(*shape, 2).min(axis=2)
         unit = self.scales() / (PULL_ENERGY * size * heard.share)
         to_mean = (energy[..., 1] - energy[..., 0]) * unit * (looks > 0)

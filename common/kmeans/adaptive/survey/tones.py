@@ -9,7 +9,7 @@ import numpy as np
 from common.arrays import Floats, Ints
 from common.errors import PeerError
 from common.kmeans.adaptive.survey.grid import CUTS, CellGrid, CodedPoints
-from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY
+from common.kmeans.adaptive.tone_map import MAX_TONE_ENERGY, capped_ratio, lit_by_slot
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import LocalSums
 from common.kmeans.scheme import Heard, Sent, scales_in
@@ -21,37 +21,40 @@ _LEAST_ALIKE = 0.05
 _MOST_BYTES = 2**26  # of the questions, unpacked
 _STEPS_AN_OCTAVE, _ZERO = 512, 0x8080  # so that a small difference changes one byte
 
+Average = tuple[Floats, Floats, float]  # see `averaged`
 
-class SurveyDevice:
-    def __init__(self, tones: int) -> None:
-        self._tones = tones
-        self._coded: tuple[PointSet, CodedPoints] | None = None
 
-    def encode_counts(self, points: PointSet, sent: Sent) -> LitTones:
+class Counter:
+    """It keeps the points' codes from round to round."""
+
+    _coded: tuple[PointSet, CodedPoints] | None = None
+
+    def lit(self, points: PointSet, sent: Sent, tones: int) -> LitTones:
         """Each cell that is asked about gets `looks` tones, with energy count ÷ scale."""
         frame = floats_in(sent, "frame", (2, points.points.shape[1]))
-        names, scales, looks = _unpacked_questions(sent["cells"], self._tones)
+        names, scales, looks = _unpacked_questions(sent["cells"], tones)
         if (frame[1] < 0).any():
             raise PeerError("cells that do not fit the experiment")
         if not (self._coded and self._coded[0] is points and (self._coded[1].frame == frame).all()):
             self._coded = points, CodedPoints(CellGrid(frame), points.points, points.device)
         device, cell, count = self._coded[1].counts(names)
-        return lit_by_slot(
-            device, cell, np.minimum(count, MAX_TONE_ENERGY * scales[cell]) / scales[cell], looks
-        )
+        energy = capped_ratio(count, scales[cell])
+        return lit_by_slot(device, cell, energy, looks, _tone_of_look(tones))
 
-    def encode_pulls(self, sums: LocalSums, sent: Sent, round: int) -> LitTones:
-        """One tone for each sign of each pull, and all of them again while the tones last."""
-        clusters, features = sent["centroids"].shape
-        scales = scales_in(sent, "pull_scales", (clusters, features))[sums.cluster]
-        energy = (
-            PULL_ENERGY
-            * np.minimum(np.abs(sums.pull), MAX_TONE_ENERGY / PULL_ENERGY * scales)
-            / scales
-        )
-        slot = 2 * (features * sums.cluster[:, None] + np.arange(features)) + (sums.pull > 0)
-        looks = pull_looks(clusters * features, self._tones, round)
-        return lit_by_slot(sums.device.repeat(features), slot.ravel(), energy.ravel(), looks)
+
+def lit_pulls(sums: LocalSums, sent: Sent, tones: int, round: int) -> LitTones:
+    clusters, features = sent["centroids"].shape
+    scales = scales_in(sent, "pull_scales", (clusters, features))[sums.cluster]
+    capped = np.minimum(np.abs(sums.pull), MAX_TONE_ENERGY / PULL_ENERGY * scales)
+    slot = 2 * (features * sums.cluster[:, None] + np.arange(features)) + (sums.pull > 0)
+    looks = pull_looks(clusters * features, tones, round)
+    return lit_by_rows(sums.device, slot, PULL_ENERGY * capped / scales, looks)
+
+
+def lit_by_rows(device: Ints, slot: Ints, energy: Floats, looks: Ints) -> LitTones:
+    """`slot` and `energy` have a row for each entry of `device`."""
+    tones = _tone_of_look(int(looks.sum()))
+    return lit_by_slot(device.repeat(slot.shape[1]), slot.ravel(), energy.ravel(), looks, tones)
 
 
 def packed_questions(depth: Ints, asked: Ints, scales: Floats, looks: Ints) -> Ints:
@@ -83,18 +86,12 @@ def _unpacked_questions(packed: Ints, tones: int) -> tuple[Ints, Floats, Ints]:
 
 
 def pull_looks(values: int, tones: int, round: int) -> Ints:
-    """For each sign of each value. Spare tones, or too few, go round from round to round."""
-    pairs = tones // 2
-    return (
-        pairs // values + ((np.arange(values) - round * pairs) % values < pairs % values)
-    ).repeat(2)
+    """One tone for each sign of each value, and all of them again while the tones last.
 
-
-def lit_by_slot(device: Ints, slot: Ints, energy: Floats, looks: Ints) -> LitTones:
-    each = looks[slot] * (energy > 0)
-    look = (looks.cumsum()[slot] - each.cumsum() - looks[slot] + each).repeat(each)
-    tone = _tone_of_look(int(looks.sum()))[look + np.arange(len(look))]
-    return LitTones(device.repeat(each), tone, energy.repeat(each))
+    Spare tones, or too few, go round from round to round.
+    """
+    each, spare = divmod(pairs := tones // 2, values)
+    return (each + ((np.arange(values) - round * pairs) % values < spare)).repeat(2)
 
 
 @functools.lru_cache(maxsize=4)
@@ -104,9 +101,7 @@ def _tone_of_look(count: int) -> Ints:
     return np.arange(count) * stride % count
 
 
-def averaged(
-    heard: Heard, looks: Ints, unsteadiness: float, antennas: int = 1
-) -> tuple[Floats, Floats, float]:
+def averaged(heard: Heard, looks: Ints, unsteadiness: float, antennas: int = 1) -> Average:
     """Each value's mean energy, how many independent looks that is worth, and how alike they err.
 
     Tones that fade apart scatter by as much as they hold. If they agree better than that, they
@@ -122,8 +117,5 @@ def averaged(
     lit = energy > 3 * heard.noise_power
     apart = (antennas * scatter @ lit + 1e-9) / ((got * (got - 1) / (got + 1)) @ lit + 1e-9)
     alike = _LEAST_ALIKE + min(max(1 - apart / 0.8, 0), 3 * unsteadiness) + 2 * (1 - heard.share)
-    return (
-        energy,
-        antennas * got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5)),
-        alike,
-    )
+    worth = antennas * got / (1 + np.maximum(got - 1, 0) * min(alike, 1.5))
+    return energy, worth, alike

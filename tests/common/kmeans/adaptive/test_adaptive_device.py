@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from common.kmeans.adaptive.device import blend_levels
-from common.kmeans.adaptive.tone_map import silent_zero_weights
-from common.kmeans.scheme import Heard
+from common.kmeans.adaptive.tone_map import blend_levels, silent_zero_weights
+from common.kmeans.scheme import Heard, Holding
 from common.kmeans.schemes import new_scheme
 from common.phy.numerals import NumeralCode
 from common.randomness import device_ids
@@ -41,14 +40,13 @@ def test_the_mean_energies_decode_to_the_exact_totals(base, digits):
     keys = {"numerals.base": base, "numerals.digits": digits, "numerals.symbol_energy": 2.5}
     rig, half, sent, sums = a_round(keys)
     sent["scales"] *= 1000  # nothing clips
-    lit = half.encode_sums(sums, sent["scales"], 31)
+    lit = half.map.encode(sums, sent["scales"], 31)
     energy = np.bincount(lit.tone, lit.energy, half.tones())
-    reading, exact = (
-        rig.server.decode(Heard(31, sent, energy, 0.0, 5, 1.0, None, np.zeros(len(energy), bool))),
-        sums.totals(4),
-    )
-    for name in ("size", "pull", "sse", "utility"):
-        assert getattr(reading, name) == pytest.approx(getattr(exact, name), abs=1e-9)
+    heard = Heard(31, sent, energy, 0.0, 5, 1.0, None, np.zeros(len(energy), bool))
+    reading, exact = rig.server.map.read(heard), sums.totals(4)
+    statistics = np.concatenate([exact.size, exact.utility, exact.sse.ravel()])
+    assert reading.statistics == pytest.approx(statistics, abs=1e-9)
+    assert reading.pull == pytest.approx(exact.pull, abs=1e-9)
     assert reading.baseline * len(POINTS) + reading.excess == pytest.approx(exact.sse.sum())
 
 
@@ -60,25 +58,25 @@ def test_a_device_keeps_within_its_plan_whatever_the_scales(base, digits, budget
     _, half, sent, sums = a_round(keys, after=3)
     sent["scales"] *= shrink
     with np.errstate(over="raise"):
-        lit = half.encode_sums(sums, sent["scales"], 31)
+        lit = half.map.encode(sums, sent["scales"], 31)
     assert 0 <= lit.tone.min() <= lit.tone.max() < half.tones()
     assert len(set(zip(lit.device, lit.tone, strict=True))) == len(lit.tone)
     assert 0 < lit.energy.min() <= lit.energy.max() <= 4
-    assert not half.report_sums(sums).size
+    assert not half.encode_all(Holding(None, lambda: sums, None), sent, 31)[1].size
 
 
 def test_empty_pairs_light_nothing():
     _, half, sent, sums = a_round()
     padded = sums.with_empty_pairs(len(IDS) + 1, 4)
-    assert as_set(half.encode_sums(padded, sent["scales"], 31)) == as_set(
-        half.encode_sums(sums, sent["scales"], 31)
+    assert as_set(half.map.encode(padded, sent["scales"], 31)) == as_set(
+        half.map.encode(sums, sent["scales"], 31)
     )
-    assert not as_set(half.encode_sums(sums.select(np.arange(0)), sent["scales"], 31))
+    assert not as_set(half.map.encode(sums.select(np.arange(0)), sent["scales"], 31))
 
 
 def test_a_node_alone_sends_what_it_sends_in_the_simulator():
     _, half, sent, sums = a_round()
     own = sums.select(np.flatnonzero(sums.device == 2))
-    alone = half.encode_sums(own._replace(device=own.device * 0), sent["scales"], 31)
-    together = as_set(half.encode_sums(sums, sent["scales"], 31))
+    alone = half.map.encode(own._replace(device=own.device * 0), sent["scales"], 31)
+    together = as_set(half.map.encode(sums, sent["scales"], 31))
     assert as_set(alone) == {(0, tone, energy) for device, tone, energy in together if device == 2}

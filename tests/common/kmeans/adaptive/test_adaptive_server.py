@@ -109,7 +109,7 @@ def test_noise_alone_leaves_the_centroids_finite():
 def test_decoding_changes_no_state():
     rig = grid_rig(survey=False)
     got = rig.link.sum(call := rig.job.call(1)).reception
-    rig.server.decode(Heard(1, call.sent, got.energy, got.noise_power, 10, 1.0, [], got.erased))
+    rig.server.map.read(Heard(1, call.sent, got.energy, got.noise_power, 10, 1.0, [], got.erased))
     assert np.array_equal(rig.run(), grid_rig(survey=False).run())
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from common.errors import InputError
 from common.kmeans.adaptive.tone_map import ToneMap
+from common.kmeans.local_sums import LocalSums
 from common.kmeans.schemes import new_scheme
 from tests.support.adaptive import settings_with
 
@@ -22,11 +23,15 @@ def test_a_plan_fits_the_default_budget_and_needs_no_control_link(shape):
 @pytest.mark.parametrize("round", [1, 2, 977, 10_000_000])
 def test_both_ends_agree_on_where_each_slot_is(shape, round):
     tones = ToneMap(settings_with(), *shape)
-    by_device = np.full(tones.tones, -1)
-    for slot, (first, looks) in enumerate(tones.tones_of_slot(round).T):
-        by_device[first + tones.stride[slot] * np.arange(looks)] = slot
-    assert tones.tones_of_slot(round)[1].sum() == tones.tones
-    assert by_device.tolist() == tones.slot_of_tone(round).tolist()
+    clusters, features = shape
+    rng, scales = np.random.default_rng(0), np.ones(2 * clusters * (1 + features) + 2)
+    (size, utility), (pull, sse) = rng.random((2, clusters)), rng.random((2, *shape))
+    sums = LocalSums(np.zeros(clusters, int), np.arange(clusters), size, pull, sse, utility)
+    excess = min(abs(sse.sum() - size.sum()), 4) * np.eye(2)[int(sse.sum() > size.sum())]
+    by_sign = np.stack([0 * pull, 3**0.5 * pull], axis=-1)
+    of_slot = np.concatenate([size, utility, sse.ravel(), by_sign.ravel(), excess])
+    sent = tones.encode(sums, scales, round).summed(tones.tones)
+    assert sent == pytest.approx(of_slot[tones.slot_of_tone(round)])
 
 
 @pytest.mark.parametrize("shape", SHAPES)
