@@ -63,7 +63,7 @@ class LearnJob(OwnLoop):
         self._facts = saved.facts if saved else self._opening(link)
         self._fixed = {n: np.array(self._facts[n]) for n in ("shift", "scale", "points_per_device")}
         self._fixed["classes"] = tasks.as_numbers(names := self._facts["classes"])
-        plugin, seed = MODELS[self._learn.model], tasks.model_seed(settings)
+        plugin, seed = MODELS[self._learn.model], settings.seed
         self._guard = Guard(plugin, settings.network)
         self._model = model = self._guard.call(model_of, plugin, self._width, len(names), seed)
         named = under(WEIGHTS, saved.arrays) if saved else model.first
@@ -93,15 +93,13 @@ class LearnJob(OwnLoop):
             told = list(link.query(call).values())
         if not (sum(sizes) and any(told)):
             raise InputError("No node holds a point with a label.", "Set their data.label_column.")
-        seen, is_built_in = data or self._test, MODELS[self._learn.model].built_in
+        seen = (data or self._test) if MODELS[self._learn.model].built_in else None
         shift, scale = np.zeros(self._width), np.ones(self._width)
         if settings.data.standardize:
             at_hand = [Census.of(data.points)] if link.is_simulated and data else []
             census = Census.merged(at_hand or list(censuses_of_nodes(link).values()))
             shift, scale = census.mean, np.where(census.std > 0, census.std, 1.0)
-        elif (
-            seen and is_built_in and (largest := np.abs(seen.points[:1000]).max()) > _LARGE_FEATURE
-        ):
+        elif seen and (largest := np.abs(seen.points[:1000]).max()) > _LARGE_FEATURE:
             log.warning("Features reach %g, which learns badly. Use --standardize.", largest)
         self.opening_numbers = len(sizes) * (1 + 2 * self._width * settings.data.standardize)
         if self._test and self._test.labels is not None:
@@ -140,9 +138,8 @@ class LearnJob(OwnLoop):
         weights[variances] = np.maximum(weights[variances], _LEAST_SPREAD * before)  # after noise
         self._weights = model.flat(model.named(weights))  # in the model's own precision
         every = self._learn.test_every or math.ceil(self.settings.rounds / _TESTS)
-        is_due = call.round % every == 0 or call.round in (1, self.settings.rounds)
-        self._is_scored = is_due
-        return figures | {"clipped": self.clipped} | (self._score() if is_due else {})
+        self._is_scored = call.round % every == 0 or call.round in (1, self.settings.rounds)
+        return figures | {"clipped": self.clipped} | (self._score() if self._is_scored else {})
 
     def _score(self) -> Figures:
         if test := self._test:

@@ -12,6 +12,7 @@ import numpy as np
 from common.arrays import Floats, Ints
 from common.errors import InputError
 from common.plugins.registry import Plugin, Registry
+from common.randomness import stream_key
 
 Batches = Iterable[tuple[Floats, Ints]]  # points, and their classes
 MODELS: Registry[Any] = Registry("model")
@@ -78,7 +79,7 @@ class TorchModel(Model):
                 raise TypeError(f"it gave a {type(module).__name__}, not a torch.nn.Module")
             with torch.no_grad():  # lazy layers take their shapes from the first batch
                 module.eval()(torch.zeros(2, features))
-        self.first = {name: x.numpy().copy() for name, x in self._state().items()}
+        self.first = {name: x.numpy().copy() for name, x in module.state_dict().items()}
 
     def trained(self, weights: Floats, batches: Batches, rate: float, seed: int) -> Floats:
         torch, module = self._torch, self._module
@@ -92,7 +93,7 @@ class TorchModel(Model):
                 gradients = torch.autograd.grad(loss, learnt, materialize_grads=True)
                 for each, gradient in zip(learnt, gradients, strict=True):
                     each.data.add_(gradient, alpha=-rate)
-            return self.flat({name: x.numpy() for name, x in self._state().items()})
+            return self.flat({name: x.numpy() for name, x in module.state_dict().items()})
 
     def logits(self, weights: Floats, points: Floats) -> Floats:
         torch, at_once = self._torch, 128
@@ -101,12 +102,10 @@ class TorchModel(Model):
             parts = np.array_split(points.astype(np.float32), math.ceil(len(points) / at_once))
             return np.concatenate([module(torch.from_numpy(x)).numpy() for x in parts], dtype=float)
 
-    def _state(self) -> dict[str, Any]:
-        return dict(self._module.state_dict())
-
     def _load(self, weights: Floats) -> Any:
-        for own, array in zip(self._state().values(), self.named(weights).values(), strict=True):
-            own.numpy()[...] = array
+        named = self.named(weights)
+        for name, own in self._module.state_dict().items():
+            own.numpy()[...] = named[name]
         return self._module
 
 
@@ -131,6 +130,7 @@ MODELS.add_built_in("softmax", Softmax)
 
 @functools.lru_cache(maxsize=2)
 def model_of(plugin: Plugin[Any], features: int, classes: int, seed: int) -> Model:
-    return (
-        Softmax(features, classes) if plugin.built_in else TorchModel(plugin.value, features, seed)
-    )
+    """`seed` is the experiment's."""
+    if plugin.built_in:
+        return Softmax(features, classes)
+    return TorchModel(plugin.value, features, stream_key(seed, "model") >> 1)

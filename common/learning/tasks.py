@@ -15,7 +15,7 @@ from common.learning.models import MODELS, model_of
 from common.phy.encodings import VOTES
 from common.plugins.guard import Guard
 from common.protocol.wire import floats_in
-from common.randomness import generator, stream_key
+from common.randomness import generator
 from common.settings.experiment import Learn, Settings, filled
 
 CLASSES, UPDATE = "airmeans.classes", "airmeans.learn"
@@ -31,10 +31,6 @@ def recipe(settings: Settings) -> Learn:
 
 def rate_in(learn: Learn, round: int) -> float:
     return (learn.learning_rate or 0) / math.pow(round, learn.decay)
-
-
-def model_seed(settings: Settings) -> int:
-    return stream_key(settings.seed, "model") >> 1
 
 
 def as_numbers(names: list[str]) -> Ints:
@@ -61,7 +57,7 @@ def update(node: Node, sent: Sent) -> Floats:
     settings, learn, names = node.settings, recipe(node.settings), names_in(sent)
     plugin, width = MODELS[learn.model], len(node.features)
     guard = node.state.setdefault("guard", Guard(plugin, settings.network))
-    model = guard.call(model_of, plugin, width, len(names), model_seed(settings))
+    model = guard.call(model_of, plugin, width, len(names), settings.seed)
     weights = floats_in(sent, "weights", (sum(model.sizes.values()),))
     if not len(node.points):
         return 0 * weights
