@@ -70,9 +70,8 @@ class Question:
         else:
             site = PointSet(points, 0 * device).labels(self.sites)
         if self.radii is None:
-            return np.bincount(device * self.size + site, minlength=devices * self.size).reshape(
-                devices, -1
-            )
+            counts = np.bincount(device * self.size + site, minlength=devices * self.size)
+            return counts.reshape(devices, -1)
         offset = points - self.sites[site]
         length = np.maximum(np.sqrt((offset**2).sum(axis=1)), self.radii[site])
         with np.errstate(over="ignore"):

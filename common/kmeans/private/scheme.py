@@ -1,7 +1,7 @@
 """The private scheme at either end. Of the data, the server is told only its range."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,29 +24,18 @@ _AIR_ERROR = 0.05  # the variance that the air may add to a release, over that o
 _LEAST_ROUNDS = 3  # of a release, if there are as many: the first ones find its scales
 
 
-class _Listening(NamedTuple):
-    """By value of a release: its scale, and weighted sums over the rounds that carried it."""
-
-    scales: Floats
-    sums: Floats
-    gross: Floats
-    weights: Floats
-    variance: Floats
-
-
 class PrivateScheme(BaseScheme):
     takes_erasures = True
+    _answered = "", np.zeros(0)  # at the devices: the last question's key, and what they send
+    _scales: Floats  # of each value of the release that is on the air
+    _heard: Floats  # (4, values): weighted sums over the rounds that carried each
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
         if clusters * features > MOST_VALUES:
-            raise InputError(
-                f"A private run takes {MOST_VALUES} values at most.", "Use fewer clusters."
-            )
-        self._settings, self._answered = settings, ("", np.zeros(0))
-        self._tones = max(
-            settings.adaptive.tone_budget or max(USUAL_BUDGET, clusters * features), 2
-        )
+            cause = f"A private run takes {MOST_VALUES} values at most."
+            raise InputError(cause, "Use fewer clusters.")
+        self._settings = settings
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
@@ -62,7 +51,8 @@ class PrivateScheme(BaseScheme):
         return AdaptiveScheme.with_defaults(settings)
 
     def tones(self) -> int:
-        return self._tones
+        usual = max(USUAL_BUDGET, self.clusters * self.features)
+        return max(self._settings.adaptive.tone_budget or usual, 2)
 
     def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
         """At the devices: one tone for each sign of each value of the answer."""
@@ -73,7 +63,7 @@ class PrivateScheme(BaseScheme):
         values = self._answered[1]
         slot = 2 * np.arange(question.size) + (values > 0)
         energy = capped_ratio(np.abs(values), scales)
-        looks = pull_looks(question.size, self._tones, round)
+        looks = pull_looks(question.size, self.tones(), round)
         return lit_by_rows(np.arange(len(values)), slot, energy, looks), np.zeros(0)
 
     def start(self, census: Census, devices: int) -> None:
@@ -88,16 +78,16 @@ class PrivateScheme(BaseScheme):
                 f"rounds is {self.rounds}, but this run makes {len(self._releases)} releases.",
                 "Raise rounds: 100 or more lets each be heard well.",
             )
-        self._plan = Plan(box, np.clip((self.centroids - self._middle) / self._unit, *box))
+        self._plan = Plan(box, (self.centroids - self._middle) / self._unit)
         self._stage = 0
         self._ask()
 
     def broadcast(self, round: int) -> dict[str, Any]:
-        return self._question().arrays() | {"value_scales": self._heard.scales}
+        return self._question().arrays() | {"value_scales": self._scales}
 
     def update(self, heard: Heard) -> None:
-        scales, sums, gross, weights, variance = self._heard
-        energy, looks, _ = averaged(heard, pull_looks(len(scales), self._tones, heard.round), 1.0)
+        scales, (sums, gross, weights, variance) = self._scales, self._heard
+        energy, looks, _ = averaged(heard, pull_looks(len(scales), self.tones(), heard.round), 1.0)
         values = energy.reshape(-1, 2) * (scales * self._devices / heard.devices)[:, None]
         looks = looks.reshape(-1, 2).min(axis=1)
         self._age += 1
@@ -108,19 +98,15 @@ class PrivateScheme(BaseScheme):
         level = np.maximum(gross / np.maximum(weights, 1e-300), 0)
         variance += weight * self._age * (level + 2 * heard.noise_power * scales) ** 2
         own = deviation_for(self._question().rho)
-        scales[:] = np.where(
-            looks > 0, np.maximum(np.maximum(0.7 * scales, level / 1.2), 1.5 * own), scales
-        )
+        wanted = np.maximum(np.maximum(0.7 * scales, level / 1.2), 1.5 * own)
+        self._scales = np.where(looks > 0, wanted, scales)
 
         error = np.where(weights > 0, variance / np.maximum(weights, 1e-100) ** 2, np.inf).mean()
         shares = [rounds for _, _, rounds in self._releases[self._stage :]]
         left, self.asks_anew = self.rounds - heard.round, False
-        out_of_time = self._age >= (left + self._age) * shares[0] / sum(shares) or left < len(
-            shares
-        )
-        if out_of_time or (
-            self._age >= _LEAST_ROUNDS and error < _AIR_ERROR * own**2 * self._devices
-        ):
+        is_due = self._age >= (left + self._age) * shares[0] / sum(shares) or left < len(shares)
+        is_clear = self._age >= _LEAST_ROUNDS and error < _AIR_ERROR * own**2 * self._devices
+        if is_due or is_clear:
             self._conclude(sums / np.maximum(weights, 1e-300), float(min(error, 1e100)))
 
     def _conclude(self, heard: Floats, air_variance: float) -> None:
@@ -129,7 +115,7 @@ class PrivateScheme(BaseScheme):
         if kind in ("coarse", "fine"):
             noise = noise_of_counts(heard, rho, self._devices)
         rng = generator(self.seed, "private answer", self._stage)
-        self._plan.learn(kind, self._sites, self._radii, heard, noise, rng)
+        self._plan.learn(kind, heard, noise, rng)
         self.centroids = self._middle + self._unit * self._plan.centroids
         self.converged = self._stage + 1 == len(self._releases)
         if not self.converged:
@@ -140,15 +126,17 @@ class PrivateScheme(BaseScheme):
         kind, share, _ = self._releases[self._stage]
         own = deviation_for(share * self._rho)
         rng = generator(self.seed, "private question", self._stage)
-        self._sites, self._radii = self._plan.question(kind, own * math.sqrt(self._devices), rng)
+        self._plan.ask(kind, own * math.sqrt(self._devices), rng)
         size, self._age, self.asks_anew = self._question().size, 0, True
-        scale = own * (2 + 0.4 * self._devices) + self._plan.total / size * (self._radii is None)
-        self._heard = _Listening(*np.zeros((5, size)))
-        self._heard.scales[:] = 100 * own * self._devices if kind == "total" else scale
+        counted = self._plan.total / size * (self._plan.radii is None)
+        scale = own * (2 + 0.4 * self._devices) + counted
+        self._scales = np.full(size, 100 * own * self._devices if kind == "total" else scale)
+        self._heard = np.zeros((4, size))
 
     def _question(self) -> Question:
-        box, sites = (self._middle + self._unit * x for x in (self._plan.box, self._sites))
-        radii = None if self._radii is None else np.maximum(self._unit * self._radii, 1e-300)
+        plan = self._plan
+        box, sites = (self._middle + self._unit * x for x in (plan.box, plan.sites))
+        radii = None if plan.radii is None else np.maximum(self._unit * plan.radii, 1e-300)
         return Question(box, sites, radii, self._releases[self._stage][1] * self._rho)
 
     def guarantee(self) -> dict[str, Any]:
@@ -163,14 +151,15 @@ class PrivateScheme(BaseScheme):
         }
 
     def state(self) -> dict[str, Any]:
-        radii = {} if self._radii is None else {"radii": self._radii}
+        plan = {name: array for name, array in vars(self._plan).items() if array is not None}
         stage = np.array([self._stage, self._age, self.converged])
-        own = {"stage": stage, "sites": self._sites, "heard": np.array(self._heard)}
-        return vars(self._plan) | own | radii | {"result": self.centroids}
+        heard = np.vstack([self._scales, self._heard])
+        return plan | {"stage": stage, "heard": heard, "result": self.centroids}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._plan = Plan(**{name: state[name].copy() for name in vars(self._plan)})
+        self._plan.radii = None  # the state has none unless the question asks for pulls
+        for name in vars(self._plan).keys() & state.keys():
+            setattr(self._plan, name, state[name].copy())
         self._stage, self._age, converged = state["stage"].tolist()
-        self._sites, self._radii = state["sites"], state.get("radii")
-        self._heard, self.centroids = _Listening(*state["heard"].copy()), state["result"]
-        self.converged = bool(converged)
+        self._scales, self._heard = state["heard"][0], state["heard"][1:].copy()
+        self.centroids, self.converged = state["result"], bool(converged)
