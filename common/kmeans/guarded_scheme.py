@@ -1,6 +1,7 @@
 """A user's scheme, with each call timed and each result checked."""
 
 import copy
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,13 +10,16 @@ import numpy as np
 from common.arrays import Floats
 from common.errors import InputError, log
 from common.jobs.census import Census
-from common.kmeans.scheme import Heard, Scheme, Sent, unkept_attributes
+from common.kmeans.scheme import GIVEN, BaseScheme, Heard, Holding, Scheme, Sent
+from common.phy.tones import LitTones
 from common.plugins.guard import Guard
 from common.protocol.wire import checked_arrays
 from common.settings.experiment import Settings
 
+_CHANGING = (list, dict, set, deque, np.random.Generator, np.random.RandomState)
 
-class GuardedScheme(Scheme):
+
+class GuardedScheme(BaseScheme):
     """Keeps its own copy of the last sound state, so that a failure spoils no checkpoint."""
 
     def __init__(self, inner: Scheme, guard: Guard, settings: Settings) -> None:
@@ -25,7 +29,7 @@ class GuardedScheme(Scheme):
         self._reported = guard.count(guard.call(inner.reported), "its reported numbers", 0)
         self.takes_erasures = bool(inner.takes_erasures)
         self._state: dict[str, Any] = {}
-        self._warned_of: set[str] = set()
+        self._warned_of = set(GIVEN)
 
     def tones(self) -> int:
         return self._tones
@@ -33,15 +37,12 @@ class GuardedScheme(Scheme):
     def reported(self) -> int:
         return self._reported
 
-    def encode(self, points: Floats, sent: Sent, round: int) -> Floats:
-        energy = self._guard.call(self._inner.encode, points, sent, round)
-        return self._guard.floats(energy, (self._tones,), "energies", signed=False)
-
-    def report(self, points: Floats, sent: Sent, round: int) -> Floats:
-        if not self._reported:
-            return np.zeros(0)
-        report = self._guard.call(self._inner.report, points, sent, round)
-        return self._guard.floats(report, (self._reported,), "report")
+    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
+        guard, given = self._guard, (held.points.points.copy(), sent, round)
+        energy = guard.call(self._inner.encode, *given)
+        lit = LitTones.of(guard.floats(energy, (self._tones,), "energies", signed=False)[None])
+        report = guard.call(self._inner.report, *given) if self._reported else np.zeros(0)
+        return lit, guard.floats(report, (self._reported,), "report")
 
     def start(self, census: Census, devices: int) -> None:
         self._inner.centroids = self.centroids.copy()
@@ -82,12 +83,12 @@ class GuardedScheme(Scheme):
             arrays = {str(name): np.array(value) for name, value in state.items()}
             assert all(array.dtype.kind in "biufc" for array in arrays.values())
         except (AssertionError, ValueError):
-            raise self._guard.refusal(
-                "gave a state that is not arrays of numbers by name"
-            ) from None
+            cause = "gave a state that is not arrays of numbers by name"
+            raise self._guard.refusal(cause) from None
         self.centroids, self.converged, self._state = centroids, bool(inner.converged), arrays
         if type(inner).state is Scheme.state:
-            for name in set(unkept_attributes(inner)) - self._warned_of:
+            unkept = {name for name, value in vars(inner).items() if isinstance(value, _CHANGING)}
+            for name in unkept - self._warned_of:
                 self._warned_of.add(name)
                 log.warning(
                     "A checkpoint cannot keep self.%s of the scheme %r, so a resumed run may "

@@ -1,9 +1,9 @@
 """k-means at the server: what it asks of the nodes, what it checks, and how it scores a round."""
 
+import functools
 import hashlib
-import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -16,14 +16,15 @@ from common.jobs.job import JOBS, Figures, Job, JobState, Tables
 from common.jobs.link import Call, Devices, Link, Outcome, Sent
 from common.jobs.tasks import TASKS
 from common.kmeans import result_files as files
-from common.kmeans import schemes
 from common.kmeans.kernels import PointSet
 from common.kmeans.local_sums import Totals
 from common.kmeans.scheme import Heard
+from common.kmeans.schemes import SCHEMES, new_scheme, scheme_of, started_scheme
 from common.kmeans.simulated import SimulatedDevices
 from common.kmeans.start import Start, census_numbers, start_for, start_from_nodes
 from common.kmeans.tasks import FEATURE_SCALE, RESULT, ROUND, SCORE
 from common.phy.tones import Reception
+from common.plugins.options import with_options
 from common.privacy.guarantee import with_statement
 from common.protocol.wire import floats_in
 from common.settings.experiment import KMEANS, Settings, filled
@@ -39,26 +40,27 @@ class KMeansJob(Job):
     name, curves = KMEANS, ("inertia",)
     columns = ("round", "inertia", "loss", "devices", "sum_error")
     _heard: Heard | None = None  # in the last round
-    _points: PointSet | None = None
-    _lost = 0.0
     _scored: tuple[bytes, float] = b"", 0.0  # the last centroids that were scored apart
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
-        return schemes.with_scheme_defaults(settings)
+        for name in () if SCHEMES[settings.scheme].built_in else settings.schemes:
+            SCHEMES[name]  # a misspelt name would leave its keys unused
+        scheme = scheme_of(settings).value
+        return with_options(scheme.with_defaults(settings), "scheme", scheme.Options)
 
     def check(self) -> None:
         if data := self.dataset:
             with quietly():
                 start = start_for(self.settings, data, self._init(data.features))
-                schemes.new_scheme(self.settings, *start.centroids.shape)
-        self.needs = (schemes.SCHEMES[self.settings.scheme].need,)
+                new_scheme(self.settings, *start.centroids.shape)
+        self.needs = (SCHEMES[self.settings.scheme].need,)
 
     def start(self, link: Link, saved: JobState | None) -> None:
         settings, init = self.settings, self._init(link.features)
-        self._link, self._task = link, TASKS[ROUND].need
+        self._link, facts = link, saved.facts if saved else {}
         self._init_digest = "" if init is None else hashlib.sha256(init.tobytes()).hexdigest()
-        if saved and saved.facts.get("init", self._init_digest) != self._init_digest:
+        if facts.get("init", self._init_digest) != self._init_digest:
             raise changed_since_start("init")
         if saved:
             start = Start.of(saved)
@@ -66,9 +68,9 @@ class KMeansJob(Job):
             start = start_for(settings, self.dataset, init)
         else:
             start = start_from_nodes(settings, link, init)
-        self.began, self.scheme = start, schemes.started_scheme(settings, start)
-        self._node_inertias: dict[str, float] = saved.facts["node_inertias"] if saved else {}
-        self._last_heard: dict[str, int] = saved.facts.get("last_heard", {}) if saved else {}
+        self.began, self.scheme = start, started_scheme(settings, start)
+        self._node_inertias: dict[str, float] = facts.get("node_inertias", {})
+        self._last_heard: dict[str, int] = facts.get("last_heard", {})
         if saved:
             self.scheme.restore(under("state.", saved.arrays))
         data = filled(settings.data, columns=start.features)
@@ -77,7 +79,7 @@ class KMeansJob(Job):
 
     def simulated(self, nodes: Callable[[], Devices]) -> Devices:
         assert self.dataset is not None
-        one_by_one = None if schemes.scheme_of(self.settings).built_in else nodes()
+        one_by_one = None if scheme_of(self.settings).built_in else nodes()
         devices = SimulatedDevices(self.settings, self.dataset, self.began, one_by_one)
         self._points = devices.points
         return devices
@@ -103,24 +105,27 @@ class KMeansJob(Job):
         if not scheme.needs_centroids(sent):  # they serve only to score the run
             fixed["centroids"] = np.asarray(sent.pop("centroids"))
         terms = fixed, scheme.reported(), scheme.takes_erasures, self._checked_round
-        return Call(self._task, round, sent, scheme.tones(), None, *terms)
+        return Call(TASKS[ROUND].need, round, sent, scheme.tones(), None, *terms)
 
     def absorb(self, call: Call, outcome: Outcome) -> Figures:
         inertia, exact = outcome.truth or self._scores_from_nodes(outcome)
         is_partial = len(outcome.told) < len(self._link.points())
         if self.dataset and inertia and (is_partial or (outcome.truth and RESULT in call.fixed)):
-            inertia = self._true_inertia(self.dataset)
-        reports, self._lost = _reports(outcome), self._note_absences(call.round, outcome)
-        in_place = exact if self.scheme.takes_exact_sums(call.sent) else None
+            inertia = self._true_inertia()
         pull = self._update(
-            call, outcome.reception, len(outcome.devices), outcome.share, reports, in_place
+            call,
+            outcome.reception,
+            devices=len(outcome.devices),
+            share=outcome.share,
+            reports=np.vstack([told["report"] for told in outcome.told.values()]),
+            exact=exact if self.scheme.takes_exact_sums(call.sent) else None,
+            lost=self._note_absences(call.round, outcome),
         )
         loss = error = None
         if exact:
-            loss, size = exact.loss(self.began.scale), exact.pull.ravel()
-            if pull is not None and (squared_size := float(size @ size)):
-                difference = pull.ravel() - size
-                error = math.sqrt(float(difference @ difference)) / math.sqrt(squared_size)
+            loss, size = exact.loss(self.began.scale), float(np.linalg.norm(exact.pull))
+            if pull is not None and size:
+                error = float(np.linalg.norm(pull - exact.pull)) / size
         return {"inertia": inertia, "loss": loss, "sum_error": error}
 
     def _note_absences(self, round: int, outcome: Outcome) -> float:
@@ -134,30 +139,21 @@ class KMeansJob(Job):
             if dropout ** (round - last) < _CHANCE_ABSENCE
         )
 
-    def _true_inertia(self, dataset: Dataset) -> float:
+    def _true_inertia(self) -> float:
         if self._scored[0] != (key := self.scheme.centroids.tobytes()):
-            sums = self._prepared(dataset).sums(self.scheme.centroids)
-            self._scored = key, sums.inertia(self.began.scale)
+            self._scored = key, self._points.sums(self.scheme.centroids).inertia(self.began.scale)
         return self._scored[1]
 
-    def _prepared(self, dataset: Dataset) -> PointSet:
-        if not self._points:
-            self._points = PointSet(dataset.points / self.began.scale, 0 * dataset.device)
-        return self._points
+    @functools.cached_property
+    def _points(self) -> PointSet:
+        assert self.dataset is not None
+        return PointSet(self.dataset.points / self.began.scale, 0 * self.dataset.device)
 
-    def _update(
-        self,
-        call: Call,
-        got: Reception,
-        devices: int,
-        share: float,
-        reports: Floats,
-        exact: Totals | None = None,
-    ) -> Floats | None:
+    def _update(self, call: Call, got: Reception, **told: Any) -> Floats | None:
         """Move the centroids. Returns the scheme's estimate of the pulls, if it has one."""
-        told = devices, share, reports, got.erased, exact, self._lost
-        self._heard = Heard(call.round, call.sent, got.energy, got.noise_power, *told)
-        return self.scheme.update(self._heard) if share else None
+        heard = Heard(call.round, call.sent, got.energy, got.noise_power, erased=got.erased, **told)
+        self._heard = heard
+        return self.scheme.update(heard) if heard.share else None
 
     def is_done(self, round: int) -> bool:
         return round >= self.settings.rounds or bool(self.scheme.converged)
@@ -196,7 +192,8 @@ class KMeansJob(Job):
         return summary, tables
 
     def notes(self, call: Call, outcome: Outcome) -> dict[str, Any]:
-        return {"share": outcome.share, "reports": _reports(outcome).tolist(), "lost": self._lost}
+        heard = cast(Heard, self._heard)
+        return {"share": heard.share, "reports": heard.reports.tolist(), "lost": heard.lost}
 
     def replay(self, saved: JobState, reception: Reception, notes: dict[str, Any]) -> Call:
         """Of the checkpoint, only the start is used."""
@@ -204,13 +201,13 @@ class KMeansJob(Job):
         if not self._heard or (rounds, release) != (self.settings.rounds, self.scheme.release):
             state = self.scheme.state() if self._heard else None  # the run was resumed here
             self.settings = replace(self.settings, rounds=rounds)
-            self.began, self._task = Start.of(saved), TASKS[ROUND].need
-            self.scheme = schemes.started_scheme(self.settings, self.began, release)
+            self.began = Start.of(saved)
+            self.scheme = started_scheme(self.settings, self.began, release)
             if state:
                 self.scheme.restore(state)
-        self._lost = notes.get("lost", 0.0)
         call, reports = self.call(notes["round"]), np.array(notes["reports"], dtype=float)
-        self._update(call, reception, notes["devices"], notes["share"], reports)
+        told = {key: notes[key] for key in ("devices", "share", "lost") if key in notes}
+        self._update(call, reception, reports=reports, **told)
         return call
 
     def replayed(self, saved: JobState) -> tuple[Tables, float, float]:
@@ -222,7 +219,7 @@ class KMeansJob(Job):
     def _checked_round(self, name: str, told: Sent) -> Sent:
         held, as_one = self._link.points(present=True)[name], np.ndim(told.get("report", 0)) < 2
         report = floats_in(told, "report", (len(held), self.scheme.reported())[as_one:])
-        if not (as_one == schemes.scheme_of(self.settings).built_in or len(held) == as_one):
+        if not (as_one == scheme_of(self.settings).built_in or len(held) == as_one):
             raise PeerError("reports that do not fit its devices")
         self.scheme.check_report(report, sum(held.values()))
         return self._checked_scores(name, told)
@@ -241,7 +238,8 @@ class KMeansJob(Job):
         if not (self.settings.audit and told):
             return None
         table = np.sum([each["audit"] for each in told.values()], axis=0)
-        return Totals(table[:, 0], *np.hsplit(table[:, 1:], 2), utility=np.zeros(len(table)))
+        pull, sse = np.hsplit(table[:, 1:], 2)
+        return Totals(table[:, 0], pull, sse, utility=np.zeros(len(table)))
 
     def _scores_from_nodes(self, outcome: Outcome) -> tuple[float | None, Totals | None]:
         """An absent node counts with its last inertia."""
@@ -262,7 +260,7 @@ class KMeansJob(Job):
         }
 
     def _final_scores(self, dataset: Dataset, tables: Tables) -> dict[str, Any]:
-        scale, centroids, points = self.began.scale, self.scheme.centroids, self._prepared(dataset)
+        scale, centroids, points = self.began.scale, self.scheme.centroids, self._points
         sums, self.labels = points.sums(centroids), points.labels(centroids)
         tables[LABELS] = files.label_rows(dataset, self.labels)
         _warn_of_few_points(dataset.points, len(centroids))
@@ -277,11 +275,6 @@ class KMeansJob(Job):
 
 
 JOBS.add_built_in(KMEANS, KMeansJob)
-
-
-def _reports(outcome: Outcome) -> Floats:
-    rows = [told["report"] for told in outcome.told.values()]
-    return np.array(rows, ndmin=2) if len(rows) == 1 and rows[0].ndim == 1 else np.vstack(rows)
 
 
 def _warn_of_few_points(points: Floats, clusters: int) -> None:

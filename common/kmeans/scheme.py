@@ -1,9 +1,8 @@
 """What a k-means scheme is. It knows nothing of radios or sockets."""
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from common.phy.tones import LitTones
 from common.protocol.wire import floats_in
 from common.settings.experiment import Settings
 
-_GIVEN = ("clusters", "features", "seed", "rounds", "options")
+GIVEN = ("clusters", "features", "seed", "rounds", "options")
 _KEPT = (np.ndarray, np.number, np.bool_, int, float, complex)
 
 
@@ -47,15 +46,10 @@ class Holding(NamedTuple):
     release: Any  # the `Releaser` that a private scheme's points must go through
 
 
-@dataclass
-class NoOptions:
-    pass
-
-
 class BaseScheme(ABC):
     """What the job and the nodes use of a scheme. The server has one object, and each node one."""
 
-    Options: ClassVar[type] = NoOptions  # a dataclass of its own settings
+    Options: ClassVar[type] = make_dataclass("NoOptions", [])  # a dataclass of its own settings
     options: Any  # their values
     centroids: Floats  # (clusters, features), at the server: the result so far
     converged = False  # set it to stop before the last round
@@ -63,7 +57,7 @@ class BaseScheme(ABC):
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         self.clusters, self.features = clusters, features
-        self._settings, self.seed, self.rounds = settings, settings.seed, settings.rounds
+        self.seed, self.rounds = settings.seed, settings.rounds
 
     @abstractmethod
     def tones(self) -> int:
@@ -86,11 +80,11 @@ class BaseScheme(ABC):
 
     def state(self) -> dict[str, Any]:
         """All that a resumed run needs: by default, each attribute that holds numbers."""
-        return {name: value for name, value in _own(self).items() if isinstance(value, _KEPT)}
+        return {k: x for k, x in vars(self).items() if isinstance(x, _KEPT) and k not in GIVEN}
 
     def restore(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
-            if not (name in _GIVEN or callable(getattr(self, name, None))):
+            if not (name in GIVEN or callable(getattr(self, name, None))):
                 vars(self)[name] = value if value.ndim else value.item()
 
     # The rest is private.
@@ -104,9 +98,9 @@ class BaseScheme(ABC):
         """Fill in the experiment's keys whose defaults depend on the scheme."""
         return settings
 
-    @abstractmethod
     def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
         """The devices' tones, and their reports as one. Raises `PeerError` at a bad `sent`."""
+        raise NotImplementedError  # a user's scheme gets it from `GuardedScheme`
 
     def needs_centroids(self, sent: Sent) -> bool:
         return True
@@ -139,21 +133,6 @@ class Scheme(BaseScheme):
     def report(self, points: Floats, sent: Sent, round: int) -> ArrayLike:
         """At a node: the numbers that `reported` counts."""
         return np.zeros(0)
-
-    def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
-        points = held.points.points.copy()
-        lit = LitTones.of(np.asarray(self.encode(points, sent, round))[None])
-        return lit, np.asarray(self.report(points, sent, round))
-
-
-def _own(scheme: BaseScheme) -> dict[str, Any]:
-    return {name: value for name, value in vars(scheme).items() if name not in _GIVEN}
-
-
-def unkept_attributes(scheme: Scheme) -> list[str]:
-    """Those that the default `state` leaves out, and that may change from round to round."""
-    changing = (list, dict, set, deque, np.random.Generator, np.random.RandomState)
-    return [name for name, value in _own(scheme).items() if isinstance(value, changing)]
 
 
 def scales_in(sent: Sent, name: str, shape: tuple[int, ...]) -> Floats:

@@ -11,7 +11,7 @@ from common.kmeans.scheme import BaseScheme, Scheme
 from common.kmeans.start import Start
 from common.limits import MAX_TONES
 from common.plugins.guard import Guard
-from common.plugins.options import options_of, with_options
+from common.plugins.options import options_of
 from common.plugins.registry import Plugin, Registry
 from common.settings.experiment import Settings
 
@@ -38,13 +38,6 @@ def scheme_of(settings: Settings) -> Plugin[type[BaseScheme]]:
     return SCHEMES[_PRIVATE if settings.privacy.epsilon else settings.scheme]
 
 
-def with_scheme_defaults(settings: Settings) -> Settings:
-    for name in () if SCHEMES[settings.scheme].built_in else settings.schemes:
-        SCHEMES[name]  # a misspelt name would leave its keys unused
-    scheme = scheme_of(settings).value
-    return with_options(scheme.with_defaults(settings), "scheme", scheme.Options)
-
-
 def new_scheme(settings: Settings, clusters: int, features: int) -> BaseScheme:
     plugin = scheme_of(settings)
     guard = Guard(plugin, settings.network)
@@ -62,9 +55,8 @@ def new_scheme(settings: Settings, clusters: int, features: int) -> BaseScheme:
 
 
 def started_scheme(settings: Settings, start: Start, release: str = "") -> BaseScheme:
-    """The server's. `settings` must have been through `with_scheme_defaults`."""
-    clusters, features = start.centroids.shape
-    scheme = new_scheme(settings, clusters, features)
+    """The server's. `settings` must have been through the job's `with_defaults`."""
+    scheme = new_scheme(settings, *start.centroids.shape)
     scheme.centroids, scheme.release = start.centroids.copy(), release
     scheme.start(start.census, start.devices)
     return scheme

@@ -49,8 +49,7 @@ def census_numbers(settings: Settings, devices: int, features: int) -> int:
 
 def _census_from_range(settings: Settings, features: tuple[str, ...], points: int) -> Census:
     ranges = {name.casefold(): span for name, span in (settings.data.range or {}).items()}
-    missing = [name for name in features if name.casefold() not in ranges]
-    if missing:
+    if missing := [name for name in features if name.casefold() not in ranges]:
         raise InputError(
             f"data.range has no entry for the feature {missing[0]!r}.",
             "Give [lowest, highest] for every feature, or leave data.range out.",
@@ -98,13 +97,10 @@ def _choose_start(
             f"clusters is {clusters}, but there are only {census.count} points.",
             "Ask for fewer with --clusters.",
         )
-    if (
-        init is None
-        and settings.data.builtin == "mall"
-        and (clusters, features) == (100, ("x", "y"))
-    ):
+    is_the_mall = settings.data.builtin == "mall" and (clusters, features) == (100, ("x", "y"))
+    if init is None and is_the_mall:
         init = mall_tile_centres()
-    if init is None:
+    elif init is None:
         scatter = generator(settings.seed, "start").standard_normal((clusters, len(features)))
         init = census.mean + census.std * scatter
     scale = np.ones(len(features))

@@ -4,7 +4,7 @@
 move that was undone.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ _PROBE_DEVIATIONS = 6.0
 _PROBE_SHRINK = 0.7
 
 
-@dataclass(frozen=True)
-class Move:
+class Move(NamedTuple):
     """Take the centroid of `donor` into the cluster of `host`."""
 
     donor: int

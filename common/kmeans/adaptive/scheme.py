@@ -33,7 +33,8 @@ class AdaptiveScheme(BaseScheme):
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
-        self.map, self._counter = tone_map.ToneMap(settings, clusters, features), Counter()
+        self._settings, self._counter = settings, Counter()
+        self.map = tone_map.ToneMap(settings, clusters, features)
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:

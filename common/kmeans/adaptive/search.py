@@ -41,8 +41,8 @@ class Search:
         self._age: float = 0  # rounds of the trial under way
         self._cooled = 0  # rounds since the last trial ended; 0 while trials go on
         self._probing = False
-        # Two rows each: for donors and hosts, of this trial (1 or 0) and of those undone.
-        self._moved, self._failures = np.zeros((2, 2, len(start)))
+        self._moved = np.zeros((2, len(start)))  # 1 for this trial's donors, and for its hosts
+        self._failures = np.zeros((2, len(start)))
         self._kept_centroids, self._kept_beliefs = np.zeros(start.shape), self.beliefs.values.copy()
         self._reversals = np.zeros((2, len(start)))  # of each pull: now, and for the kept centroids
         self._last_pull = np.zeros(start.shape)

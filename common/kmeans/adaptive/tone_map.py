@@ -107,7 +107,8 @@ class ToneMap:
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         numerals = adaptive_numerals(settings)
         self._code, self._symbol_energy = numerals.code, numerals.symbol_energy
-        self._weights = silent_zero_weights(self._code) / self._symbol_energy
+        # What each of a pull's slots adds to the sum. The numeral 0 adds nothing, so it has none.
+        self._weights = self._code.weights[self._code.weights != 0] / self._symbol_energy
         self._cells = np.arange(clusters * features).reshape(clusters, features)
         per_value = [1, 1, len(self._weights), 2]
         lengths = [2 * clusters, clusters * features, clusters * features * per_value[2], 2]
@@ -218,9 +219,3 @@ def blend_levels(code: NumeralCode, shares: Floats) -> tuple[Ints, Ints, Floats]
     lit = (digit != zero) & (weight > 0)
     place = (code.base - 1) * np.arange(code.digits) + digit - (digit > zero)
     return np.nonzero(lit)[1], place[lit], weight[lit]
-
-
-def silent_zero_weights(code: NumeralCode) -> Floats:
-    """What each of a pull's slots adds to the sum. The numeral 0 adds nothing, so it has none."""
-    weights: Floats = code.weights[code.weights != 0]
-    return weights

@@ -30,24 +30,19 @@ class PointSet:
     ) -> None:
         """`in_order` is for the server's own points: whether neighbours lie next to each other."""
         points, device = np.asarray(points, np.float64), np.asarray(device, np.int64)
-        self._order: Ints | None = None
-        if (device[1:] < device[:-1]).any():
-            self._order = np.argsort(device, kind="stable")
-            points, device = points[self._order], device[self._order]
-        self.points, self.device = np.ascontiguousarray(points), device
-        self._starts = np.append(np.flatnonzero(np.diff(device, prepend=-1)), len(device))
-        self._devices, self._in_order = device[self._starts[:-1]], bool(in_order)
+        is_sorted = (device[1:] >= device[:-1]).all()
+        self._order = slice(None) if is_sorted else np.argsort(device, kind="stable")
+        self.points, self.device = np.ascontiguousarray(points[self._order]), device[self._order]
+        self._starts = np.append(np.flatnonzero(np.diff(self.device, prepend=-1)), len(device))
+        self._devices, self._in_order = self.device[self._starts[:-1]], bool(in_order)
         many = (len(self._devices) > 1 and not at_a_node) or in_order is not None
         self._plain_work = _PLAIN_WORK_OF_MANY_DEVICES if many else _PLAIN_WORK_OF_ONE_DEVICE
 
     def labels(self, centroids: Floats) -> Ints:
         """Each point's nearest centroid, in the order given; the first of equals."""
-        labels, _ = self.nearest(self._checked(centroids))
-        if self._order is None:
-            return labels
-        as_given = np.empty_like(labels)
-        as_given[self._order] = labels
-        return as_given
+        labels = np.empty(len(self.points), np.int64)
+        labels[self._order] = self.nearest(self._checked(centroids))[0]
+        return labels
 
     def sums(self, centroids: Floats, *, utility: bool = False) -> LocalSums:
         centroids = self._checked(centroids)

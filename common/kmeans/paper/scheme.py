@@ -27,7 +27,8 @@ class PaperScheme(BaseScheme):
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
         super().__init__(settings, clusters, features)
-        self._update, self._numerals = settings.update, NumeralEncoding(settings.numerals)
+        self._update, self._is_exact = settings.update, settings.channel.is_exact
+        self._numerals = NumeralEncoding(settings.numerals)
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:
@@ -42,7 +43,7 @@ class PaperScheme(BaseScheme):
         return self.clusters + 1
 
     def takes_exact_sums(self, sent: Sent) -> bool:
-        return self._settings.channel.is_exact
+        return self._is_exact
 
     def encode_all(self, held: Holding, sent: Sent, round: int) -> tuple[LitTones, Floats]:
         """Light one of β tones for each numeral of each value."""

@@ -1,6 +1,6 @@
 """Weighted k-means at the server, after Fritzke's breathing k-means (arXiv 2006.15666)."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ _STEPS_IN_A_BREATH = 3
 _HOST_LUCK, _DROP_LUCK, _NEWCOMER_BONUS = 0.2, 0.6, 3.0
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     centroids: Floats
     labels: Ints
     distance: Floats  # (points,) squared
@@ -61,12 +60,9 @@ class Cloud:
         for depth in depths:
             if not best.inertia > 0:
                 break
-            grown = self.lloyd(
-                np.vstack([best.centroids, self._newcomers(best, depth, rng)]), _STEPS_IN_A_BREATH
-            )
-            trial = self.lloyd(
-                self._without_least_useful(grown.centroids, depth, rng), _STEPS_IN_A_BREATH
-            )
+            grown = np.vstack([best.centroids, self._newcomers(best, depth, rng)])
+            kept = self._pruned(self.lloyd(grown, _STEPS_IN_A_BREATH).centroids, depth, rng)
+            trial = self.lloyd(kept, _STEPS_IN_A_BREATH)
             best = trial if trial.inertia < best.inertia else best
         return best
 
@@ -78,9 +74,7 @@ class Cloud:
         draw = each / rng.standard_exponential(len(each))
         return np.asarray(self.points[((fit.labels == hosts[:, None]) * draw).argmax(axis=1)])
 
-    def _without_least_useful(
-        self, centroids: Floats, count: int, rng: np.random.Generator
-    ) -> Floats:
+    def _pruned(self, centroids: Floats, count: int, rng: np.random.Generator) -> Floats:
         utility = self.utility(centroids) * rng.uniform(_DROP_LUCK, 1, len(centroids))
         utility[-count:] *= _NEWCOMER_BONUS
         kept = np.ones(len(centroids), bool)
@@ -89,7 +83,6 @@ class Cloud:
             kept[dropped] = False
             if utility[dropped] > 0:  # its nearest neighbour inherits, and must stay
                 offsets = centroids - centroids[dropped]
-                utility[
-                    np.where(kept, np.einsum("cf,cf->c", offsets, offsets), np.inf).argmin()
-                ] = 1e300
+                distance = np.einsum("cf,cf->c", offsets, offsets)
+                utility[np.where(kept, distance, np.inf).argmin()] = 1e300
         return centroids[kept]

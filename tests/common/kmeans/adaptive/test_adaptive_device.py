@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from common.kmeans.adaptive.tone_map import blend_levels, silent_zero_weights
+from common.kmeans.adaptive.tone_map import blend_levels
 from common.kmeans.scheme import Heard, Holding
 from common.kmeans.schemes import new_scheme
 from common.phy.numerals import NumeralCode
@@ -30,7 +30,7 @@ def test_blended_levels_add_up_to_the_value(base, digits):
     code = NumeralCode(base, digits)
     shares = np.concatenate([[-1, 0, 1, 1e-9], np.random.default_rng(0).uniform(-1, 1, 200)])
     value, place, weight = blend_levels(code, shares)
-    total = np.bincount(value, weight * silent_zero_weights(code)[place], len(shares))
+    total = np.bincount(value, weight * code.weights[code.weights != 0][place], len(shares))
     assert total == pytest.approx(shares, abs=1e-12)
     assert 1 not in value  # zero is silent
 
