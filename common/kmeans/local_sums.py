@@ -60,7 +60,7 @@ class LocalSums(NamedTuple):
         """The SSE to the centroids, with each feature multiplied by `scale`."""
         return float((self.sse @ scale**2).sum())
 
-    def select(self, rows: Ints | slice) -> "LocalSums":
+    def select(self, rows: Ints) -> "LocalSums":
         return LocalSums._make(column[rows] for column in self)
 
     def only(self, present: Bools | None) -> "LocalSums":

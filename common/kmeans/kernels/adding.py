@@ -20,8 +20,8 @@ def add_up(
     pull, sse = np.empty((most, features)), np.empty((most, features))
     sums = device, cluster, size, pull, sse, utility
     unrolled = features if features <= _MAX_UNROLLED_FEATURES else 0
-    rows = run(_kernel, (unrolled,), points, devices, starts, centroids, labels, gaps, sums)
-    return LocalSums(*sums).select(slice(rows))
+    rows = run(_kernel, (unrolled,), (points, devices, starts, centroids, labels, gaps), (sums,))
+    return LocalSums._make([column[:rows] for column in sums])
 
 
 def _kernel(unrolled_features: int) -> Kernel:

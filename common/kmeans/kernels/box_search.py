@@ -23,7 +23,7 @@ def box_search(points: Floats, in_order: bool) -> Search:
     boxes = np.stack([blocks.min(axis=2), blocks.max(axis=2)], axis=2)
 
     def search(centroids: Floats, with_gaps: bool, found: Nearest) -> None:
-        run(_kernel, (points.shape[1], with_gaps), blocks, boxes, members, centroids, found)
+        run(_kernel, (points.shape[1], with_gaps), (blocks, boxes, members, centroids), found)
 
     return search
 
@@ -45,9 +45,9 @@ def _neighbours_together(points: Floats) -> Ints:
 
 def _kernel(features: int, with_gaps: bool) -> Kernel:
     def search_boxes(
-        blocks: Floats, boxes: Floats, members: Ints, centroids: Floats, found: Nearest
+        blocks: Floats, boxes: Floats, members: Ints, centroids: Floats, labels: Ints, gaps: Floats
     ) -> None:
-        (labels, gaps), clusters = found, len(centroids)
+        clusters = len(centroids)
         padded = (clusters + _LANES - 1) // _LANES * _LANES
         columns = np.full((features, padded), np.inf)
         for c in range(clusters):

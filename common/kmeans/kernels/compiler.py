@@ -9,24 +9,25 @@ from common.arrays import Floats, Ints
 from common.errors import log
 
 Kernel = Callable[..., Any]
+Values = tuple[Any, ...]
 Nearest = tuple[Ints, Floats]  # as from `plain.nearest`
 Search = Callable[[Floats, bool, Nearest], None]  # fills that, for centroids, with gaps or without
 _BUILDS: dict[object, Kernel] = {}
 
 
-def run(define: Callable[..., Kernel], constants: tuple[int, ...], *arguments: Any) -> Any:
-    """Call the kernel that `define(*constants)` gives. It is built for its first call's types.
+def run(define: Callable[..., Kernel], constants: Values, reads: Values, fills: Values) -> Any:
+    """Call the kernel that `define(*constants)` gives, on contiguous arrays.
 
-    The arguments are contiguous arrays that it only reads, and last a tuple of those that it fills.
+    It is built for the types of its first call.
     """
     if (define, constants) not in _BUILDS:
-        *read, filled = map(numba.typeof, arguments)
-        signature = (*(array.copy(layout="C", readonly=True) for array in read), filled)
+        inputs = (numba.typeof(array).copy(layout="C", readonly=True) for array in reads)
+        signature = (*inputs, *map(numba.typeof, fills))
         _BUILDS[define, constants] = _compiled(define(*constants), signature, constants)
-    return _BUILDS[define, constants](*arguments)
+    return _BUILDS[define, constants](*reads, *fills)
 
 
-def _compiled(kernel: Kernel, signature: tuple[Any, ...], constants: tuple[int, ...]) -> Any:
+def _compiled(kernel: Kernel, signature: Values, constants: Values) -> Any:
     """There is no fastmath: it would fuse and reorder sums, and so change their last bits."""
     # Builds that share a name share an index file, which processes starting at once can garble.
     kernel.__qualname__ = "_".join([kernel.__name__, *map(str, constants)])

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from common.arrays import Floats
+from common.arrays import Floats, Ints
 from common.kmeans.kernels.compiler import Kernel, Nearest, Search, run
 from common.kmeans.kernels.lanes import WIDTH, filled, if_less, load, multiply_add, prefetch, store
 
@@ -52,8 +52,8 @@ def product_search(points: Floats) -> Search:
         weights[: len(norms)] = np.column_stack([-2 * scaled, (1 - error) * norms])
         weights[len(norms) :, -1] = np.inf
         tiles = weights.reshape(-1, _TILE, features + 1).transpose(0, 2, 1).copy()
-        constants = WIDTH, with_gaps
-        run(_kernel, constants, blocks, tiles, points, point_slack, centroids, slack, found)
+        reads = blocks, tiles, points, point_slack, centroids, slack
+        run(_kernel, (WIDTH, with_gaps), reads, found)
 
     return search
 
@@ -72,9 +72,10 @@ def _kernel(width: int, with_gaps: bool) -> Kernel:
         point_slack: Floats,
         centroids: Floats,
         slack: Floats,
-        found: Nearest,
+        labels: Ints,
+        gaps: Floats,
     ) -> None:
-        (labels, gaps), features = found, points.shape[1]
+        features = points.shape[1]
 
         def distance(point: int, c: int) -> float:
             total = 0.0
