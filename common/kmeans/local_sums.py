@@ -1,6 +1,7 @@
 """What a k-means step needs from each device's points."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,22 +26,20 @@ def add_rows(values: Floats, group: Ints, groups: int) -> Floats:
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over all devices, per cluster: exact, or as estimated from the air."""
+    """The exact sums over all devices, per cluster."""
 
     size: Floats  # (clusters,)
     pull: Floats  # (clusters, features) Σ (point - centroid)
-    sse: Floats | None = None  # (clusters, features) Σ (point - centroid)²
-    utility: Floats | None = None  # (clusters,) the SSE that removing the centroid would add
+    sse: Floats  # (clusters, features) Σ (point - centroid)²
+    utility: Floats  # (clusters,) the SSE that removing the centroid would add
 
     def loss(self, scale: Floats) -> float:
         """The SSE to each cluster's own mean, with each feature multiplied by `scale`."""
-        assert self.sse is not None
         to_means = self.sse - self.pull**2 / np.maximum(self.size, 1)[:, None]
         return max(float(to_means.sum(axis=0) @ scale**2), 0.0)
 
 
-@dataclass(frozen=True)
-class LocalSums:
+class LocalSums(NamedTuple):
     """One row for each (device, cluster) pair that holds points, sorted by device, then cluster.
 
     The columns are those of `Totals`.
@@ -54,16 +53,15 @@ class LocalSums:
     utility: Floats  # zeros unless asked for, and where there is only one cluster
 
     def totals(self, clusters: int) -> Totals:
-        columns = (self.size, self.pull, self.sse, self.utility)
-        return Totals(*[add_rows(column, self.cluster, clusters) for column in columns])
+        _, cluster, *columns = self
+        return Totals(*[add_rows(column, cluster, clusters) for column in columns])
 
     def inertia(self, scale: Floats) -> float:
         """The SSE to the centroids, with each feature multiplied by `scale`."""
         return float((self.sse @ scale**2).sum())
 
     def select(self, rows: Ints) -> "LocalSums":
-        columns = (self.size, self.pull, self.sse, self.utility)
-        return LocalSums(self.device[rows], self.cluster[rows], *(c[rows] for c in columns))
+        return LocalSums._make(column[rows] for column in self)
 
     def only(self, present: Bools | None) -> "LocalSums":
         """Of the devices that are present."""
@@ -73,12 +71,9 @@ class LocalSums:
 
     def with_empty_pairs(self, devices: int, clusters: int) -> "LocalSums":
         """Add a row of zeros for each pair that holds no point."""
-
-        def spread(values: Floats) -> Floats:
-            dense = np.zeros((devices * clusters, *values.shape[1:]))
-            dense[self.device * clusters + self.cluster] = values
-            return dense
-
-        device, cluster = np.divmod(np.arange(devices * clusters), clusters)
-        columns = (self.size, self.pull, self.sse, self.utility)
-        return LocalSums(device, cluster, *map(spread, columns))
+        every_pair = np.divmod(np.arange(devices * clusters), clusters)
+        device, cluster, *columns = self
+        padded = [np.zeros((devices * clusters, *column.shape[1:])) for column in columns]
+        for dense, column in zip(padded, columns, strict=True):
+            dense[device * clusters + cluster] = column
+        return LocalSums(*every_pair, *padded)
