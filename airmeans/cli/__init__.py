@@ -1,7 +1,9 @@
 """The command line. A command's module is imported when it runs, so that help is instant."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import logging
 import os
@@ -49,11 +51,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from common.plugins.loading import add_import_path, load_plugins
+    from common.plugins.loading import add_import_path, load_installed, load_plugins
 
     for folder in args.import_path:
         add_import_path(folder)
     args.plugin_flags = load_plugins(args.plugin)
+    # Full collections walk every library that is loaded: a third of a short run's time.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    if not (args.plugin or load_installed()):  # the last one flushes files that a plug-in left open
+        atexit.register(gc.freeze)
     signals = stop_on_signals(follow_parent=args.follow_parent)
     with contextlib.nullcontext() if args.command in _INTERRUPTIBLE else signals as args.stop:
         module = f"airmeans.cli.commands.{_MODULES.get(args.command, args.command)}"

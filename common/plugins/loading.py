@@ -22,7 +22,7 @@ _loading: set[Path] = set()
 
 def load_plugins(plugins: PluginList = ()) -> list[str]:
     """Load files and modules. Returns the flags with which a child process loads the same."""
-    _load_installed()
+    load_installed()
     flags = []
     for plugin in [plugins] if isinstance(plugins, str | os.PathLike) else plugins:
         text = os.path.expanduser(plugin)
@@ -42,12 +42,15 @@ def add_import_path(folder: str) -> None:
 
 
 @functools.cache
-def _load_installed() -> None:
-    for entry in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP):
+def load_installed() -> bool:
+    """Returns whether any plug-in is installed."""
+    entries = importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)
+    for entry in entries:
         try:
             entry.load()
         except (Exception, SystemExit) as error:  # it must not keep `mute` from running
             failure_of(f"The installed plug-in {entry.name!r}", error).log()
+    return bool(entries)
 
 
 def _load_file(path: Path) -> Path:

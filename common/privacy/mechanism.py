@@ -34,6 +34,7 @@ def noised(exact: Ints, sensitivity: int, rho: float) -> tuple[Ints, float]:
     return np.array(mechanism(exact.tolist()), np.int64), float(mechanism.map(sensitivity))
 
 
+@functools.lru_cache(maxsize=16)
 def epsilon_of(rho: float, delta: float) -> float:
     from opendp import combinators
 

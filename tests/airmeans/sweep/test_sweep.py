@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import airmeans
+from airmeans.analysis import baselines
 from airmeans.experiment.defaults import resolved
 from airmeans.lab.runs import run_job
 from airmeans.sweep import cluster, paper, runner, task
@@ -348,6 +349,7 @@ def test_the_first_stored_format_still_opens(tmp_path, capsys):
 
 def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
     monkeypatch.setattr(paper, "pooled_inertia", lambda *_: 1000.0)
+    monkeypatch.setattr(baselines, "_MAX_WORK", 0)  # the figures show no digital rival
     assert sweep("paper", "--set", "rounds=3", "--seeds", 1, "--out", "out") == 0
     out = tmp_path / "out"
     for kind in ("png", "pdf"):
@@ -372,6 +374,7 @@ def test_paper_draws_every_figure_from_its_runs(tmp_path, figures, monkeypatch):
 
 def test_paper_marks_the_runs_on_the_bench(tmp_path, figures, monkeypatch):
     monkeypatch.setattr(paper, "pooled_inertia", lambda *_: 1000.0)
+    monkeypatch.setattr(baselines, "_MAX_WORK", 0)  # the figures show no digital rival
     monkeypatch.setattr(runner, "run_job", in_memory)
     keys = ("--set", "rounds=2", "--set", "nodes=[a,b]", "--seeds", 1, "--workers", 1)
     assert sweep("paper", "--fidelity", "testbed", *keys, "--out", "out") == 0

@@ -16,6 +16,7 @@ from tests.support.sweeps import finished, is_gone, line_with, program, sweep, t
 
 SEEDS = 40
 SETTINGS = {"scheme": "paper", "clusters": 3, "rounds": 60, "data.devices": 4}
+SETTINGS["channel.model"] = "exact"  # which spares each run its digital rivals
 
 
 @pytest.fixture

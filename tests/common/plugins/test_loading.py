@@ -95,3 +95,10 @@ def test_a_plug_in_that_cannot_load_is_named(tmp_path, body, words):
 def test_a_missing_plug_in_is_bad_input(tmp_path, name, words):
     done = command("simulate", "bench", "--plugin", name, cwd=tmp_path)
     assert (done.returncode, words in done.stderr) == (2, True)
+
+
+def test_a_file_that_a_plug_in_leaves_open_is_flushed_at_exit(tmp_path):
+    code = "notes = open('notes.txt', 'w')\ndef note(): notes.write('kept')\nnote()\n"
+    (tmp_path / "mine.py").write_text(code)
+    assert command("init", "lab", "--nodes=a", "--plugin=mine.py", cwd=tmp_path).returncode == 0
+    assert (tmp_path / "notes.txt").read_text() == "kept"

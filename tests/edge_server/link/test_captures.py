@@ -292,5 +292,5 @@ def test_the_printed_inertia_says_whom_it_leaves_out(tmp_path, capsys):
     lab.run(tmp_path, lambda round: round == 10 and setattr(lab.nodes["d4"], "dead", True))
     conclude(load_run(tmp_path))
     said = capsys.readouterr().out
-    assert "without the points of 'd4'" in said
+    assert 'partial: without "d4"' in said
     assert "pooled" not in said
