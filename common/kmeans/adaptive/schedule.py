@@ -13,7 +13,7 @@ _CALM_PER_ROUND = 0.25
 _PATIENCE_TRIALS = 15  # without a clear gain, before an early stop
 _COOLING_TRIALS = 4  # how long it takes to cool
 _LAST_POLISH_ROUNDS = 1
-_FEWEST_COUNTING_ROUNDS, _MOST_COUNTING_ROUNDS = 16, 60  # where the run has them
+_FEWEST_COUNTING_ROUNDS, _MOST_COUNTING_ROUNDS = 16, 240  # where the run has them
 _LEAST_LOOKS, _WANTED_LOOKS = 40, 280  # of a survey, for each cluster
 _MOST_FEATURES, _LEFT_OUT_VARIANCE, _MOST_CLUSTERS = 5, 0.05, 400
 
@@ -84,7 +84,7 @@ class RecordedSchedule(Schedule):
         stretch = min(self._rounds / 300, 1 if self._early_stop else 4) / min(looks, 1)
         self._trial_rounds = max(4, round(_TRIAL_ROUNDS * math.sqrt(stretch)))
         self.haste, self.antennas = max(1.0, _TRIAL_ROUNDS / self._trial_rounds), 1
-        self.most_counting_rounds = min(int(0.7 * self._rounds), _MOST_COUNTING_ROUNDS)
+        self.most_counting_rounds = min(int(0.7 * self._rounds), 60)
 
     def ends_polish(self, round: int, polished: int, looks: float) -> bool:
         left = self._rounds - round

@@ -23,7 +23,7 @@ from common.settings.experiment import Settings
 _AMPLE_LOOKS = 800  # for each cluster
 _LITTLE_TO_GAIN, _LITTLE_BLUR, _LITTLE_DOUBT = 0.01, 0.08, 0.004  # of the inertia
 _LEAST_SPREAD = 1e-10  # of a feature; below it, a step is only rounding
-_MUCH_ALIKE = 0.2
+_MUCH_ALIKE, _UNSURE_ROUNDS = 0.2, 60
 _LEAST_NOISE = 0.03  # no fade and no detector is cleaner
 
 
@@ -105,8 +105,8 @@ class Survey:
         settled = settings.adaptive.early_stop and self._calm_rounds >= 2
         # Where a round's tones err alike, only more rounds can settle the counts.
         is_unsure = alike > _MUCH_ALIKE and self._calm_rounds < 2 and schedule.weighs_all_evidence
-        most = schedule.most_counting_rounds if is_unsure else self._counting_rounds
-        if settled or self._counted >= most:
+        most = max(self._counting_rounds, _UNSURE_ROUNDS if is_unsure else 0)
+        if settled or self._counted >= min(most, schedule.most_counting_rounds):
             self.conclude(heard.round, rng)
         else:
             density.refine((self._counted + 1) * schedule.looks_a_round, distance)

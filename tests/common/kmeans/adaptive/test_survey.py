@@ -66,6 +66,15 @@ def test_a_small_problem_takes_a_few_rounds(keys):
     assert rig.ratio_to_pooled() < 1.02
 
 
+def test_in_deep_noise_it_counts_for_longer():
+    ratios = []
+    for seed in range(3):
+        rig = grid_rig({"rounds": 300, "channel.snr_db": -10, "seed": seed})
+        rig.run()
+        ratios.append(rig.ratio_to_pooled())
+    assert np.median(ratios) < 1.05
+
+
 def test_a_cell_far_fuller_than_its_tone_can_say_is_counted():
     ratios = []
     for seed in range(5):
