@@ -138,8 +138,10 @@ def node_step():
             half, sent = job.scheme, job.call(10).sent
 
             def step(prepared=prepared, half=half, sent=sent):
-                sums = prepared.sums(sent["centroids"], utility=half.needs_utility(sent))
-                return half.encode_all(Holding(prepared, lambda: sums, None), sent, 10)
+                def sums():
+                    return prepared.sums(sent["centroids"], utility=half.needs_utility(sent))
+
+                return half.encode_all(Holding(prepared, sums, None), sent, 10)
 
             peer_s = partial(lloyd_step_s, points, points[:100], 4)
             ours, theirs, ratio = side_by_side(partial(cpu_s, step), peer_s, 5)
