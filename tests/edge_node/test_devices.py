@@ -116,7 +116,8 @@ def test_counts_absences_and_cost_are_the_simulators(scheme, tmp_path):
     airmeans.Experiment(plugins=[EXAMPLES / "own_scheme.py"])
     keys = shared(30, 10, scheme=scheme, rounds=40, audit=True)
     keys |= {"network.dropout": 0.2, "channel.model": "selective", "radio.record": True}
-    run = MemoryLab("bench", keys).run(tmp_path)
+    lab = MemoryLab("bench", keys)
+    run = lab.run(tmp_path)
     simulated = airmeans.simulate(airmeans.Experiment("bench", keys))
     assert run.summary["devices"] == run.summary["radio"]["sharing"]["devices"] == 30
     assert np.mean(run.rounds["devices"] == simulated.rounds["devices"]) > 0.9
@@ -128,8 +129,7 @@ def test_counts_absences_and_cost_are_the_simulators(scheme, tmp_path):
     assert run.inertia < 1.3 * simulated.inertia
     assert (replayed(tmp_path) == run.centroids).all()
     assert run._data_at_hand() is not None
-    status = json.loads((tmp_path / "status.json").read_text())
-    assert "30 devices share 3 radios" in status["link"]["sharing"]
+    assert "30 devices share 3 radios" in lab.control.current().link.sharing
 
 
 def test_each_device_adds_its_own_noise_and_has_its_own_account(tmp_path):
