@@ -14,7 +14,7 @@ _PATIENCE_TRIALS = 15  # without a clear gain, before an early stop
 _COOLING_TRIALS = 4  # how long it takes to cool
 _LAST_POLISH_ROUNDS = 1
 _FEWEST_COUNTING_ROUNDS, _MOST_COUNTING_ROUNDS = 16, 240  # where the run has them
-_LEAST_LOOKS, _WANTED_LOOKS = 40, 280  # of a survey, for each cluster
+_WANTED_LOOKS = 280  # of a survey, for each cluster
 _MOST_FEATURES, _LEFT_OUT_VARIANCE, _MOST_CLUSTERS = 5, 0.05, 400
 
 
@@ -23,6 +23,7 @@ class Schedule:
 
     haste = 1.5  # shortens the memory of the beliefs
     looks_per_cell, parts_per_cell, breaths = 11, 13, 60  # of the survey
+    least_looks = 0  # for each cluster: with few, a survey does badly, but the trials do worse
     weighs_all_evidence = True  # capped tones, earlier answers, neighbours, the steps' noise
 
     def __init__(self, settings: Settings, tones: int, looks: float) -> None:
@@ -44,7 +45,7 @@ class Schedule:
         rounds = min(max(wanted, _FEWEST_COUNTING_ROUNDS), self.most_counting_rounds)
         variance = np.sort((census.std / census.spread) ** 2)[::-1]
         few = variance[_MOST_FEATURES:].sum() < _LEFT_OUT_VARIANCE * variance.sum()
-        enough = rounds >= 3 and rounds * self.looks_a_round >= _LEAST_LOOKS * clusters
+        enough = rounds >= 3 and rounds * self.looks_a_round >= self.least_looks * clusters
         return rounds if few and enough and 1 < clusters <= _MOST_CLUSTERS else 0
 
     def ends_polish(self, round: int, polished: int, looks: float) -> bool:
@@ -78,6 +79,7 @@ class RecordedSchedule(Schedule):
     """That of releases 0.1 and 0.2. Only their own server can follow their recordings."""
 
     looks_per_cell, parts_per_cell, breaths, weighs_all_evidence = 12, 4, 28, False
+    least_looks = 40
 
     def __init__(self, settings: Settings, tones: int, looks: float) -> None:
         super().__init__(settings, tones, looks)

@@ -129,7 +129,8 @@ class Density:
         if self._schedule.weighs_all_evidence and not self.is_complete:
             # The missing points may be in a loud cell, on a device whose tone is at its cap.
             cap = np.maximum(MAX_TONE_ENERGY * scale[:, None], heard)
-            is_loud = heard > _NEAR_THE_CAP * cap
+            # Noise above the cap would make every cell seem so.
+            is_loud = (heard > _NEAR_THE_CAP * cap) & (noise_power < MAX_TONE_ENERGY)
             hidden = is_loud & (expected > cap) & (expected < _MOST_CAPS * cap)
             expected = np.where(hidden, cap, expected)
             self._belief[asked] += _CAPPED_ODDS * hidden

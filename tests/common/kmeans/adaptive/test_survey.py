@@ -66,13 +66,21 @@ def test_a_small_problem_takes_a_few_rounds(keys):
     assert rig.ratio_to_pooled() < 1.02
 
 
-def test_in_deep_noise_it_counts_for_longer():
+def test_in_deep_noise_no_cluster_is_lost():
     ratios = []
-    for seed in range(3):
+    for seed in range(5):
         rig = grid_rig({"rounds": 300, "channel.snr_db": -10, "seed": seed})
         rig.run()
         ratios.append(rig.ratio_to_pooled())
-    assert np.median(ratios) < 1.05
+    assert max(ratios) < 1.05
+
+
+@pytest.mark.parametrize("keys", [{"rounds": 4}, {"rounds": 30, "channel.snr_db": -5}])
+def test_with_few_looks_it_is_still_a_survey(keys):
+    mall = builtin_dataset("mall", 0)
+    rig = Rig(mall.points, 100, FADING | keys, devices=mall.device)
+    rig.run()
+    assert rig.ratio_to_pooled() < 2  # the trials end above 3
 
 
 def test_a_cell_far_fuller_than_its_tone_can_say_is_counted():
