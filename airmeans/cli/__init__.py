@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Sequence
 
 from airmeans import __version__
-from airmeans.cli.parser import build_parser
+from airmeans.cli.parser import SETTING, build_parser
 from common import errors
 from common.signals import stop_on_signals
 
@@ -52,10 +52,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from common.plugins.loading import add_import_path, load_installed, load_plugins
+    from common.settings.experiment_file import parse_assignment
+    from common.storage import under
 
     for folder in args.import_path:
         add_import_path(folder)
     args.plugin_flags = load_plugins(args.plugin)
+    args.overrides = {key: x for key, x in under(SETTING, vars(args)).items() if x is not None}
+    args.overrides |= map(parse_assignment, getattr(args, "set", ()))
     # Full collections walk every library that is loaded: a third of a short run's time.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     if not (args.plugin or load_installed()):  # the last one flushes files that a plug-in left open

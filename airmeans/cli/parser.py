@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 Flag = tuple[str, dict[str, Any]]  # as `add_argument` takes it
 Flags = list[Flag | list[Flag]]  # those in an inner list exclude each other
+SETTING = "setting."  # before the key, where a flag's value is kept
 
 
 class Command(NamedTuple):
@@ -20,6 +21,11 @@ def _flag(name: str, metavar: str | None, text: str | None, **options: Any) -> F
     return name, kind | {"help": text} | options
 
 
+def _setting(name: str, key: str, metavar: str | None, text: str, **options: Any) -> Flag:
+    """A short way to write `--set key=...`."""
+    return _flag(name, metavar, text, dest=SETTING + key, default=None, **options)
+
+
 def _repeatable(name: str, metavar: str, text: str) -> Flag:
     return _flag(name, metavar, text, action="append", default=[])
 
@@ -32,47 +38,53 @@ def _folder(text: str) -> Flag:
     return _flag("folder", "DIR", text, type=Path)
 
 
-NODE_FLAGS = {
-    "--name": ("name", "NAME", "this node's name"),
-    "--server": ("server", "ADDRESS", "default: tcp://127.0.0.1:5570"),
-    "--data": ("data.file", "FILE", "its points (default: its share of the built-in data)"),
-    "--columns": ("data.columns", "A,B,...", "the features (default: all numeric)"),
-    "--device-column": ("data.device_column", "NAME", "use the rows that name this node"),
-    "--labels": ("labels", "FILE", "write each row's cluster here when the run ends"),
-    "--allow": ("allow", "LIST", "of audit, telemetry, census, sizes; or none. Default: all"),
-    "--max-epsilon": ("max_epsilon", "E", "private runs only, and this much in all, for ever"),
-    "--ledger": ("ledger", "FILE", "keeps what was spent (default: beside the data)"),
-    "--backend": ("radio.backend", "B", "loopback (default), pluto, usrp, soapy, ..."),
-    "--address": ("radio.address", "ADDRESS", "of the radio, or of the simulated air"),
-    "--carrier": ("radio.carrier_hz", "HZ", "the only frequency that it may transmit on"),
-    "--max-tx-gain": ("radio.max_tx_gain_db", "DB", "a ceiling that the server cannot lift"),
-}
+def _security(section: str) -> Flags:
+    return [
+        _setting("--keys", f"{section}keys", "DIR", "a keys folder from `airmeans init`"),
+        _setting("--insecure", f"{section}insecure", None, "go beyond loopback without keys"),
+    ]
+
+
 _ENCODINGS = "numerals (default), two-tone, offset, vote, dither or your own"
+_USUAL_SERVER = "default: tcp://127.0.0.1:5570"
 _SWEPT = ("simulate", "testbed")
 _SET = _repeatable("--set", "KEY=VALUE", "override any setting")
 _ANY_EXPERIMENT = _experiment("a YAML file, or a built-in name: mall, bench or digits")
-_DEVICES = _flag("--devices", "K", "the number of devices", type=int)
+_DEVICES = _setting("--devices", "data.devices", "K", "the number of devices", type=int)
+_COLUMNS = _setting("--columns", "data.columns", "A,B,...", "the features (default: all numeric)")
 _CLUSTERING: Flags = [
-    _flag("--columns", "A,B,...", "the features (default: all numeric)"),
-    _flag("--clusters", "C", "the number of centroids", type=int),
-    _flag("--init", "FILE", "first centroids, like centroids.csv"),
-    _flag("--standardize", None, "give all features equal weight", default=None),
+    _COLUMNS,
+    _setting("--clusters", "clusters", "C", "the number of centroids", type=int),
+    _setting("--init", "init", "FILE", "first centroids, like centroids.csv"),
+    _setting("--standardize", "data.standardize", None, "give all features equal weight"),
 ]
+_DEVICE_COLUMN = "--device-column", "data.device_column", "NAME"
 _EXPERIMENT: Flags = [
     _ANY_EXPERIMENT,
-    _flag("--data", "FILE", "a table, or a folder of one per device"),
-    [_flag("--device-column", "NAME", "names each row's device"), _DEVICES],
+    _setting("--data", "data.file", "FILE", "a table, or a folder of one per device"),
+    [_setting(*_DEVICE_COLUMN, "names each row's device"), _DEVICES],
     *_CLUSTERING,
     _SET,
 ]
-_SECURITY: Flags = [
-    _flag("--keys", "DIR", "a keys folder from `airmeans init`"),
-    _flag("--insecure", None, "go beyond loopback without keys", default=None),
-]
-_NETWORK: Flags = [_flag("--bind", "ADDRESS", "default: tcp://127.0.0.1:5570"), *_SECURITY]
+_SECURITY = _security("network.")
+_NETWORK: Flags = [_setting("--bind", "network.bind", "ADDRESS", _USUAL_SERVER), *_SECURITY]
 _RADIO: Flags = [
-    _flag("--backend", "B", "pluto, usrp, soapy, a virtual one or your own"),
-    _flag("--address", "ADDRESS", "use only the radio at this address"),
+    _setting("--backend", "radio.backend", "B", "pluto, usrp, soapy, a virtual one or your own"),
+    _setting("--address", "radio.address", "ADDRESS", "use only the radio at this address"),
+]
+_OF_A_NODE = [
+    ("--name", "name", "NAME", "this node's name"),
+    ("--server", "server", "ADDRESS", _USUAL_SERVER),
+    ("--data", "data.file", "FILE", "its points (default: its share of the built-in data)"),
+    (*_DEVICE_COLUMN, "use the rows that name this node"),
+    ("--labels", "labels", "FILE", "write each row's cluster here when the run ends"),
+    ("--allow", "allow", "LIST", "of audit, telemetry, census, sizes; or none. Default: all"),
+    ("--max-epsilon", "max_epsilon", "E", "private runs only, and this much in all, for ever"),
+    ("--ledger", "ledger", "FILE", "keeps what was spent (default: beside the data)"),
+    ("--backend", "radio.backend", "B", "loopback (default), pluto, usrp, soapy, ..."),
+    ("--address", "radio.address", "ADDRESS", "of the radio, or of the simulated air"),
+    ("--carrier", "radio.carrier_hz", "HZ", "the only frequency that it may transmit on"),
+    ("--max-tx-gain", "radio.max_tx_gain_db", "DB", "a ceiling that the server cannot lift"),
 ]
 _OUT = _flag("--out", "DIR", "the folder to write (default: new, in runs/)")
 _OVERWRITE = _flag("--overwrite", None, "replace the run in --out")
@@ -117,8 +129,9 @@ COMMANDS = {
         ],
         [
             _flag("settings", "FILE", "a node.yaml; flags override it", nargs="?"),
-            *(_flag(name, *shown, dest=key) for name, (key, *shown) in NODE_FLAGS.items()),
-            *_SECURITY,
+            *(_setting(*each) for each in _OF_A_NODE),
+            _COLUMNS,
+            *_security(""),
             _SET,
         ],
     ),
@@ -130,7 +143,7 @@ COMMANDS = {
         ],
         [
             _experiment("gives `air` and `seed`"),
-            _flag("--bind", "ADDRESS", "default: radio.address, or port 5571", dest="air_bind"),
+            _flag("--bind", "ADDRESS", "default: radio.address, or port 5571"),
             _repeatable("--virtual-pluto", "NAME", "also serve one"),
             _flag("--pluto-bind", "HOST:PORT", "of the first; the others count up (default: free)"),
             *_SECURITY,
@@ -147,8 +160,8 @@ COMMANDS = {
             _flag("folder", "DIR", None, nargs="?", default="lab", type=Path),
             _flag("--nodes", "A,B,...", "their names", default="alpha,beta,gamma"),
             _flag("--server", "IP:PORT", "as the nodes reach it", default="127.0.0.1:5570"),
-            _flag("--backend", "B", "such as pluto or usrp", default="loopback"),
-            _flag("--carrier", "HZ", "a frequency that you may use"),
+            _setting("--backend", "radio.backend", "B", "such as pluto or usrp"),
+            _setting("--carrier", "radio.carrier_hz", "HZ", "a frequency that you may use"),
         ],
     ),
     "keys": Command(

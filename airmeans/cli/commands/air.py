@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
             )
         air = SimulatedAir(with_air_resolved(settings).air, settings.seed, settings.radio)
         named = settings.radio.address if settings.radio.backend in AIR_BACKENDS else None
-        endpoint = args.air_bind or named or DEFAULT_AIR
+        endpoint = args.bind or named or DEFAULT_AIR
         socket = stack.enter_context(sockets.listening(zmq.REP, endpoint, security))
         first_port = 0 if port == "*" else int(port)
         channels = min(settings.channel.antennas, 2)

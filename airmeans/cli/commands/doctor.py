@@ -1,7 +1,7 @@
 import argparse
 import contextlib
 
-from airmeans.cli.options import overrides_from
+from airmeans.cli.parser import SETTING
 from airmeans.lab.doctor import examine
 from common.errors import InputError, plain
 from common.settings.experiment_file import load_settings
@@ -9,10 +9,9 @@ from hardware.backends import radios_of
 
 
 def run(args: argparse.Namespace) -> int:
-
-    settings = load_settings(args.experiment, overrides_from(args))
+    settings = load_settings(args.experiment, args.overrides)
     choices = radios_of(settings)
-    if args.address is not None:
+    if getattr(args, SETTING + "radio.address") is not None:
         if settings.radio.backend == "loopback":
             raise InputError("--address needs to know the kind of radio.", "Add --backend.")
         choices = choices[:1]

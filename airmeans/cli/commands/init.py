@@ -8,9 +8,7 @@ from hardware.backends import AIR_BACKENDS, RADIOS, is_real
 
 
 def run(args: argparse.Namespace) -> int:
-
-    flags = {"radio.backend": args.backend, "radio.carrier_hz": args.carrier}
-    radio = load_settings(None, flags).radio
+    radio = load_settings(None, args.overrides).radio
     RADIOS[radio.backend]
     names = [name.strip() for name in args.nodes.split(",")]
     folders = write_lab(args.folder, names, args.server, radio)

@@ -6,7 +6,6 @@ from common.errors import plain
 
 
 def run(args: argparse.Namespace) -> int:
-
     lines = []
     if args.add is not None:
         own = add_node(args.folder, args.add.strip())

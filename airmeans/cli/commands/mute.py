@@ -11,12 +11,12 @@ from hardware.radio import RadioChoice
 
 
 def run(args: argparse.Namespace) -> int:
-
-    given = [value is not None for value in (args.file, args.backend, args.address)]
+    backend, address = map(args.overrides.get, ("radio.backend", "radio.address"))
+    given = [value is not None for value in (args.file, backend, address)]
     if given == [False, True, True]:
-        if args.backend in AIR_BACKENDS:
-            raise InputError(f"A {args.backend} radio ends with the simulated air.", "Stop that.")
-        choices = [RadioChoice("radio", args.backend, args.address)]
+        if backend in AIR_BACKENDS:
+            raise InputError(f"A {backend} radio ends with the simulated air.", "Stop that.")
+        choices = [RadioChoice("radio", backend, address)]
     elif given == [True, False, False]:
         choices = _radios_in(args.file)
     else:
@@ -37,7 +37,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _radios_in(file: str) -> list[RadioChoice]:
-
     tree = read_yaml(Path(file).expanduser())
     node_keys = set(NodeSettings.__struct_fields__) - set(Settings.__struct_fields__)
     if isinstance(tree, dict) and node_keys & set(tree):

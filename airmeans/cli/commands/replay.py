@@ -3,7 +3,6 @@ from pathlib import Path
 
 from airmeans.analysis.replay import Comparison, replay
 from airmeans.cli.commands.bench_check import print_tones
-from airmeans.cli.options import overrides_from
 from airmeans.report import write_replay_page
 from airmeans.results.run import load_run
 from common.errors import InputError, plain
@@ -22,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
     name = SUMS if "task" in original.summary else CENTROIDS
     if args.out and (args.out / name).exists():
         raise InputError(f"{args.out} already holds {name}.", "Choose another with --out.")
-    comparison = Comparison(original, overrides_from(args), original._data_at_hand())
+    comparison = Comparison(original, args.overrides, original._data_at_hand())
     tables, difference, size = replay(original, comparison.note)
     if args.out:
         if name == SUMS and comparison.other:  # no sum depends on those before it

@@ -6,6 +6,5 @@ from common.errors import plain
 
 
 def run(args: argparse.Namespace) -> int:
-
     print(plain(f"Report: {write_report(load_run(args.folder), args.data)}"))
     return 0

@@ -9,7 +9,6 @@ from common.settings.quantities import parse_quantity
 
 
 def run(args: argparse.Namespace) -> int:
-
     settings = with_air_resolved(options.settings_from(args))
     carriers = candidates(settings, _hertz(args.first), _hertz(args.last or args.first))
     args.overwrite = False
@@ -45,7 +44,6 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _hertz(text: str) -> float:
-
     value = parse_quantity(text, "carrier_hz")
     if value is None or not 1e6 <= value <= 1e10:
         raise InputError(

@@ -51,8 +51,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _grid_from(args: argparse.Namespace, destination: Destination) -> Grid:
-
-    overrides = options.overrides_from(args)
+    overrides = args.overrides
     fidelity: Fidelity = args.fidelity or "simulate"
     if args.resume and not (args.experiment or overrides or args.grid):
         grid = read_record(destination.path).grid
