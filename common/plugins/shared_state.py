@@ -6,6 +6,7 @@ import gc
 import inspect
 import itertools
 import logging
+import random
 import sys
 import sysconfig
 import types
@@ -75,6 +76,10 @@ def _parts(value: Any) -> Iterable[object]:
         return [len(value), *(value.values() if isinstance(value, dict) else value)]
     if isinstance(value, types.CellType | types.MethodType | functools.partial):
         return gc.get_referents(value)
+    if isinstance(value, np.random.Generator):  # each node would draw the same numbers from it
+        return [value.bit_generator.state]
+    if type(value) in (np.random.RandomState, random.Random):
+        return [value.__getstate__()]
     if isinstance(value, type):
         file = getattr(sys.modules.get(value.__module__), "__file__", None)
         return list(vars(value).values()) if _is_users(file) else ()

@@ -18,12 +18,15 @@ SHARED = {
     "its own attributes": "class Task:\n calls = 0\n def __call__(self, node, sent):\n"
     "  self.calls += 1; return [1, 1]\ntask = Task()",
     "late": "late = np.zeros(2)\ndef task(node, sent):\n late[0] += node.round > 2; return late",
+    "rng": "rng = np.random.default_rng(0)\ntask = lambda node, sent: rng.random(2)",
+    "legacy": "legacy = np.random.RandomState(0)\ntask = lambda node, sent: legacy.rand(2)",
+    "dice": "import random\ndice = random.Random(0)\ntask = lambda node, sent: [dice.random(), 1]",
 }
 OWN = """
 import logging
 START, log = {'w': np.zeros(2), 'gap': float('nan')}, logging.getLogger('mine')
 class Step:
-    size = 1.0
+    size, unused = 1.0, np.random.default_rng(0)
 def task(node, sent):
     log.debug('a step')
     w = node.state.setdefault('w', START['w'].copy())
