@@ -35,6 +35,7 @@ class Job(ABC):
     stops_at_rounds = True  # the experiment's; if not, its loop decides
     opening_numbers = 0  # that the nodes told before the first round
     labels: Ints | None = None  # one for each point, at the end, where those are at hand
+    trouble = ""  # what kept the last round from doing any good
 
     def __init__(self, settings: Settings, dataset: Dataset | None, init: InitSource) -> None:
         """`dataset` is there if all the points are at hand. On radios it only scores the run."""

@@ -121,7 +121,7 @@ class KMeansJob(Job):
             exact=exact if self.scheme.takes_exact_sums(call.sent) else None,
             lost=self._note_absences(call.round, outcome),
         )
-        loss = error = None
+        self.trouble, loss, error = self.scheme.trouble, None, None
         if exact:
             loss, size = exact.loss(self.began.scale), float(np.linalg.norm(exact.pull))
             if pull is not None and size:

@@ -92,6 +92,7 @@ class BaseScheme(ABC):
     lights_zeros = False  # a device lights tones also for a cluster in which it has no point
     release = ""  # in a replay: the earlier one that made the recording
     asks_anew = False  # the next broadcast has a question that a resumed run must ask unchanged
+    trouble = ""  # what keeps it from moving the centroids now
 
     @classmethod
     def with_defaults(cls, settings: Settings) -> Settings:

@@ -155,6 +155,7 @@ class Engine:
         status = self.control.status
         news = {name: x for name in self.job.curves if (x := figures.get(name)) is not None}
         status.round, status.latest = self.round, status.latest | news
+        status.job_trouble = self.job.trouble
 
     def _save(self) -> None:
         if self._path and self._table:

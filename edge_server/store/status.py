@@ -54,6 +54,7 @@ class Status(msgspec.Struct):
     job: str = ""
     phase: LivePhase | LastPhase = "starting"
     failure: str = ""
+    job_trouble: str = ""
     round: int = 0
     devices: int = 0  # that took part in it
     latest: dict[str, float | None] = {}  # by curve
@@ -84,8 +85,8 @@ class Status(msgspec.Struct):
 
     def troubles(self) -> list[str]:
         """What is wrong now, or was at the end. Beside a failure, the rest are its symptoms."""
-        troubles = [self.failure] if self.failure else self.link.troubles
-        return [plain(text.replace("\n", " ")) for text in troubles]
+        troubles = [self.failure] if self.failure else [*self.link.troubles, self.job_trouble]
+        return [plain(text.replace("\n", " ")) for text in troubles if text]
 
     def nodes(self) -> list[NodeStatus]:
         """Troubled ones first. Between sums, and after them, none is on the air."""

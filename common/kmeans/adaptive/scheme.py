@@ -28,7 +28,6 @@ class AdaptiveScheme(BaseScheme):
     """`centroids` are the best so far. Those on the air may be on trial."""
 
     takes_erasures = True
-    _holds = False
     _survey: Survey | None = None
 
     def __init__(self, settings: Settings, clusters: int, features: int) -> None:
@@ -102,16 +101,16 @@ class AdaptiveScheme(BaseScheme):
     def _hold(self, heard: Heard) -> bool:
         """The others' pulls would undo what the lost devices have taught."""
         holds = heard.lost >= _TOO_MUCH_LOST
-        if holds and not self._holds:
-            events.warning(
-                "From round %d the centroids stay as all the devices taught them, "
-                "until those that are missing return.",
-                heard.round,
+        if holds and not self.trouble:
+            self.trouble = (
+                f"From round {heard.round} the centroids stay as all the devices taught them, "
+                "until those that are missing return."
             )
+            events.warning("%s", self.trouble)
         if holds and self._survey:
             self._survey.conclude(heard.round)
             self._follow()
-        self._holds = holds
+        self.trouble = self.trouble if holds else ""
         self.converged |= holds and self._settings.adaptive.early_stop
         return holds
 

@@ -162,6 +162,18 @@ def test_a_node_that_is_lost_for_good_undoes_nothing(tmp_path, caplog, keys):
     assert not keys or np.array_equal(replayed(tmp_path), run.centroids)
 
 
+def test_held_centroids_are_a_present_trouble_until_the_node_returns(tmp_path):
+    lab, is_said = MemoryLab("bench", {"rounds": 90}), {}
+
+    def absent_for_a_while(round):
+        lab.nodes["d3"].dead = 30 <= round < 50
+        is_said[round] = any("centroids stay" in x for x in lab.control.current().troubles())
+
+    run = lab.run(tmp_path, absent_for_a_while)
+    assert run.rounds["devices"][[20, 45, 89]].tolist() == [5, 4, 5]
+    assert [is_said[round] for round in (20, 45, 89)] == [False, True, False]
+
+
 def test_early_stop_ends_a_converged_run():
     rig = grid_rig({"rounds": 5000, "adaptive.early_stop": True})
     rig.run()
