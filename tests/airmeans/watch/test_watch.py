@@ -3,13 +3,16 @@
 import http.client
 import signal
 import urllib.parse
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytest
 
 import airmeans
 from airmeans.cli import main
+from airmeans.watch import server
 from airmeans.watch.folder_view import FolderView
+from common.signals import StopRequest
 from tests.support.browser import addresses_asked
 from tests.support.live_page import address_of, until, until_shown
 from tests.support.memory_lab import MemoryLab
@@ -90,6 +93,20 @@ def test_it_answers_no_foreign_host_and_serves_no_file(lab, tmp_path):
     assert status("/state.json", method="POST") == 405
     assert {status(path) for path in ("/labels.csv", "/../run/labels.csv")} == {404}
     assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
+
+
+def test_the_page_of_a_killed_run_stays_while_someone_looks_and_then_ends(tmp_path, monkeypatch):
+    monkeypatch.setattr(server, "_LINGER_S", 3.0)
+    monkeypatch.setattr(server, "_LAST_LOOK_S", 0.0)
+    (orphaned := StopRequest()).set()
+    with server.listen(0) as listener, ThreadPoolExecutor() as pool:
+        connection = http.client.HTTPConnection(*listener.getsockname(), timeout=30)
+        serving = pool.submit(server.serve, tmp_path, listener, orphaned)
+        for _ in range(20):
+            connection.request("GET", "/state.json")
+            assert b"waiting for the run" in connection.getresponse().read()
+            assert not wait([serving], 0.2).done
+        serving.result(30)
 
 
 def test_a_link_out_of_the_folder_is_not_followed(tmp_path):
