@@ -27,7 +27,7 @@ from common.phy.tone_grid import ToneGrid
 from common.settings.experiment import Settings
 from common.settings.experiment_file import flat_settings
 from common.storage import write_text
-from common.wording import natural_key
+from common.wording import from_spreadsheet_text, natural_key
 from edge_server.run.cost import RATES, cost_of
 from edge_server.store.air_log import AirLog, AirState, read_air
 from edge_server.store.checkpoint import read_checkpoint
@@ -82,7 +82,8 @@ class Page:
 def write_report(run: Run, data_file: str | None = None) -> Path:
     """Data that `run` does not hold is looked for at `data_file`, or where the run found it."""
     page = Page(run)
-    if "task" in run.summary or (page.folder / names.LINKTEST).exists():
+    checks = (page.folder / name for name in (names.LINKTEST, names.CALIBRATION))
+    if "task" in run.summary or (not run.features and any(map(Path.exists, checks))):
         return _write_link_report(run, page)
     if not run.features:
         raise InputError(
@@ -116,7 +117,7 @@ def write_report(run: Run, data_file: str | None = None) -> Path:
 
 
 def _write_link_report(run: Run, page: Page) -> Path:
-    """Of a loop of sums, or a link test."""
+    """Of a loop of sums, or a check of the bench."""
     page.figures, test = run._figures(np.ones(0), None, None), None
     page.draw_radio(run.summary["rounds"])
     if (path := page.folder / names.LINKTEST).exists():
@@ -170,5 +171,5 @@ def _node_rows(path: Path, rounds: int) -> tuple[dict[str, Floats], int]:
             round = int(row[0]) if len(row) >= 5 and row[0].isdecimal() else rounds + 1
             if round <= rounds and round % stride == 0:
                 figures = (float(cell or "nan") for cell in row[2:5])
-                nodes[row[1].removeprefix("'")].append([round, *figures])
+                nodes[from_spreadsheet_text(row[1])].append([round, *figures])
     return {name: np.array(nodes[name]) for name in sorted(nodes, key=natural_key)}, stride

@@ -66,9 +66,8 @@ def run(args: argparse.Namespace) -> int:
             with logging_air(folder.path, link):
                 causes = _test(link, args, folder.path) if is_test else _show(link)
             write_json(folder.path / names.CALIBRATION, link.calibration)
-            stack.close()  # the report is of a test that has ended
-            if is_test:
-                write_report(load_run(folder.path))
+            stack.close()  # the report is of a check that has ended
+            write_report(load_run(folder.path))
     except Stopped:
         print("Stopped.")
         return control.stop.exit_status or 1

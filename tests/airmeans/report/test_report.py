@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import airmeans
-from airmeans.report import write_report
+from airmeans.cli import main
+from airmeans.report import _node_rows, write_report
+from edge_server.phy.calibration import read_calibration
 from edge_server.store.air_log import read_air
 from tests.support.browser import addresses_asked, open_browser
 from tests.support.memory_lab import MemoryLab
@@ -52,6 +54,23 @@ def test_names_stay_text_in_tables(tmp_path):
     again = airmeans.simulate(run.experiment, init=run.folder / "centroids.csv", out=tmp_path / "b")
     assert again.rounds["inertia"][0] == pytest.approx(run.inertia)
     assert ",'=1+1," in (again.folder / "labels.csv").read_text()
+
+
+def test_a_name_keeps_an_apostrophe_of_its_own(tmp_path):
+    rows = "round,node,offset_ppm,residual_hz,power_db\n1,'t Gooi,0,0,0\n1,'=1,0,0,0\n"
+    (path := tmp_path / "nodes.csv").write_text(rows)
+    assert set(_node_rows(path, 1)[0]) == {"'t Gooi", "=1"}
+
+
+def test_a_calibration_has_a_page_with_each_nodes_crystal(tmp_path):
+    assert main(["calibrate", "--devices=2", "--set=air.preset=lab", f"--out={tmp_path}"]) == 0
+    first = (page := tmp_path / "report.html").read_text()
+    page.unlink()
+    assert main(["report", str(tmp_path)]) == 0
+    nodes = read_calibration(tmp_path / "calibration.json").nodes
+    for text in (first, page.read_text()):
+        assert "A calibration. Passed." in text
+        assert all(f"{name}</td><td>{x.offset_ppm:+.2f}" in text for name, x in nodes.items())
 
 
 def test_changed_data_is_not_passed_off_as_the_runs(tmp_path):
