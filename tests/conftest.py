@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import signal
 
 import pytest
 
@@ -40,6 +41,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     config.addinivalue_line("markers", "pluto: needs libiio")
     config.addinivalue_line("markers", "iiod: needs Analog Devices' iiod and a C compiler")
     config.addinivalue_line("markers", "usrp: needs UHD's Python module")
