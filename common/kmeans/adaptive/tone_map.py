@@ -200,7 +200,7 @@ def capped_ratio(value: Floats | Ints, scale: Floats, cap: float = MAX_TONE_ENER
 def lit_by_slot(device: Ints, slot: Ints, energy: Floats, looks: Ints, tones: Ints) -> LitTones:
     """Each entry on all its slot's tones. `tones` lists each slot's `looks` tones in turn."""
     each = looks[slot] * (energy > 0)
-    look = (looks.cumsum()[slot] - each.cumsum() - looks[slot] + each).repeat(each)
+    look = ((looks.cumsum() - looks)[slot] - each.cumsum() + each).repeat(each)
     return LitTones(device.repeat(each), tones[look + np.arange(len(look))], energy.repeat(each))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from common.arrays import Floats, Ints
 from common.kmeans.kernels import plain
-from common.kmeans.local_sums import LocalSums
+from common.kmeans.local_sums import LocalSums, add_rows
 
 # Loading numba costs 65 MB and half a second. Up to this many points × clusters × features it
 # does not pay: a node waits for the air anyway, while a simulator waits for nothing else.
@@ -52,6 +52,14 @@ class PointSet:
         from common.kmeans.kernels.adding import add_up
 
         return add_up(self.points, self._devices, self._starts, centroids, labels, gaps)
+
+    def add_rows(self, values: Floats, labels: Ints, centroids: Floats) -> Floats:
+        """Add contiguous `values`, (rows, columns), by their `labels` among these centroids."""
+        if self._stays_plain(centroids):
+            return add_rows(values, labels, len(centroids))
+        from common.kmeans.kernels.adding import add_by_label
+
+        return add_by_label(values, labels, len(centroids))
 
     def _checked(self, centroids: Floats) -> Floats:
         # Compiled code checks no index.

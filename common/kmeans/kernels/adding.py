@@ -1,4 +1,4 @@
-"""`plain.add_up`, compiled, for points that are sorted by device."""
+"""`add_rows`, compiled; and `plain.add_up`, for points that are sorted by device."""
 
 import numpy as np
 
@@ -7,6 +7,21 @@ from common.kmeans.kernels.compiler import Kernel, run
 from common.kmeans.local_sums import LocalSums
 
 _MAX_UNROLLED_FEATURES = 4
+
+
+def add_by_label(values: Floats, labels: Ints, clusters: int) -> Floats:
+    sums = np.zeros((clusters, values.shape[1]))
+    run(_label_kernel, (), (values, labels), (sums,))
+    return sums
+
+
+def _label_kernel() -> Kernel:
+    def add_by_label(values: Floats, labels: Ints, sums: Floats) -> None:
+        for row, label in enumerate(labels):
+            for column in range(values.shape[1]):
+                sums[label, column] += values[row, column]
+
+    return add_by_label
 
 
 def add_up(
@@ -20,11 +35,13 @@ def add_up(
     pull, sse = np.empty((most, features)), np.empty((most, features))
     sums = device, cluster, size, pull, sse, utility
     unrolled = features if features <= _MAX_UNROLLED_FEATURES else 0
-    rows = run(_kernel, (unrolled,), (points, devices, starts, centroids, labels, gaps), (sums,))
+    rows = run(
+        _pair_kernel, (unrolled,), (points, devices, starts, centroids, labels, gaps), (sums,)
+    )
     return LocalSums._make([column[:rows] for column in sums])
 
 
-def _kernel(unrolled_features: int) -> Kernel:
+def _pair_kernel(unrolled_features: int) -> Kernel:
     def add_by_pair(
         points: Floats,
         devices: Ints,

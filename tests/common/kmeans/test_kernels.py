@@ -44,6 +44,15 @@ def assert_equals_plain(points, device, centroids):
     assert not without.utility.any()
 
 
+@pytest.mark.parametrize("features", [1, 3, 13])
+def test_rows_are_added_in_their_order_by_the_compiled_form(always_compiled, features):
+    points, device, centroids = problem(features)
+    expected = np.zeros(centroids.shape)
+    np.add.at(expected, device, points)
+    added = PointSet(points, device).add_rows(points, device, centroids)
+    np.testing.assert_array_equal(added, expected, strict=True)
+
+
 @pytest.mark.parametrize("most_offsets", [1, 5000, 10_000])
 def test_adding_a_few_features_at_a_time_changes_no_bit(monkeypatch, most_offsets):
     points, device, centroids = problem(13)

@@ -26,22 +26,21 @@ class Cloud:
         self.points, self.weights = points, weights
         self._columns = np.ascontiguousarray(points.T)
         self._held = np.flatnonzero(weights)  # with many features, most cells are empty
-        self._held_weights = weights[self._held]
-        self._moments = (self._columns.take(self._held, axis=1) * self._held_weights).T
+        moments = np.column_stack([weights, points * weights[:, None]])
+        self._moments = moments.take(self._held, axis=0)
         self._set = PointSet(points, np.zeros(len(points), np.int64), in_order=in_order)
 
     def lloyd(self, centroids: Floats, steps: int, labels: Ints | None = None) -> Fit:
         """Each step ends on the clusters' means. `labels` saves the first step's search."""
-        centroids, count = centroids.copy(), len(centroids)
+        centroids = centroids.copy()
         labels = self._set.nearest(centroids)[0] if labels is None else labels
         for step in range(steps):
             if step:
                 before, labels = labels, self._set.nearest(centroids)[0]
                 if (before == labels).all():
                     break
-            held = labels.take(self._held)
-            size = np.bincount(held, self._held_weights, count)[:, None]
-            np.divide(add_rows(self._moments, held, count), size, centroids, where=size > 0)
+            sums = self._set.add_rows(self._moments, labels.take(self._held), centroids)
+            np.divide(sums[:, 1:], sums[:, :1], centroids, where=sums[:, :1] > 0)
         return self.fit(centroids, labels)
 
     def fit(self, centroids: Floats, labels: Ints | None = None) -> Fit:

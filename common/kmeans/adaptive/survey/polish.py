@@ -38,11 +38,12 @@ class Polish:
         """A Kalman filter's move for each centroid, and the pulls as they were heard."""
         shape, size = self.doubt.shape, self.size[:, None]
         energy, looks, alike = average
-        energy, looks = energy.reshape(*shape, 2), looks.reshape(*shape, 2).min(axis=2)
+        falling, rising = energy[::2].reshape(shape), energy[1::2].reshape(shape)
+        looks = np.minimum(looks[::2], looks[1::2]).reshape(shape)
         unit = self.scales() / (PULL_ENERGY * size * heard.share)
-        to_mean = (energy[..., 1] - energy[..., 0]) * unit * (looks > 0)
-        mean = (energy.sum(axis=2) * (looks > 0)).sum(axis=1) / 2
-        got = (looks > 0).sum(axis=1)
+        was_heard = (looks > 0).astype(np.float64)
+        to_mean = (rising - falling) * unit * was_heard
+        mean, got = ((falling + rising) * was_heard).sum(axis=1) / 2, was_heard.sum(axis=1)
         news = (mean - got * self.energy) / np.maximum(got, 1)
         self.energy = self.energy + news / min(rounds_done + 1, 4)
         error = 2 * ((np.maximum(self.energy, 0)[:, None] + heard.noise_power) * unit) ** 2

@@ -48,10 +48,10 @@ class Survey:
     @property
     def converged(self) -> bool:
         """The counts settled the clusters, and the polish has left little doubt of their means."""
-        sure = self.polish and self._polished >= 2 and self.polish.excess < _LITTLE_DOUBT
+        if not (self._settings.adaptive.early_stop and self.polish and self._polished >= 2):
+            return False
         ample = self._counted * self._schedule.looks_a_round >= _AMPLE_LOOKS * len(self._centroids)
-        settled = ample or self._calm_rounds >= 2
-        return bool(self._settings.adaptive.early_stop and sure and settled)
+        return self.polish.excess < _LITTLE_DOUBT and (ample or self._calm_rounds >= 2)
 
     @property
     def _expects_silence(self) -> bool:

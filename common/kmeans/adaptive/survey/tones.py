@@ -44,11 +44,11 @@ class Counter:
 
 def lit_pulls(sums: LocalSums, sent: Sent, tones: int, round: int) -> LitTones:
     clusters, features = sent["centroids"].shape
-    scales = scales_in(sent, "pull_scales", (clusters, features))[sums.cluster]
+    scales = scales_in(sent, "pull_scales", (clusters, features)).take(sums.cluster, axis=0)
     capped = np.minimum(np.abs(sums.pull), MAX_TONE_ENERGY / PULL_ENERGY * scales)
-    slot = 2 * (features * sums.cluster[:, None] + np.arange(features)) + (sums.pull > 0)
+    slot = 2 * np.arange(clusters * features).reshape(clusters, features).take(sums.cluster, axis=0)
     looks = pull_looks(clusters * features, tones, round)
-    return lit_by_rows(sums.device, slot, PULL_ENERGY * capped / scales, looks)
+    return lit_by_rows(sums.device, slot + (sums.pull > 0), PULL_ENERGY * capped / scales, looks)
 
 
 def lit_by_rows(device: Ints, slot: Ints, energy: Floats, looks: Ints) -> LitTones:
@@ -85,6 +85,7 @@ def _unpacked_questions(packed: Ints, tones: int) -> tuple[Ints, Floats, Ints]:
     return (length.cumsum() - length // 2)[looks > 0], 2**octaves, looks[looks > 0]
 
 
+@functools.lru_cache(maxsize=1)  # a simulation asks at both ends
 def pull_looks(values: int, tones: int, round: int) -> Ints:
     """One tone for each sign of each value, and all of them again while the tones last.
 
@@ -109,7 +110,7 @@ def averaged(heard: Heard, looks: Ints, unsteadiness: float, antennas: int = 1) 
     absent device, too, is missing from all of them.
     """
     tone, owner = _tone_of_look(int(looks.sum())), np.arange(len(looks)).repeat(looks)
-    each, clear = heard.energy[tone], ~heard.erased[tone]
+    each, clear = heard.energy[tone], 1.0 - heard.erased[tone]
     got = np.bincount(owner, clear, len(looks))
     energy = np.bincount(owner, each, len(looks)) / np.maximum(got, 1)
     level = np.maximum(energy + heard.noise_power, 1e-12)
