@@ -198,8 +198,11 @@ def air_sum(
     if settings.channel.is_exact and coding.encoding.name not in VOTES:
         return np.asarray(matrix.sum(axis=0))
     code = SumCode(for_channel(coding, settings.channel), settings)
-    air = code.tones, device_ids(numbered_names(len(matrix))), settings.channel, settings.seed, 1
-    return code.decode(receive(code.encode(matrix), *air, coherent=code.is_coherent), len(matrix))
+    lit, ids = code.encode(matrix), device_ids(numbered_names(len(matrix)))
+    heard = receive(
+        lit, code.tones, ids, settings.channel, settings.seed, 1, coherent=code.is_coherent
+    )
+    return code.decode(heard, len(matrix))
 
 
 def _run_and_report(

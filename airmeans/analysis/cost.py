@@ -56,8 +56,9 @@ def account(run: Run, rungs: dict[str, Rung], goal: float, opening_numbers: int)
         resources = {kind: round(rung.numbers * each) for kind, each in RATES.items()}
         found = {"inertia": rung.inertia, "as_good": rung.inertia <= goal}
         digital[name] = {"numbers": rung.numbers, "resources": resources, **found}
-        sent = rung.bits / rate, resources["compressed"], rung.senders
-        rows[name] = row(*sent, opening_numbers, rung.broadcast_numbers) | found
+        uplink, flat = rung.bits / rate, resources["compressed"]
+        rows[name] = row(uplink, flat, rung.senders, opening_numbers, rung.broadcast_numbers)
+        rows[name] |= found
         rows[name]["bits_a_number"] = round(float(rung.bits) / rung.numbers, 2)
     terms = {"inertia": goal, "snr_db": snr_db, "bits_per_resource": rate, "ways": rows}
     return {"digital": digital, "account": terms, "verdict": _verdict(terms)}

@@ -78,8 +78,10 @@ class Run:
         if np.isfinite(inertia := self.rounds["inertia"]).any():
             label = "exact sums" if self.experiment._settings.channel.is_exact else "over the air"
             pooled = self.summary.get("pooled_inertia")
-            beside = exact, pooled, self.rounds["devices"] < whole_devices
-            figures["convergence"] = plots.curve_figure("inertia", inertia, label, *beside)
+            is_partial = self.rounds["devices"] < whole_devices
+            figures["convergence"] = plots.curve_figure(
+                "inertia", inertia, label, exact, pooled, is_partial
+            )
         return figures
 
     def _data_at_hand(self, data_file: str | None = None) -> Dataset | None:
@@ -112,8 +114,16 @@ def run_in_memory(engine: Engine) -> Run:
     job, header = engine.job, dict.fromkeys((*engine.columns, *engine.job.curves))
     rounds = _columns(list(header), ([*map(row.get, header)] for row in engine.rows))
     state = job.state()
-    found = *_clustering(state), rounds, engine.summary, job.labels
-    return Run(Experiment._of(job.settings), *found, None, job.dataset, _weights(state))
+    return Run(
+        Experiment._of(job.settings),
+        *_clustering(state),
+        rounds,
+        engine.summary,
+        job.labels,
+        folder=None,
+        _dataset=job.dataset,
+        weights=_weights(state),
+    )
 
 
 def _clustering(state: JobState) -> tuple[tuple[str, ...], Floats]:

@@ -136,8 +136,18 @@ def _unpack_dataset(packed: bytes) -> Dataset:
     )
     table = np.frombuffer(points, "<f8").reshape(-1, len(features)).astype(np.float64)
     owners, rows = np.frombuffer(device, "<i8").astype(np.int64), np.arange(1, len(table) + 1)
-    rest = skipped_rows, account, labels and np.array(labels), test and _unpack_dataset(test)
-    return Dataset(table, tuple(features), owners, tuple(device_names), rows, *rest)
+    labels, test = labels and np.array(labels), test and _unpack_dataset(test)
+    return Dataset(
+        table,
+        tuple(features),
+        owners,
+        tuple(device_names),
+        rows,
+        skipped_rows,
+        account,
+        labels,
+        test,
+    )
 
 
 def run_order(sender_release: str, packed_order: bytes, packed_dataset: bytes | None) -> bytes:
@@ -178,6 +188,14 @@ def result_of(make_run: Callable[[], Run]) -> bytes:
             kept[known[spaced]] = True
     curves = {name: values[kept].tolist() for name, values in run.rounds.items()}
     own = {name: curves.pop(name) for name in metrics}
-    by_round = list(map(int, curves["round"])), curves.get("inertia", []), curves.get("loss", [])
-    found = run.summary, run.centroids.tolist(), *by_round, warnings, own
-    return msgspec.json.encode(Result(FORMAT_VERSION, *found))
+    result = Result(
+        FORMAT_VERSION,
+        run.summary,
+        run.centroids.tolist(),
+        round=list(map(int, curves["round"])),
+        inertia=curves.get("inertia", []),
+        loss=curves.get("loss", []),
+        warnings=warnings,
+        metrics=own,
+    )
+    return msgspec.json.encode(result)

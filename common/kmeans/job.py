@@ -104,8 +104,16 @@ class KMeansJob(Job):
             fixed[RESULT] = scheme.centroids
         if not scheme.needs_centroids(sent):  # they serve only to score the run
             fixed["centroids"] = np.asarray(sent.pop("centroids"))
-        terms = fixed, scheme.reported(), scheme.takes_erasures, self._checked_round
-        return Call(TASKS[ROUND].need, round, sent, scheme.tones(), None, *terms)
+        return Call(
+            TASKS[ROUND].need,
+            round,
+            sent,
+            scheme.tones(),
+            fixed=fixed,
+            reported=scheme.reported(),
+            takes_erasures=scheme.takes_erasures,
+            read=self._checked_round,
+        )
 
     def absorb(self, call: Call, outcome: Outcome) -> Figures:
         inertia, exact = outcome.truth or self._scores_from_nodes(outcome)

@@ -183,8 +183,8 @@ class FrameCapturer:
         for place, name in enumerate(names):
             node = calibration.nodes[name]
             energy = min(_PILOT_BOOST * pilot_energy(calibration, node.power_db), loudest)
-            path = 10 ** (node.power_db / 10), node.response, node.is_still
-            senders[name] = Sender(place, energy, *path, self._nodes[name].emulates)
+            power, equalises = 10 ** (node.power_db / 10), self._nodes[name].emulates
+            senders[name] = Sender(place, energy, power, node.response, node.is_still, equalises)
         noise = calibration.noise_floor + calibration.background
         return FramePlan(frame, senders, noise, calibration.unit_energy)
 

@@ -114,10 +114,18 @@ class Transmissions:
             request = None if self.holds(name, payload) else payload.request
         if start_s is not None:
             start_s -= (node.delay_samples or 0) / self.grid.radio.sample_rate_hz
-        output = node.gain_db, correction_hz(self.grid, node), start_s, self.calibration.backoff_db
-        response = tuple(node.response) if self.nodes[name].emulates else ()
-        v_max = payload.v_max if payload else ()
-        return m.Transmit(round, call, request, part, *output, response, v_max)
+        return m.Transmit(
+            round,
+            call,
+            request,
+            part,
+            gain_db=node.gain_db,
+            offset_hz=correction_hz(self.grid, node),
+            start_s=start_s,
+            backoff_db=self.calibration.backoff_db,
+            response=tuple(node.response) if self.nodes[name].emulates else (),
+            v_max=payload.v_max if payload else (),
+        )
 
     def _note(self, payload: Payload, name: str, ready: m.Ready) -> None:
         if ready.round != payload.request.round:

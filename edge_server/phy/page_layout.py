@@ -65,8 +65,16 @@ class Layout:
         lit[np.concatenate([self.payload, *(self.pilots[name] for name in playing)])] = True
         empty = grid.usable[~lit[grid.usable]]
         nodes = sum(10 ** (calibration.nodes[name].power_db / 10) for name in playing)
-        levels = calibration.noise_floor, calibration.unit_energy, nodes, calibration.background
-        return Expected(self.payload, empty, empty[~self.avoided[empty]], *levels, self.pilots)
+        return Expected(
+            self.payload,
+            empty,
+            noise=empty[~self.avoided[empty]],
+            noise_floor=calibration.noise_floor,
+            unit_energy=calibration.unit_energy,
+            nodes=nodes,
+            background=calibration.background,
+            pilots=self.pilots,
+        )
 
 
 def lay_out(

@@ -130,8 +130,15 @@ class RadioSums(EngineLink):
         total, devices = sum(held.values()), summed.devices
         share = sum(held[name] for name in devices) / total if total else len(devices) / len(held)
         weights = {device: summed.weights[node] for device, node in devices.items()}
-        told = summed.answers, None, weights, summed.v_max, summed.clipped
-        return Outcome(summed.reception, list(devices), share, *told)
+        return Outcome(
+            summed.reception,
+            list(devices),
+            share,
+            told=summed.answers,
+            weights=weights,
+            v_max=summed.v_max,
+            clipped=summed.clipped,
+        )
 
     def account(self, notes: Callable[[], dict[str, Any]]) -> Figures:
         assert self._last is not None
