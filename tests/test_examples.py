@@ -38,6 +38,7 @@ def test_own_encoding(folder):
     assert airmeans("linktest", *flags, cwd=folder).stdout.endswith("PASS\n")
 
 
+@pytest.mark.slow
 def test_own_scheme(folder):
     flags = ["--plugin=own_scheme.py", "--set=scheme=votes", "--out=run"]
     assert airmeans("testbed", "bench", *flags, cwd=folder).returncode == 0
@@ -45,6 +46,7 @@ def test_own_scheme(folder):
     assert run.inertia < 0.25 * run.rounds["inertia"][0]
 
 
+@pytest.mark.slow
 def test_own_radio(folder):
     for command in (["doctor"], ["radiotest"], ["testbed", "--out=run"], ["mute"]):
         done = airmeans(*command, "own_radio.yaml", "--plugin=own_radio.py", cwd=folder)

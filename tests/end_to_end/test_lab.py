@@ -100,6 +100,7 @@ def test_a_run_outlives_frozen_killed_and_doubled_nodes(lab, tmp_path):
     assert (devices.min(), devices[-20:].max()) == (2, 3)
 
 
+@pytest.mark.slow
 def test_nodes_rejoin_a_server_that_is_killed_again_and_again(lab, tmp_path):
     lab.start_air()
     nodes = [lab.start_node(f"--name=d{n}") for n in (1, 2)]

@@ -51,6 +51,7 @@ def test_processes_cluster_a_file_just_as_the_same_parts_do_in_memory(tmp_path, 
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_finishes_the_folder_and_leaves_no_process(tmp_path, number):
     with Lab() as lab:
         testbed, children = running_testbed(lab, tmp_path)
@@ -96,6 +97,7 @@ def test_a_node_that_cannot_start_is_named_with_its_reason(tmp_path):
     assert "gain ceiling" in done.stderr
 
 
+@pytest.mark.slow
 def test_calibrate_and_linktest_give_a_verdict(tmp_path, capsys):
     lab = ["--devices=3", *sets(air__preset="lab")]
     calibrated = airmeans("calibrate", *lab, "--out=cal", cwd=tmp_path)

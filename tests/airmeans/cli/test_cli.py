@@ -98,6 +98,7 @@ def test_a_users_common_py_does_not_disturb_the_commands_and_is_named_on_import(
     assert f"{tmp_path / 'common.py'} hides the package 'common'" in imported.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_table_and_a_pipe_gets_lines(tmp_path):
     arguments = ["testbed", "bench", *sets(nodes="['[red]a', b]", rounds=100, scheme="paper")]
     piped = airmeans(*arguments, cwd=tmp_path)

@@ -28,6 +28,7 @@ def until_round_after(browser, round):
     return until(browser, f"{shown} > {round} && {shown}")
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_testbed_in_a_busy_room(lab, browser, tmp_path):
     run = lab.start("testbed", "bench", "--devices=2", *BUSY, "--watch", "--out", tmp_path)
     browser.get(address := address_of(run))
