@@ -1,6 +1,6 @@
 """What earlier releases stored must open in this one. Never remake the examples: add new ones.
 
-Those named `-1` are of release 0.1, and `-2` of 0.2. The keys in `lab-1`
+Those named `-1` are of release 0.1, `-2` of 0.2, and `-3` of 0.3. The keys in `lab-1`
 are throwaway examples, and protect nothing.
 """
 
@@ -15,6 +15,8 @@ import pytest
 import airmeans
 from airmeans.cli import main
 from airmeans.lab.runs import run_job
+from airmeans.results.account import Account
+from airmeans.results.glance import Glance
 from airmeans.watch.folder_view import FolderView
 from common.protocol.keys import read_keys
 from edge_node.settings import load_node_settings
@@ -38,6 +40,8 @@ def stored(tmp_path):
         ("simulate-paper-2", 40),
         ("testbed-2", 2),
         ("testbed-paper-2", 3),
+        ("simulate-3", 40),
+        ("testbed-survey-3", 4),
     ],
 )
 def test_a_run_folder_opens_whole_and_resumes(stored, name, rounds):
@@ -52,7 +56,7 @@ def test_a_run_folder_opens_whole_and_resumes(stored, name, rounds):
     assert resumed[rounds] == pytest.approx(run.inertia)
 
 
-@pytest.mark.parametrize("name", ["simulate-1", "simulate-2"])
+@pytest.mark.parametrize("name", ["simulate-1", "simulate-2", "simulate-3"])
 def test_a_stored_experiment_runs_to_a_result_as_good(stored, name):
     run = airmeans.load_run(stored / name)
     assert airmeans.simulate(run.experiment).inertia < 1.001 * run.inertia
@@ -67,6 +71,10 @@ def test_a_stored_experiment_runs_to_a_result_as_good(stored, name):
         "testbed-paper-2",
         "testbed-survey-2",
         "testbed-trials-2",
+        "testbed-frames-3",
+        "testbed-paper-3",
+        "testbed-survey-3",
+        "testbed-trials-3",
     ],
 )
 def test_a_recording_replays_and_gets_its_report(stored, name):
@@ -77,7 +85,7 @@ def test_a_recording_replays_and_gets_its_report(stored, name):
     assert "a waterfall" in (stored / name / "report.html").read_text()
 
 
-@pytest.mark.parametrize("name", ["linktest-1", "linktest-2"])
+@pytest.mark.parametrize("name", ["linktest-1", "linktest-2", "linktest-3"])
 def test_a_link_test_gets_its_page(stored, name):
     assert main(["report", str(stored / name)]) == 0
     assert "<b>PASS</b>" in (stored / name / "report.html").read_text()
@@ -96,7 +104,7 @@ def test_the_papers_scheme_gives_the_centroids_that_it_gave(stored):
     assert again.summary["cost"].items() <= run.summary["cost"].items()
 
 
-@pytest.mark.parametrize("name", ["simulate-1", "simulate-2", "testbed-2"])
+@pytest.mark.parametrize("name", ["simulate-1", "simulate-2", "testbed-2", "testbed-paper-3"])
 def test_the_live_page_shows_a_run_folder(stored, name):
     state, run = FolderView(stored / name).state(), airmeans.load_run(stored / name)
     assert state["centroids"] == run.centroids.T.tolist()
@@ -114,6 +122,45 @@ def test_a_folder_of_open_air_opens_replays_and_resumes(stored, name):
         assert air.sum(1, 1.0, send={"w": [1.0]}, repeats=100).total == pytest.approx(1, abs=0.3)
     assert airmeans.load_run(folder).rounds["tones"].tolist() == [64, 64, 64, 200]
     assert summary["fidelity"] == "simulate" or main(["replay", str(folder)]) == 0
+
+
+@pytest.mark.parametrize("name", ["open-air-simulate-3", "open-air-3"])
+def test_a_loops_state_and_metrics_come_back(stored, name):
+    run = airmeans.load_run(folder := stored / name)
+    keys = {"plugins": [stored / "summing.py"], "fidelity": run.summary["fidelity"]}
+    assert run.summary["fidelity"] == "simulate" or main(["replay", str(folder)]) == 0
+    with airmeans.open_air(task="ramp", out=folder, resume=True, **keys) as air:
+        assert (air.round, air.state["total"].max()) == (3, run.rounds["largest"][-1])
+
+
+def test_a_learnt_model_opens_and_learns_on(stored):
+    run = airmeans.load_run(folder := stored / "learn-3")
+    assert sum(weights.size for weights in run.weights.values()) == 65 * 10
+    assert main(["simulate", "--resume", f"--out={folder}", "--set=rounds=6"]) == 0
+    loss = airmeans.load_run(folder).rounds["test_loss"]
+    assert loss[-1] < loss[2] == run.rounds["test_loss"][-1]
+
+
+def test_a_stored_status_tells_of_the_nodes_and_of_a_kill(stored):
+    account = Account(Glance(stored / "testbed-private-killed-3"))
+    assert account.state in ("killed", "no news")  # only its own machine can tell which
+    assert [node.name for node in account.nodes] == ["d1", "d2"]
+
+
+def test_a_ledger_with_accounts_is_paid_into_once_more(stored):
+    folder = stored / "testbed-private-killed-3"
+    before = json.loads((ledger := folder / "ledgers" / "0.ledger").read_text())
+    settings, control = airmeans.Experiment(folder / "experiment.yaml")._settings, Control()
+
+    def stop_at_a_new_release(round, curves):
+        if json.loads(ledger.read_text())["releases"] != before["releases"]:
+            control.stop.set()
+
+    control.on_round = stop_at_a_new_release
+    run_job(settings, "testbed", folder=Destination(folder, resume=True), control=control)
+    after = json.loads(ledger.read_text())
+    assert list(after["releases"].items())[:-1] == list(before["releases"].items())
+    assert [x["rho"] for x in after["accounts"]] == [x["rho"] for x in before["accounts"]]
 
 
 def test_a_killed_private_run_resumes_on_its_ledgers_and_pays_once(stored):

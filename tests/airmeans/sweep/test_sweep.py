@@ -287,11 +287,12 @@ def test_a_run_that_stopped_early_keeps_its_last_value():
     assert (rounds.tolist(), by_seed.tolist()) == ([1, 2, 3], [[9, 8, 8], [7, 6, 5]])
 
 
-def test_a_sweep_of_release_0_2_takes_more_seeds(tmp_path):
-    out = shutil.copytree(Path(__file__).parents[2] / "formats" / "sweep-2", tmp_path / "out")
+@pytest.mark.parametrize("name", ["sweep-2", "sweep-3"])
+def test_a_stored_sweep_takes_more_seeds(tmp_path, name):
+    out = shutil.copytree(Path(__file__).parents[2] / "formats" / name, tmp_path / "out")
     before = table(out)
     assert sweep("--out", out, "--resume", "--seeds", 2) == 0
-    assert table(out)[::2] == [row | {"air_total": "", "digital_total": ""} for row in before]
+    assert table(out)[::2] == [{"air_total": "", "digital_total": ""} | row for row in before]
 
 
 def test_any_job_is_swept_by_its_own_metrics(tmp_path, figures, capsys):
