@@ -61,7 +61,9 @@ def door(tmp_path):
             socket = client_socket(context, zmq.DEALER, router.endpoint, Security(keys))
             stack.callback(socket.close, 0)
             socket.connect(router.endpoint)
-            socket.send(b"hello")
+            # Once refused, a socket has no peer left, and a blocking send would wait for ever.
+            with contextlib.suppress(zmq.Again):
+                socket.send(b"hello", zmq.NOBLOCK)
             return socket
 
         yield router, nodes["a"], knock
