@@ -77,9 +77,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _show(link: RadioLink) -> list[str]:
+    why = link.prove_frames()  # first, since its pilots refine the figures that are stored
     nodes = {name: node_figures(link, name, []) for name in sorted(link.calibration.nodes)}
     _print_nodes(link, nodes)
-    why = link.prove_frames()
     print(plain(f"Long frames: {f'no, since {why}' if why else 'every node keeps in step'}."))
     return node_troubles(link, nodes)
 

@@ -62,8 +62,8 @@ def test_a_name_keeps_an_apostrophe_of_its_own(tmp_path):
     assert set(_node_rows(path, 1)[0]) == {"'t Gooi", "=1"}
 
 
-def test_a_calibration_has_a_page_with_each_nodes_crystal(tmp_path):
-    assert main(["calibrate", "--devices=2", "--set=air.preset=lab", f"--out={tmp_path}"]) == 0
+def test_a_calibration_has_a_page_with_each_nodes_crystal(tmp_path, capsys):
+    assert main(["calibrate", "--devices=2", "--set=air.preset=room", f"--out={tmp_path}"]) == 0
     first = (page := tmp_path / "report.html").read_text()
     page.unlink()
     assert main(["report", str(tmp_path)]) == 0
@@ -71,6 +71,8 @@ def test_a_calibration_has_a_page_with_each_nodes_crystal(tmp_path):
     for text in (first, page.read_text()):
         assert "A calibration. Passed." in text
         assert all(f"{name}</td><td>{x.offset_ppm:+.2f}" in text for name, x in nodes.items())
+    printed = capsys.readouterr().out
+    assert all(f"{x.offset_ppm:+.2f} ppm" in printed for x in nodes.values())
 
 
 def test_changed_data_is_not_passed_off_as_the_runs(tmp_path):
