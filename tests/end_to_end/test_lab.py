@@ -17,6 +17,7 @@ from common.protocol.wire import encode
 from common.settings.experiment import Settings
 from hardware.air.remote import serve_air
 from tests.support.kills import kill_repeatedly
+from tests.support.peers import peer_that_sent
 from tests.support.programs import Lab, airmeans, free_endpoint, sets
 
 
@@ -179,13 +180,8 @@ def test_only_listed_keys_get_in_and_only_under_their_own_name(lab, tmp_path):
     server = lab.start_server(experiment, *sets(rounds=30), "--out", tmp_path / "run")
     server.expect("Listening")
 
-    spy = lab.enter_context(zmq.Context()).socket(zmq.DEALER)
-    lab.callback(spy.close, 0)
-    keys = read_keys(str(unlisted))
-    spy.curve_secretkey, spy.curve_publickey = keys.secret.encode(), keys.public.encode()
-    spy.curve_serverkey = keys.server.encode()
-    spy.connect(lab.server)
-    spy.send(encode(m.Hello("a", 1, 0, ())))
+    hello = encode(m.Hello("a", 1, 0, ()))
+    spy = peer_that_sent(hello, lab.server, read_keys(str(unlisted)), lab)
 
     open_air = lab.start("air", "--bind=tcp://127.0.0.1:*").expect("The air").split()[-1]
     strangers = {

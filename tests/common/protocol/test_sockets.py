@@ -2,7 +2,6 @@ import contextlib
 import dataclasses
 
 import pytest
-import zmq
 
 from common.errors import InputError
 from common.protocol import messages as m
@@ -13,8 +12,9 @@ from common.protocol.keys import (
     write_keys,
     write_public_keys,
 )
-from common.protocol.sockets import Security, client_socket, guarded_endpoint
+from common.protocol.sockets import Security, guarded_endpoint
 from edge_server.control.router import open_router
+from tests.support.peers import peer_that_sent
 from tests.support.radios import wait_until
 
 # Only strings are checked here; nothing is bound or contacted.
@@ -55,16 +55,9 @@ def door(tmp_path):
     security = Security(read_keys(str(tmp_path / "keys")))
     with contextlib.ExitStack() as stack:
         router = stack.enter_context(open_router("127.0.0.1:*", security))
-        context = stack.enter_context(zmq.Context())
 
         def knock(keys):
-            socket = client_socket(context, zmq.DEALER, router.endpoint, Security(keys))
-            stack.callback(socket.close, 0)
-            socket.connect(router.endpoint)
-            # Once refused, a socket has no peer left, and a blocking send would wait for ever.
-            with contextlib.suppress(zmq.Again):
-                socket.send(b"hello", zmq.NOBLOCK)
-            return socket
+            return peer_that_sent(b"hello", router.endpoint, keys, stack)
 
         yield router, nodes["a"], knock
 
